@@ -1,0 +1,100 @@
+"""Typed OCPP-J for Python.
+
+The public API is what this module exports, with `ocppj.v16`, `v201`, `v21`, `security`, `testing`, `signing`,
+`outbox` and `cluster`. Every other module may change.
+"""
+
+from importlib import import_module
+from pkgutil import extend_path
+from typing import TYPE_CHECKING
+
+__path__ = extend_path(__path__, __name__)  # in a checkout, the package is spread over three source roots
+
+if TYPE_CHECKING:
+    from ocppj.model.base import Model
+    from ocppj.model.context import Signature
+    from ocppj.model.errors import (
+        CallError,
+        CallTimeout,
+        ConnectionLost,
+        InvalidPayload,
+        NotConnected,
+        OcppError,
+        QueueFull,
+        Unauthorized,
+        UnknownStation,
+        WrongVersion,
+    )
+    from ocppj.model.tolerance import Deviation, Tolerance
+    from ocppj.model.version import Version
+    from ocppj.roles.admission import Admission, Handshake, allow_anyone
+    from ocppj.roles.backoff import Backoff
+    from ocppj.roles.controller import LocalController
+    from ocppj.roles.csms import Connection, Csms
+    from ocppj.roles.station import Station, StationState
+    from ocppj.roles.watching import Relayed
+    from ocppj.session.hooks import Call, Proceed, RawFrame
+    from ocppj.session.limits import Limits
+
+# Each name is imported when it is first asked for, so that a program that only wants models loads no networking.
+_HOMES = {
+    "model.base": ("Model",),
+    "model.context": ("Signature",),
+    "model.errors": (
+        *("CallError", "CallTimeout", "ConnectionLost", "InvalidPayload", "NotConnected", "OcppError", "QueueFull"),
+        *("Unauthorized", "UnknownStation", "WrongVersion"),
+    ),
+    "model.tolerance": ("Deviation", "Tolerance"),
+    "model.version": ("Version",),
+    "roles.admission": ("Admission", "Handshake", "allow_anyone"),
+    "roles.backoff": ("Backoff",),
+    "roles.controller": ("LocalController",),
+    "roles.csms": ("Connection", "Csms"),
+    "roles.station": ("Station", "StationState"),
+    "roles.watching": ("Relayed",),
+    "session.hooks": ("Call", "Proceed", "RawFrame"),
+    "session.limits": ("Limits",),
+}
+
+__all__ = [
+    "Admission",
+    "Backoff",
+    "Call",
+    "CallError",
+    "CallTimeout",
+    "Connection",
+    "ConnectionLost",
+    "Csms",
+    "Deviation",
+    "Handshake",
+    "InvalidPayload",
+    "Limits",
+    "LocalController",
+    "Model",
+    "NotConnected",
+    "OcppError",
+    "Proceed",
+    "QueueFull",
+    "RawFrame",
+    "Relayed",
+    "Signature",
+    "Station",
+    "StationState",
+    "Tolerance",
+    "Unauthorized",
+    "UnknownStation",
+    "Version",
+    "WrongVersion",
+    "allow_anyone",
+]
+
+if not TYPE_CHECKING:  # a type checker that saw this would accept any misspelt name
+
+    def __getattr__(name: str) -> object:
+        for module, names in _HOMES.items():
+            if name in names:
+                return globals().setdefault(name, getattr(import_module(f"ocppj.{module}"), name))
+        raise AttributeError(f"module 'ocppj' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

@@ -1,0 +1,119 @@
+"""The base of every generated model."""
+
+from collections.abc import Iterator, Sequence
+from datetime import UTC, tzinfo
+from typing import ClassVar, Self, TypeVar
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic_core import PydanticSerializationError
+
+from ocppj.model.errors import Fault, InvalidPayload, Rule
+from ocppj.model.reader import faults_of, parse, read
+from ocppj.model.secrets import HIDDEN, is_secret, redact
+from ocppj.model.tolerance import Deviation, Tolerance
+from ocppj.model.validators import Nesting, WireField
+from ocppj.model.values import MAX_NESTING
+
+M = TypeVar("M", bound="Model")
+
+ANY_DEPTH = Nesting(MAX_NESTING)
+
+
+class Model(BaseModel, frozen=True):
+    """A message, or a part of one: validated, immutable and closed to unknown properties."""
+
+    __slots__ = ("__deviations__",)
+
+    model_config = ConfigDict(
+        extra="forbid",
+        validate_by_name=True,
+        defer_build=True,  # an application uses few of a version's models
+        hide_input_in_errors=True,  # the input may be a password
+    )
+
+    whole_floats: ClassVar[bool] = True
+    """Whether `1.0` on the wire is an integer."""
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **options: object) -> None:
+        if cls._follows_schema():
+            for name, field in cls.model_fields.items():
+                field.metadata = [mark for mark in field.metadata if not isinstance(mark, WireField)]
+                field.metadata.append(WireField(cls, name))
+
+    @classmethod
+    def _follows_schema(cls) -> bool:
+        """Whether the fields come from an OCPP schema, and not from a vendor."""
+        return True
+
+    @classmethod
+    def from_json(cls, text: str | bytes, *, tolerance: Tolerance = Tolerance.NONE, time_zone: tzinfo = UTC) -> Self:
+        """Read a payload, or raise `InvalidPayload`, which names each path and cause.
+
+        `time_zone` is the zone of a date-time that states none, under `Tolerance.TIMESTAMPS`.
+        """
+        return read_message(cls, text, tolerance, time_zone, ANY_DEPTH)
+
+    def to_json(self) -> str:
+        """The payload as it goes on the wire."""
+        try:
+            return self.__pydantic_serializer__.to_json(self, by_alias=True, exclude_none=True).decode()
+        except PydanticSerializationError:
+            cause = f"this {type(self).__name__} holds a value that JSON cannot carry"
+            raise InvalidPayload([Fault("", cause, Rule.VALUE)]) from None
+
+    @property
+    def deviations(self) -> tuple[Deviation, ...]:
+        """What a tolerance let through when this message was read. Empty for a valid message."""
+        try:
+            found: tuple[Deviation, ...] = object.__getattribute__(self, "__deviations__")
+        except AttributeError:
+            return ()
+        return found
+
+    def __repr_args__(self) -> Iterator[tuple[str | None, object]]:
+        """The fields that are present, with passwords and keys hidden."""
+        present = [(name, field.alias or name, getattr(self, name)) for name, field in type(self).model_fields.items()]
+        present = [entry for entry in present if entry[2] is not None]
+        present += [(key, key, value) for key, value in (self.model_extra or {}).items()]
+        siblings = {wire_name.lower(): value for _, wire_name, value in present}
+        for name, wire_name, value in present:
+            yield (
+                name if name.isidentifier() else repr(name),
+                HIDDEN if is_secret(wire_name, siblings) else redact(value),
+            )
+
+
+class DataCarrier(Model, frozen=True):
+    """A message whose `data` is any JSON value. A `null` that was read there is written back."""
+
+    def model_post_init(self, context: object, /) -> None:
+        if not isinstance(context, Nesting) and self.__dict__["data"] is None:
+            self.model_fields_set.discard("data")  # in Python, None means absent
+
+    def to_json(self) -> str:
+        text = super().to_json()
+        if self.__dict__["data"] is None and "data" in self.model_fields_set:
+            return text[:-1] + ',"data":null}'
+        return text
+
+
+def read_message(model: type[M], text: str | bytes, tolerance: Tolerance, zone: tzinfo, nesting: Nesting) -> M:
+    """A valid payload is read in one pass, whatever the tolerance. Only a refused one is walked."""
+    try:
+        message: M = model.__pydantic_validator__.validate_json(text, by_name=False, context=nesting)
+    except ValidationError as refusal:
+        if model._follows_schema():
+            try:
+                message, deviations = read(model, parse(text), tolerance, zone, nesting)
+            except InvalidPayload as invalid:
+                raise invalid from None
+            if deviations:
+                return with_deviations(message, deviations)
+        raise InvalidPayload(faults_of(refusal)) from None
+    return message
+
+
+def with_deviations(message: M, deviations: Sequence[Deviation]) -> M:
+    object.__setattr__(message, "__deviations__", tuple(deviations))
+    return message

@@ -1,0 +1,104 @@
+"""The one tree of exceptions."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from enum import IntEnum, auto
+
+from ocppj.model.tolerance import Tolerance
+
+
+class OcppError(Exception):
+    """The root of every exception that ocppj raises for something that a peer or the network did."""
+
+
+class Rule(IntEnum):
+    """What a message broke. When it broke several, the first of these decides the error code."""
+
+    FRAME = auto()
+    SYNTAX = auto()
+    UNKNOWN_PROPERTY = auto()
+    MISSING_PROPERTY = auto()
+    ITEM_COUNT = auto()
+    TYPE = auto()
+    VALUE = auto()
+
+
+@dataclass(frozen=True, slots=True)
+class Fault:
+    """One thing wrong with a message. Text from the peer is cut short and escaped, so it is safe to log."""
+
+    path: str
+    cause: str
+    rule: Rule
+
+    def __str__(self) -> str:
+        return f"{self.path}: {self.cause}" if self.path else self.cause
+
+
+class InvalidPayload(OcppError, ValueError):
+    """A message breaks its schema, or the frame around it is malformed."""
+
+    def __init__(self, faults: Sequence[Fault], tolerance: Tolerance | None = None) -> None:
+        super().__init__(faults, tolerance)
+        self.faults = tuple(faults)
+        """The first 20 faults at most."""
+        self.tolerance = tolerance
+        """The tolerances that would have accepted the message, or None if none would."""
+        self.rule = min(fault.rule for fault in faults)
+
+    def __str__(self) -> str:
+        causes = "; ".join(map(str, self.faults))
+        return f"{causes} (Tolerance.{self.tolerance.name} would accept this)" if self.tolerance else causes
+
+
+class CallError(OcppError):
+    """A CALLERROR. `call` raises the one that the peer sent, and a handler raises one to answer with it."""
+
+    from_peer = False
+    """Whether this is a peer's answer. A handler that lets one escape has failed: it is not passed on."""
+
+    def __init__(self, code: str, description: str = "", details: Mapping[str, object] | None = None) -> None:
+        super().__init__(code, description, details)
+        self.code = code
+        self.description = description
+        self.details = dict(details or {})
+
+    def __str__(self) -> str:
+        code = self.code if self.code.isalnum() and len(self.code) <= 40 else quote(self.code)
+        return f"{code}: {quote(self.description, 255)}" if self.description else code
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self})"
+
+
+class CallTimeout(OcppError, TimeoutError):
+    """No reply came in time."""
+
+
+class NotConnected(OcppError):
+    """There is no connection. Nothing was sent."""
+
+
+class WrongVersion(NotConnected, TypeError):
+    """The connection speaks another version than the request's. Nothing was sent."""
+
+
+class QueueFull(OcppError):
+    """Too many messages are already waiting for their turn. Nothing was sent."""
+
+
+class ConnectionLost(OcppError):
+    """The connection ended before the reply came. The request may have been handled."""
+
+
+class UnknownStation(OcppError):
+    """HTTP 404: the CSMS does not know this identity."""
+
+
+class Unauthorized(OcppError):
+    """HTTP 401: the credentials are missing or wrong."""
+
+
+def quote(text: str, limit: int = 40) -> str:
+    """A peer's text, made safe for a log or a terminal: short, quoted and with control characters escaped."""
+    return repr(text[:limit]) + ("..." if len(text) > limit else "")

@@ -1,0 +1,43 @@
+"""Which parts of OCPP messages are passwords or keys, so that reprs and printed traffic can hide them."""
+
+import re
+from collections.abc import Mapping
+from typing import TypeVar, cast
+
+T = TypeVar("T")
+
+HIDDEN = "***"
+
+_SECRET_PROPERTIES = frozenset({"apnpassword", "basicauthpassword", "password", "simpin"})
+_SECRET_SETTING = re.compile(r"authorizationkey|passw|secret", re.IGNORECASE)
+_URL_PASSWORD = re.compile(r"(://[^/:@\s]*+:)[^/\s]*@")
+
+
+def is_secret(name: str, siblings: Mapping[str, object]) -> bool:
+    """Whether the property with this wire name is secret. `siblings` has the object's properties, in lower case."""
+    match name.strip().lower():
+        case "key":
+            return "server" in siblings  # a VPN's shared secret
+        case "value":
+            return _names_secret(siblings.get("key"))  # a 1.6 configuration key
+        case "attributevalue" | "variableattribute":
+            return _names_secret(siblings.get("variable"))  # a 2.x variable
+        case other:
+            return other in _SECRET_PROPERTIES
+
+
+def _names_secret(setting: object) -> bool:
+    return _SECRET_SETTING.search(str(setting)) is not None
+
+
+def redact(value: T) -> T:
+    """A copy of a payload, or of a field's value, that is safe to show. A model in it hides its own secrets."""
+    shown: object = value
+    if isinstance(value, dict):
+        siblings = {str(key).strip().lower(): item for key, item in value.items()}
+        shown = {key: HIDDEN if is_secret(str(key), siblings) else redact(item) for key, item in value.items()}
+    elif isinstance(value, list | tuple):
+        shown = (list if isinstance(value, list) else tuple)(map(redact, value))
+    elif type(value) is str:
+        shown = _URL_PASSWORD.sub(rf"\1{HIDDEN}@", value)  # firmware and log locations often carry FTP credentials
+    return cast(T, shown)

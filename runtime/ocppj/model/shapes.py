@@ -1,0 +1,149 @@
+"""What each field must look like on the wire, worked out from its annotation.
+
+Two readers use these shapes: `validators` compiles them for Pydantic, which accepts a valid message in one pass, and
+`reader` walks them to explain or mend an invalid one.
+"""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from decimal import Decimal
+from enum import StrEnum
+from functools import cache
+from types import NoneType, UnionType
+from typing import Annotated, TypeAlias, Union, get_args, get_origin
+
+from annotated_types import Ge, GroupedMetadata, Le, MaxLen, MinLen, MultipleOf
+from pydantic import BaseModel, JsonValue
+
+_URI_MARK = "format: uri"
+Uri: TypeAlias = Annotated[str, _URI_MARK]
+"""A string that must be a URI. It is never normalised."""
+
+_SAFE = r"(?:[A-Za-z0-9._~!$&'()*+,;=-]|%[0-9A-Fa-f]{2})"
+_PATH = rf"(?:{_SAFE}|[:@/])*"
+_AUTHORITY = rf"(?:(?:{_SAFE}|:)*@)?(?:\[[0-9A-Za-z:.]+\]|{_SAFE}*)(?::[0-9]*)?"
+_TAIL = rf"(?:{_SAFE}|[:@/?])*"
+URI_PATTERN = rf"^[A-Za-z][A-Za-z0-9+.-]*:(?://{_AUTHORITY}(?:/{_PATH})?|/?(?:(?:{_SAFE}|[:@]){_PATH})?)"
+URI_PATTERN += rf"(?:\?{_TAIL})?(?:#{_TAIL})?$"
+"""RFC 3986, appendix A."""
+
+
+@dataclass(frozen=True, slots=True)
+class Text:
+    max_length: int | None
+    is_uri: bool
+
+    def has_format(self, text: str) -> bool:
+        return not self.is_uri or re.fullmatch(URI_PATTERN, text) is not None
+
+
+@dataclass(frozen=True, slots=True)
+class Number:
+    minimum: float | None
+    maximum: float | None
+    step: float | None
+
+    def is_on_step(self, number: float) -> bool:
+        """`multipleOf` in decimal: 22000000.7 is a multiple of 0.1, although the binary floats say otherwise."""
+        if self.step is None:
+            return True
+        steps = Decimal(repr(number)) / Decimal(repr(self.step))
+        return steps == steps.to_integral_value()
+
+
+@dataclass(frozen=True, slots=True)
+class Integer:
+    minimum: int | None
+    maximum: int | None
+    whole_floats: bool
+    """Whether `1.0` is an integer: it is in JSON Schema draft 6, and is not in draft 4."""
+
+
+@dataclass(frozen=True, slots=True)
+class Choice:
+    enum: type[StrEnum]
+
+
+@dataclass(frozen=True, slots=True)
+class Array:
+    item: "Shape"
+    min_items: int
+    max_items: int | None
+
+
+@dataclass(frozen=True, slots=True)
+class Record:
+    model: type[BaseModel]
+
+    @property
+    def is_open(self) -> bool:
+        return self.model.model_config.get("extra") == "allow"
+
+
+class Boolean: ...
+
+
+class Timestamp: ...
+
+
+class Anything: ...
+
+
+Shape: TypeAlias = Text | Number | Integer | Choice | Array | Record | Boolean | Timestamp | Anything
+
+
+@dataclass(frozen=True, slots=True)
+class Property:
+    name: str
+    """The attribute's name in Python."""
+    shape: Shape
+    required: bool
+
+
+@cache
+def properties_of(model: type[BaseModel]) -> dict[str, Property]:
+    """A model's properties, by wire name."""
+    return {field.alias or name: property_of(model, name) for name, field in model.model_fields.items()}
+
+
+def property_of(model: type[BaseModel], name: str) -> Property:
+    field = model.model_fields[name]
+    shape = _shape(field.annotation, field.metadata, getattr(model, "whole_floats", True))
+    return Property(name, shape, field.is_required())
+
+
+def _shape(annotation: object, metadata: Sequence[object], whole_floats: bool) -> Shape:
+    origin, arguments = get_origin(annotation), get_args(annotation)
+    if annotation is JsonValue:
+        return Anything()
+    if origin is Annotated:
+        return _shape(arguments[0], [*metadata, *arguments[1:]], whole_floats)
+    if origin in (Union, UnionType) and len(arguments) == 2 and arguments[1] is NoneType:
+        return _shape(arguments[0], metadata, whole_floats)
+
+    limits = {
+        name: getattr(mark, name)
+        for entry in metadata
+        for mark in (entry if isinstance(entry, GroupedMetadata) else [entry])
+        if isinstance(mark, Ge | Le | MaxLen | MinLen | MultipleOf)
+        for name in mark.__slots__
+    }
+    if origin is Sequence:
+        return Array(_shape(arguments[0], (), whole_floats), limits.get("min_length", 0), limits.get("max_length"))
+    if annotation is str:
+        return Text(limits.get("max_length"), _URI_MARK in metadata)
+    if annotation is int:
+        return Integer(limits.get("ge"), limits.get("le"), whole_floats)
+    if annotation is float:
+        return Number(limits.get("ge"), limits.get("le"), limits.get("multiple_of"))
+    if annotation is bool:
+        return Boolean()
+    if annotation is datetime:
+        return Timestamp()
+    if isinstance(annotation, type) and issubclass(annotation, StrEnum):
+        return Choice(annotation)
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return Record(annotation)
+    raise TypeError(f"{annotation} is not a type that an OCPP schema can declare")

@@ -1,0 +1,121 @@
+"""Plain JSON values: parsing them, checking free-form ones, and writing them back."""
+
+import json
+import math
+from collections.abc import Mapping
+from datetime import datetime
+from decimal import Decimal
+from typing import NoReturn, Self
+
+from pydantic import BaseModel, JsonValue
+from pydantic_core import PydanticSerializationError, to_jsonable_python
+
+from ocppj.model import timestamps
+
+MAX_NESTING = 128
+"""Levels inside one free-form value. With the schema's own levels, this stays under the 200 of Pydantic's parser."""
+
+
+class WrittenFloat(float):
+    """A JSON number with a fraction or an exponent, which remembers how it was written."""
+
+    __slots__ = ("text",)
+    text: str
+
+    def __new__(cls, text: str) -> Self:
+        number = super().__new__(cls, text)
+        number.text = str(text)
+        return number
+
+
+def _refuse_constant(name: str) -> NoReturn:
+    raise ValueError(f"{name} is not JSON")
+
+
+STRICT = json.JSONDecoder(parse_float=WrittenFloat, parse_constant=_refuse_constant)
+LENIENT = json.JSONDecoder(parse_float=WrittenFloat, parse_constant=_refuse_constant, strict=False)
+"""Also reads raw control characters inside strings."""
+
+
+def why_not_json(error: ValueError | RecursionError) -> str:
+    """The parser's complaint in our words, without any of the text."""
+    if isinstance(error, json.JSONDecodeError):
+        return f"not JSON at character {error.pos + 1}"
+    return "nested too deeply" if isinstance(error, RecursionError) else "not JSON: a number or byte is unreadable"
+
+
+def is_unicode(text: str) -> bool:
+    """False if the text holds half of a surrogate pair, which JSON can escape but UTF-8 cannot carry."""
+    try:
+        text.encode()
+    except UnicodeEncodeError:
+        return False
+    return True
+
+
+def to_plain(value: object, levels: int = MAX_NESTING) -> JsonValue:
+    """A copy of `value` that holds JSON's types alone. Raises ValueError if JSON cannot carry it."""
+    match value:
+        case None | bool():
+            return value
+        case int():
+            return int(value)
+        case str():
+            return _plain_text(value)
+        case float() | Decimal():
+            return _plain_number(value)
+        case Mapping() | list() | tuple() if levels <= 0:
+            raise ValueError("nested too deeply")
+        case Mapping():
+            return {_plain_text(key): to_plain(item, levels - 1) for key, item in value.items()}
+        case list() | tuple():
+            return [to_plain(item, levels - 1) for item in value]
+        case datetime():
+            return timestamps.write(value)
+        case BaseModel():
+            return to_plain(value.model_dump(by_alias=True, exclude_none=True), levels)
+    try:
+        return to_plain(to_jsonable_python(value), levels)
+    except PydanticSerializationError:
+        raise ValueError(f"a {type(value).__name__} cannot be written as JSON") from None
+
+
+def _plain_text(text: object) -> str:
+    if not isinstance(text, str):
+        raise ValueError("the keys of a JSON object are strings")
+    if not is_unicode(text):
+        raise ValueError("holds half of a surrogate pair")
+    return str.__str__(text)
+
+
+def _plain_number(number: float | Decimal) -> float:
+    if not math.isfinite(number):
+        raise ValueError("not a finite number")
+    return int(number) if isinstance(number, Decimal) and number == int(number) else float(number)
+
+
+def compact(value: JsonValue) -> str:
+    """JSON with no spaces, and each number as it was written."""
+    match value:
+        case WrittenFloat():
+            return value.text
+        case dict():
+            return "{" + ",".join(f"{compact(key)}:{compact(item)}" for key, item in value.items()) + "}"
+        case list():
+            return "[" + ",".join(map(compact, value)) + "]"
+    return json.dumps(value, ensure_ascii=False)
+
+
+def type_name(value: JsonValue) -> str:
+    match value:
+        case None:
+            return "null"
+        case bool():
+            return "a boolean"
+        case int():
+            return "an integer"
+        case float():
+            return "a decimal number"
+        case str():
+            return "a string"
+    return "a list" if isinstance(value, list) else "an object"

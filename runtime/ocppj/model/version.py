@@ -1,0 +1,87 @@
+"""A version of OCPP as data, and the markers that let a type checker see who sends what."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Generic, Literal, TypeAlias, TypeVar
+
+from ocppj.model.base import Model
+
+V = TypeVar("V")
+"""A version's tag, such as `V16`."""
+R = TypeVar("R", bound=Model)
+"""A response."""
+
+Role: TypeAlias = Literal["csms", "station"]
+
+
+class FromCsms(Generic[V, R]):
+    """A request that the CSMS sends in version V, and that is answered with an R."""
+
+    __slots__ = ()
+
+
+class FromStation(Generic[V, R]):
+    """A request that a station sends in version V, and that is answered with an R."""
+
+    __slots__ = ()
+
+
+class SentByStation(Generic[V]):
+    """A message that a station sends in version V, and that is never answered."""
+
+    __slots__ = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Action:
+    name: str
+    sender: Role | Literal["both"]
+    request: type[Model]
+    response: type[Model] | None
+    """None for a message that travels in a SEND frame."""
+
+    def is_sent_by(self, role: Role) -> bool:
+        return self.sender in (role, "both")
+
+
+class Version:
+    """One version of OCPP. Each package of bindings has one, as `VERSION`."""
+
+    __slots__ = ("actions", "name", "subprotocol")
+
+    def __init__(self, name: str, actions: Iterable[Action]) -> None:
+        self.name = name
+        self.subprotocol = f"ocpp{name}"
+        self.actions: Mapping[str, Action] = MappingProxyType({action.name: action for action in actions})
+        for action in self.actions.values():
+            _HOMES[action.request] = (self, action)
+
+    def __repr__(self) -> str:
+        return f"<Version {self.name}>"
+
+
+@dataclass(frozen=True, slots=True)
+class Request:
+    """A message about to be sent, with what its class says about it."""
+
+    message: Model
+    version: Version
+    action: Action
+
+
+_HOMES: dict[type, tuple[Version, Action]] = {}
+
+
+def request_from(sender: Role, message: object, *, answered: bool = True) -> Request:
+    """Make at run time the checks that the markers let a type checker make."""
+    name = type(message).__name__
+    home = next((_HOMES[cls] for cls in type(message).__mro__ if cls in _HOMES), None)
+    if home is None or not isinstance(message, Model):
+        raise TypeError(f"expected an OCPP request, got a {name}")
+    version, action = home
+    if not action.is_sent_by(sender):
+        raise TypeError(f"{name} is sent by the {action.sender}, not by the {sender}")
+    if answered != (action.response is not None):
+        raise TypeError(f"{name} is never answered: use send()" if answered else f"{name} is answered: use call()")
+    return Request(message, version, action)
