@@ -1,0 +1,76 @@
+"""Errata, applied to published schemas. Applying one twice changes nothing."""
+
+from collections.abc import Iterable, Sequence
+from typing import Literal
+
+from pydantic import BaseModel, JsonValue
+
+from ocppj.codegen.documents import Node, Place
+from ocppj.codegen.sources import Published
+
+
+class Correction(BaseModel, frozen=True, extra="forbid"):
+    section: str | None = None
+    """Of the OCPP-J 1.6 errata sheet of 2019-12."""
+    reason: str
+    message: str
+    """A message's name, or * for all."""
+    pointer: str
+    change: Literal["add_value", "remove_value", "replace", "move_into_properties", "make_optional", "close_objects"]
+    name: str = ""
+    """The enum value, keyword or property that changes."""
+    after: str = ""
+    old: JsonValue = None
+    new: JsonValue = None
+    """None removes the keyword."""
+
+    def __str__(self) -> str:
+        return f"erratum {self.section}" if self.section else f"the correction of {self.name!r}"
+
+
+def apply(corrections: Iterable[Correction], files: Sequence[Published], origin: Place) -> None:
+    for index, correction in enumerate(corrections):
+        targets = [file for file in files if correction.message in ("*", file.message)]
+        if not targets:
+            (origin / index).fail(f"{correction} needs the schema of {correction.message}, which is missing")
+        for file in targets:
+            try:
+                _change(correction, _follow(file.schema, correction.pointer))
+            except (LookupError, ValueError, TypeError, AttributeError):
+                Place(file.place.file, correction.pointer).fail(f"the target of {correction} is missing")
+
+
+def _follow(node: Node, pointer: str) -> Node:
+    for step in pointer.split("/")[1:]:
+        node = node[step]
+    return node
+
+
+def _change(correction: Correction, node: Node) -> None:
+    name = correction.name
+    match correction.change:
+        case "add_value" if name not in node["enum"]:
+            node["enum"].insert(node["enum"].index(correction.after) + 1, name)
+        case "remove_value" if name in node["enum"]:
+            node["enum"].remove(name)
+        case "replace" if node.get(name) != correction.new:
+            if node.pop(name) != correction.old:
+                raise LookupError(name)
+            if correction.new is not None:
+                node[name] = correction.new
+        case "move_into_properties" if name not in node["properties"]:
+            node["properties"][name] = node.pop(name)
+        case "make_optional":
+            if name not in node["properties"]:
+                raise LookupError(name)
+            node["required"] = [other for other in node.get("required", []) if other != name]
+        case "close_objects":
+            _close(node)
+
+
+def _close(value: object) -> None:
+    if isinstance(value, dict):
+        if value.get("type") == "object":
+            value["additionalProperties"] = False
+        for inner in value.values():
+            _close(inner)

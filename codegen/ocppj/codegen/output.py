@@ -1,0 +1,53 @@
+"""Comparing generated files with those on disk, and replacing them. A file that a person wrote is never touched."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from ocppj.codegen.bindings import HEADER
+from ocppj.codegen.documents import Place
+
+
+@dataclass(frozen=True)
+class Changes:
+    """What it takes to bring the files on disk up to date."""
+
+    write: dict[Path, str]
+    remove: list[Path]
+
+    @property
+    def paths(self) -> list[Path]:
+        return sorted([*self.write, *self.remove])
+
+    def apply(self) -> None:
+        """Every file is written beside its place before the first is moved in, so a full disk changes nothing."""
+        for path in self.write:
+            if path.suffix == ".py" and path.exists() and not _is_generated(path):
+                Place(str(path)).fail("ocppj did not generate this file, and will not overwrite it")
+        staged = {path: path.with_name(f".{path.name}.new") for path in self.write}
+        try:
+            for path, text in self.write.items():
+                path.parent.mkdir(parents=True, exist_ok=True)
+                staged[path].write_bytes(text.encode())
+            for path, new in staged.items():
+                new.replace(path)
+        finally:
+            for new in staged.values():
+                if new.exists():
+                    new.unlink()
+        for path in self.remove:
+            path.unlink()
+
+
+def compare(files: Mapping[Path, str], packages: Iterable[Path]) -> Changes:
+    write = {path: text for path, text in files.items() if not path.is_file() or _read(path) != text}
+    present = (path for package in packages for path in package.rglob("*.py"))
+    return Changes(write, [path for path in present if path not in files and _is_generated(path)])
+
+
+def _read(path: Path) -> str:
+    return path.read_text("utf-8", errors="replace")  # text mode, because git may check files out with CRLF
+
+
+def _is_generated(path: Path) -> bool:
+    return _read(path).startswith(HEADER.partition(".")[0])

@@ -1,0 +1,108 @@
+"""Finding the published schemas in a folder or a zip, as it was downloaded."""
+
+import io
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+
+from ocppj.codegen.documents import Node, Place, decode
+
+MAX_FILE_SIZE = 2**20
+MAX_ZIP_SIZE = 2**28
+MAX_ZIP_DEPTH = 3
+
+_VERSION_MARKS = {
+    "1.6": re.compile(r":1\.6:|draft-04"),
+    "2.0.1": re.compile(r"OCPP 2\.0\.1\b|:2:2020:3:"),
+    "2.1": re.compile(r"OCPP 2\.1\b|:2:2025:1:"),
+}
+_PACKAGE_FOLDER = re.compile(r"(^|/)v(16|201|21)/schemas/[^/]+$")
+
+
+@dataclass(frozen=True)
+class Published:
+    """One message's schema file."""
+
+    place: Place
+    version: str
+    message: str
+    schema: Node
+
+    @property
+    def is_from_package(self) -> bool:
+        """Whether it lies where the PyPI package `ocpp` keeps its edited copies."""
+        return _PACKAGE_FOLDER.search(Path(self.place.file).absolute().as_posix()) is not None
+
+
+def find(source: Path) -> list[Published]:
+    """Every schema under `source`. Other JSON files, such as a package.json, are passed over."""
+    if not source.exists():
+        Place(str(source)).fail("no such folder or zip")
+    found = []
+    for name, content in _json_files(source):
+        place = Place(name)
+        schema = decode(content, place)
+        if isinstance(schema, dict) and ("$schema" in schema or "properties" in schema):
+            version = _version(schema, place)
+            found.append(Published(place, version, _message(PurePosixPath(name).stem, version), schema))
+    if not found:
+        Place(str(source)).fail("holds no OCPP schemas")
+    return found
+
+
+def _json_files(source: Path) -> Iterator[tuple[str, bytes]]:
+    if source.is_file():
+        yield from _unzip(source.as_posix(), source, depth=1)
+        return
+    for path in sorted(source.rglob("*")):
+        if not path.is_file() or _is_litter(path.relative_to(source).as_posix()):
+            continue
+        if path.suffix.lower() == ".zip":
+            yield from _unzip(path.as_posix(), path, depth=1)
+        elif path.suffix.lower() == ".json":
+            _check_size(path.as_posix(), path.stat().st_size, MAX_FILE_SIZE)
+            yield path.as_posix(), path.read_bytes()
+
+
+def _unzip(name: str, file: Path | io.BytesIO, depth: int) -> Iterator[tuple[str, bytes]]:
+    if depth > MAX_ZIP_DEPTH:
+        Place(name).fail(f"zips are nested more than {MAX_ZIP_DEPTH} deep")
+    try:
+        with zipfile.ZipFile(file) as archive:
+            for entry in sorted(archive.infolist(), key=lambda entry: entry.filename):
+                inner = entry.filename.replace("\\", "/")
+                if _is_litter(inner):
+                    continue
+                if inner.lower().endswith(".zip"):
+                    _check_size(f"{name}/{inner}", entry.file_size, MAX_ZIP_SIZE)
+                    yield from _unzip(f"{name}/{inner}", io.BytesIO(archive.read(entry)), depth + 1)
+                elif inner.lower().endswith(".json"):
+                    _check_size(f"{name}/{inner}", entry.file_size, MAX_FILE_SIZE)
+                    yield f"{name}/{inner}", archive.read(entry)
+    except (zipfile.BadZipFile, zlib.error, RuntimeError) as error:  # RuntimeError: encrypted, or an odd method
+        Place(name).fail(f"not a folder or a readable zip: {error}")
+
+
+def _is_litter(path: str) -> bool:
+    return any(part == "__MACOSX" or (part.startswith(".") and part != ".") for part in path.split("/"))
+
+
+def _check_size(name: str, size: int, limit: int) -> None:
+    if size > limit:
+        Place(name).fail(f"{size} bytes is over the limit of {limit}")
+
+
+def _version(schema: Node, place: Place) -> str:
+    marks = " ".join(str(schema.get(key, "")) for key in ("$schema", "$id", "id", "comment"))
+    for version, pattern in _VERSION_MARKS.items():
+        if pattern.search(marks):
+            return version
+    place.fail('neither "$schema", "$id" nor "comment" marks this as OCPP 1.6, 2.0.1 or 2.1')
+
+
+def _message(stem: str, version: str) -> str:
+    """1.6 names a request's file after its action alone."""
+    return f"{stem}Request" if version == "1.6" and not stem.endswith(("Request", "Response")) else stem
