@@ -1,0 +1,1 @@
+"""The parties: CSMS, station and local controller."""

@@ -1,0 +1,139 @@
+"""What a station presents when it connects, and the terms on which it is let in."""
+
+from base64 import b64decode, b64encode
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass, field
+from datetime import UTC, tzinfo
+from typing import TypeAlias
+from urllib.parse import unquote
+
+from ocppj.model.errors import Unauthorized, UnknownStation, quote
+from ocppj.model.tolerance import Tolerance
+from ocppj.model.version import Version
+from ocppj.session.gate import STATUSES
+from ocppj.transports.certificates import Certificate
+from ocppj.transports.opening import Pings, UpgradeRequest
+from ocppj.wire.codec import Leniency
+
+MAX_IDENTITY = 48
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Handshake:
+    """A station's request to connect."""
+
+    identity: str
+    password: bytes | None = field(default=None, repr=False)
+    """From Basic auth. The user name has been checked against the identity."""
+    certificate: Certificate | None = None
+    """The client certificate, if TLS has verified one."""
+    headers: Mapping[str, str] = field(default_factory=dict, repr=False)
+    """By lower-case name."""
+    path: str = ""
+    """Still percent-encoded."""
+    query: str = field(default="", repr=False)
+    subprotocols: tuple[str, ...] = ()
+    """In the station's order of preference."""
+    client: tuple[str, int] | None = None
+    """The address and port that it connects from."""
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Admission:
+    """The terms for one connection. None keeps the server's own setting."""
+
+    tolerance: Tolerance | None = None
+    time_zone: tzinfo = UTC
+    """Of date-times that state none, under `Tolerance.TIMESTAMPS`."""
+    repair: Callable[[str], str] | None = None
+    """Given the text of a frame that would be refused, returns the text to try in its place."""
+    ping_interval: float | None = None
+    """0 turns pings off."""
+    ping_timeout: float | None = None
+    fallback_version: Version | None = None
+    """For a station that offers no subprotocol at all."""
+    must_boot: bool = False
+    """Whether a station of unknown state must be accepted through BootNotification before anything else."""
+    registration: str | None = None
+    """Accepted, Pending or Rejected, from the application's own records. It replaces what the CSMS remembers."""
+
+    def __post_init__(self) -> None:
+        pings_for(self, Pings(0, 1))
+        if self.registration not in (None, *STATUSES):
+            raise ValueError(f"registration is one of {', '.join(STATUSES)}")
+
+
+Authenticate: TypeAlias = Callable[[Handshake], Awaitable[Admission]]
+
+
+async def allow_anyone(handshake: Handshake) -> Admission:
+    """An `authenticate` that checks nothing: for development, or for a network that is closed by other means."""
+    return Admission()
+
+
+def pings_for(admission: Admission, default: Pings) -> Pings:
+    if admission.ping_interval is None and admission.ping_timeout is None:
+        return default
+    return Pings(
+        default.interval if admission.ping_interval is None else admission.ping_interval,
+        default.timeout if admission.ping_timeout is None else admission.ping_timeout,
+    )
+
+
+def leniency_for(admission: Admission, default: Tolerance) -> Leniency:
+    tolerance = default if admission.tolerance is None else admission.tolerance
+    return Leniency(tolerance, admission.time_zone, admission.repair)
+
+
+def identity_fault(identity: str) -> str | None:
+    if not 0 < len(identity) <= MAX_IDENTITY:
+        return f"an identity has 1 to {MAX_IDENTITY} characters"
+    if ":" in identity or not identity.isprintable():
+        return "an identity has no colon and no control characters"
+    return "an identity cannot be . or .." if identity in (".", "..") else None
+
+
+def read_identity(target: str) -> str:
+    """The last segment of the path, split first and then decoded once (section 3.1.1)."""
+    segment = target.partition("?")[0].rstrip("/").rpartition("/")[2]
+    identity = unquote(segment, errors="surrogateescape")
+    if fault := identity_fault(identity):
+        raise UnknownStation(f"{fault}: {quote(identity, 60)}")
+    return identity
+
+
+def read_handshake(identity: str, request: UpgradeRequest) -> Handshake:
+    headers: dict[str, str] = {}
+    for given, value in request.headers:
+        name = given.lower()
+        headers[name] = f"{headers[name]}, {value}" if name in headers else value
+    path, _, query = request.target.partition("?")
+    return Handshake(
+        identity=identity,
+        password=_password(identity, headers.get("authorization", "")),
+        certificate=request.certificate,
+        headers=headers,
+        path=path,
+        query=query,
+        subprotocols=tuple(headers.get("sec-websocket-protocol", "").replace(",", " ").split()),
+        client=request.client,
+    )
+
+
+def basic_auth(identity: str, password: bytes | str) -> str:
+    secret = password.encode() if isinstance(password, str) else password
+    return "Basic " + b64encode(identity.encode() + b":" + secret).decode()
+
+
+def _password(identity: str, authorization: str) -> bytes | None:
+    scheme, _, token = authorization.strip().partition(" ")
+    if scheme.lower() != "basic":
+        return None
+    token = token.strip().rstrip("=")
+    try:
+        user, colon, password = b64decode(token + "=" * (-len(token) % 4), validate=True).partition(b":")
+    except ValueError:
+        raise Unauthorized("the Basic credentials are not base64") from None
+    if not colon or user != identity.encode():
+        raise Unauthorized("the user name is not the identity")
+    return password

@@ -1,0 +1,144 @@
+"""The local controller: a relay between stations and their CSMS that can also call the stations itself."""
+
+import ssl
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import AsyncExitStack
+from dataclasses import replace
+from typing import Any, cast
+from urllib.parse import unquote
+
+import anyio
+from anyio.abc import TaskStatus
+
+from ocppj.model.errors import ConnectionLost, UnknownStation
+from ocppj.model.tolerance import Tolerance
+from ocppj.model.version import FromCsms, R, Version, request_from
+from ocppj.roles import dialling
+from ocppj.roles.admission import Authenticate, Handshake, basic_auth, leniency_for
+from ocppj.roles.door import Door, Engine, Visitor
+from ocppj.roles.relay import Relay
+from ocppj.roles.watching import Watch, Watcher
+from ocppj.session.endpoint import Endpoint
+from ocppj.session.hooks import Middleware, Observer
+from ocppj.session.limits import Limits
+from ocppj.session.line import Line
+from ocppj.session.log import PeerLog
+from ocppj.session.transport import Transport
+from ocppj.transports.opening import Destination, Pings
+from ocppj.wire.dialects import DIALECTS
+
+
+class LocalController:
+    """Relays each station to the CSMS at `url`, in any version, or only in `versions`.
+
+    `tls` and `compression` are for the connections to the CSMS; `serve` has its own. `credentials` gives the
+    password to use for a station, in place of the one that it sent.
+    """
+
+    def __init__(
+        self,
+        url: str,
+        *,
+        authenticate: Authenticate,
+        versions: Sequence[Version] | None = None,
+        watcher: Watcher | None = None,
+        credentials: Callable[[Handshake], Awaitable[bytes | str | None]] | None = None,
+        tls: ssl.SSLContext | None = None,
+        compression: bool = True,
+        tolerance: Tolerance = Tolerance.NONE,
+        middleware: Sequence[Middleware] = (),
+        observer: Observer | None = None,
+        ping_interval: float = 60,
+        ping_timeout: float = 30,
+        limits: Limits | None = None,
+    ) -> None:
+        if watcher is not None and not versions:
+            raise ValueError("a watcher needs the models: pass versions=[v16.VERSION, ...]")
+        self._url = dialling.endpoint_url(url, tls)
+        self._versions = {each.subprotocol: each for each in versions or [Version(name, ()) for name in DIALECTS]}
+        self._watcher = watcher
+        self._credentials = credentials
+        self._tls = tls
+        self._compression = compression
+        self._tolerance = tolerance
+        self._pings = Pings(ping_interval, ping_timeout)
+        self._endpoint = Endpoint("csms", limits or Limits(), tuple(middleware), observer)
+        self._door = Door[Relay](authenticate, self._enter, self._endpoint.limits, self._pings)
+
+    async def serve(
+        self,
+        host: str,
+        port: int,
+        *,
+        tls: ssl.SSLContext | None = None,
+        engine: Engine | None = None,
+        compression: bool = True,
+        task_status: TaskStatus[int] = anyio.TASK_STATUS_IGNORED,
+    ) -> None:
+        """Listen for stations until `shutdown`, or until cancelled. `task_group.start` gets the port."""
+        await self._door.serve(host, port, tls, engine, compression, task_status)
+
+    async def shutdown(self) -> None:
+        """Close both legs of every station, and end `serve`."""
+        await self._door.shutdown()
+
+    # Any: the version is the CSMS's choice, so it is checked when the call is made.
+    async def call(self, identity: str, request: FromCsms[Any, R], *, timeout: float | None = None) -> R:
+        """Send a request to a station and return its response. The CSMS sees neither."""
+        checked = request_from("csms", request)
+        return cast(R, await self._door.occupant(identity).call(checked, timeout))
+
+    async def _enter(self, visitor: Visitor) -> None:
+        """The CSMS is asked first, because its answer is the station's answer."""
+        handshake, identity = visitor.handshake, visitor.handshake.identity
+        offered = [name for name in handshake.subprotocols if name in self._versions]
+        if handshake.subprotocols and not offered:
+            await visitor.turn_away()
+            return
+        async with AsyncExitStack() as stack:
+            try:
+                csms, subprotocol = await stack.enter_async_context(
+                    dialling.dial(await self._upstream(handshake, offered))
+                )
+            except Exception as error:
+                await visitor.refuse(error)
+                return
+            fallback = None if offered else visitor.admission.fallback_version
+            version = self._versions.get(subprotocol or (fallback.subprotocol if fallback else ""))
+            try:
+                if version is None:
+                    await visitor.turn_away()
+                    return
+                transport = await visitor.accept(subprotocol)
+            except ConnectionLost:
+                return
+            line = Line(
+                transport, self._endpoint, PeerLog(identity), version, leniency_for(visitor.admission, self._tolerance)
+            )
+            await self._relay(line, csms)
+
+    async def _relay(self, line: Line, csms: Transport) -> None:
+        watch = Watch(self._watcher, line) if self._watcher else None
+        relay = Relay(line, csms, watch, lambda ended: self._door.unregister(line.identity, ended))
+        line.log.info("relaying OCPP %s", line.version.name)
+        self._door.register(line.identity, relay)
+        await relay.run()
+
+    async def _upstream(self, handshake: Handshake, offered: list[str]) -> Destination:
+        limits = self._endpoint.limits
+        authorization = handshake.headers.get("authorization")
+        if self._credentials is not None:
+            with anyio.fail_after(limits.handshake_timeout):
+                password = await self._credentials(handshake)
+            authorization = None if password is None else basic_auth(handshake.identity, password)
+        headers = {} if authorization is None else {"Authorization": authorization}
+        url = self._url._replace(path=self._path(handshake.path), query=handshake.query or self._url.query).geturl()
+        return Destination(url, offered, headers, self._tls, self._compression, limits, replace(self._pings))
+
+    def _path(self, path: str) -> str:
+        """The station's own path (section 6.2), unless that would lead outside the CSMS's endpoint."""
+        if {".", ".."} & set(unquote(path).replace("\\", "/").split("/")):
+            raise UnknownStation("the path has a dot segment")
+        if path.startswith(f"{self._url.path}/"):
+            return path
+        return f"{self._url.path}/{path.rstrip('/').rpartition('/')[2]}"

@@ -1,0 +1,166 @@
+"""The central system."""
+
+import ssl
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from datetime import UTC, datetime
+from functools import partial
+from types import MappingProxyType
+from typing import Any, cast
+
+import anyio
+from anyio.abc import TaskStatus
+
+from ocppj.model.handlers import CsmsHandler
+from ocppj.model.tolerance import Tolerance
+from ocppj.model.version import FromCsms, R, Version, request_from
+from ocppj.roles.admission import Authenticate, leniency_for
+from ocppj.roles.door import Door, Engine, Visitor
+from ocppj.roles.membership import Cluster, Node
+from ocppj.session.endpoint import Endpoint
+from ocppj.session.gate import Gate, Registrations
+from ocppj.session.hooks import Middleware, Observer
+from ocppj.session.limits import Limits
+from ocppj.session.line import Line
+from ocppj.session.log import PeerLog
+from ocppj.session.routes import Routes, routes_of, signable
+from ocppj.session.session import Session
+from ocppj.session.transport import NORMAL
+from ocppj.transports.asgi import AsgiApp
+from ocppj.transports.opening import Pings
+from ocppj.wire.signatures import Signer
+
+
+class Connection:
+    """A station's connection to this CSMS."""
+
+    __slots__ = ("_session", "client", "connected_at", "identity", "version")
+
+    def __init__(self, session: Session, client: tuple[str, int] | None) -> None:
+        self.identity = session.line.identity
+        self.version = session.line.version
+        self.client = client
+        """The address and port that it connects from."""
+        self.connected_at = datetime.now(UTC)
+        self._session = session
+
+    # Any: the version is the station's choice, so it is checked when the call is made.
+    async def call(
+        self, request: FromCsms[Any, R], *, timeout: float | None = None, message_id: str | None = None
+    ) -> R:
+        """Like `Csms.call`, but on this connection and never on a later one."""
+        return cast(R, await self._session.caller(request_from("csms", request), timeout, message_id))
+
+    def close(self) -> None:
+        """Close the connection. Running handlers may finish, and the station may connect again."""
+        self._session.stop(NORMAL, "closed by the CSMS")
+
+    def __repr__(self) -> str:
+        return f"<Connection {self.identity!r}, OCPP {self.version.name}>"
+
+
+class Csms:
+    """Serves the versions that it has handlers for, or those in `versions`."""
+
+    def __init__(
+        self,
+        *handlers: CsmsHandler,
+        authenticate: Authenticate,
+        versions: Sequence[Version] | None = None,
+        tolerance: Tolerance = Tolerance.NONE,
+        on_connect: Callable[[Connection], Awaitable[object]] | None = None,
+        middleware: Sequence[Middleware] = (),
+        observer: Observer | None = None,
+        ping_interval: float = 60,
+        ping_timeout: float = 30,
+        limits: Limits | None = None,
+        signing: Signer | None = None,
+        cluster: Cluster | None = None,
+    ) -> None:
+        limits = limits or Limits()
+        self._routes = signable(routes_of("csms", handlers, versions), signing)
+        self._endpoint = Endpoint("csms", limits, tuple(middleware), observer, signing)
+        self._tolerance = tolerance
+        self._on_connect = on_connect
+        self._registrations = Registrations(limits.remembered_stations)
+        self._connections: dict[str, Connection] = {}
+        self._door = Door[Session](authenticate, self._enter, limits, Pings(ping_interval, ping_timeout))
+        self._member = cluster._join(Node(self._door.occupants, self._remember, limits)) if cluster else None
+        self.asgi = AsgiApp(self._door, limits)
+        """The same CSMS as an ASGI app."""
+
+    @property
+    def connections(self) -> Mapping[str, Connection]:
+        """A live view of who is connected to this process, by identity."""
+        return MappingProxyType(self._connections)
+
+    async def serve(
+        self,
+        host: str,
+        port: int,
+        *,
+        tls: ssl.SSLContext | None = None,
+        engine: Engine | None = None,
+        compression: bool = True,
+        task_status: TaskStatus[int] = anyio.TASK_STATUS_IGNORED,
+    ) -> None:
+        """Listen until `shutdown`, or until cancelled. `task_group.start` gets the port."""
+        await self._door.serve(host, port, tls, engine, compression, task_status)
+
+    async def shutdown(self) -> None:
+        """Take no more stations or calls, let running handlers reply, close every connection and end `serve`."""
+        await self._door.shutdown()
+
+    async def call(
+        self, identity: str, request: FromCsms[Any, R], *, timeout: float | None = None, message_id: str | None = None
+    ) -> R:
+        """Send a request to a station and return its response."""
+        checked = request_from("csms", request)
+        if self._member is not None:
+            return cast(R, await self._member.call(identity, checked, timeout, message_id))
+        return cast(R, await self._door.occupant(identity).caller(checked, timeout, message_id))
+
+    async def _enter(self, visitor: Visitor) -> Awaitable[None] | None:
+        handshake, admission, identity = visitor.handshake, visitor.admission, visitor.handshake.identity
+        routes = self._choose(visitor)
+        if routes is None:
+            await visitor.turn_away()
+            return None
+        transport = await visitor.accept(routes.version.subprotocol if handshake.subprotocols else None)
+
+        old = self._door.occupants.get(identity)
+        registration = self._registrations.of(identity, old.gate.registration if old and old.gate else None)
+        if admission.registration is not None:
+            registration.change(str(admission.registration))
+        line = Line(
+            transport, self._endpoint, PeerLog(identity), routes.version, leniency_for(admission, self._tolerance)
+        )
+        session = Session(line, routes, self._left, gate=Gate(registration, admission.must_boot, self._booted))
+        connection = self._connections[identity] = Connection(session, handshake.client)
+        line.log.info("connected with OCPP %s", routes.version.name)
+        self._door.register(identity, session)
+        return session.run(
+            prelude=partial(self._member.arrived, identity) if self._member else None,
+            companion=partial(self._on_connect, connection) if self._on_connect else None,
+        )
+
+    def _choose(self, visitor: Visitor) -> Routes | None:
+        fallback = visitor.admission.fallback_version
+        offered = visitor.handshake.subprotocols or ((fallback.subprotocol,) if fallback else ())
+        return next((self._routes[name] for name in offered if name in self._routes), None)
+
+    def _left(self, session: Session, reason: str) -> None:
+        identity = session.line.identity
+        session.line.log.info("disconnected: %s", reason)
+        if self._door.unregister(identity, session):
+            del self._connections[identity]
+            self._registrations.of(identity, session.gate.registration if session.gate else None)
+            if self._member is not None:
+                self._member.departed(identity)
+
+    def _booted(self, identity: str, status: str) -> None:
+        if self._member is not None:
+            self._member.booted(identity, status)
+
+    def _remember(self, identity: str, status: str) -> None:
+        if identity not in self._connections:
+            self._registrations.of(identity).change(status)

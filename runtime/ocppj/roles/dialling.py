@@ -1,0 +1,28 @@
+"""What a station and a local controller share as clients."""
+
+import ssl
+from contextlib import AbstractAsyncContextManager
+from urllib.parse import SplitResult, urlsplit
+
+from ocppj.session.transport import Transport
+from ocppj.transports.opening import Destination
+
+
+def endpoint_url(url: str, tls: ssl.SSLContext | None) -> SplitResult:
+    """A CSMS's URL, checked. The errors leave the URL out, since it may hold a password."""
+    parts = urlsplit(url)
+    if parts.scheme not in ("ws", "wss") or not parts.hostname or parts.port == 0 or not url.isprintable():
+        raise ValueError("the URL must be of the form ws://host:port/path or wss://host:port/path")
+    if parts.username is not None:
+        raise ValueError(
+            "the URL must not hold credentials: the user name is the identity, and the password an argument"
+        )
+    if tls is not None and parts.scheme == "ws":
+        raise ValueError("a TLS context was given, but ws:// is not encrypted: use wss://")
+    return parts._replace(path=parts.path.rstrip("/"), fragment="")
+
+
+def dial(destination: Destination) -> AbstractAsyncContextManager[tuple[Transport, str | None]]:
+    from ocppj.transports import client  # httpx is slow to import, and a CSMS or a test in memory never needs it
+
+    return client.dial(destination)

@@ -1,0 +1,195 @@
+"""The one way in, for the CSMS and the local controller, and for the built-in server and ASGI alike."""
+
+import ssl
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from http import HTTPStatus
+from typing import Generic, Literal, Protocol, TypeAlias, TypeVar
+
+import anyio
+from anyio.abc import TaskStatus
+
+from ocppj.model.errors import ConnectionLost, NotConnected, Unauthorized, UnknownStation, quote
+from ocppj.roles.admission import Admission, Authenticate, Handshake, pings_for, read_handshake, read_identity
+from ocppj.session.limits import Limits
+from ocppj.session.log import PeerLog
+from ocppj.session.transport import GOING_AWAY, NORMAL, PROTOCOL_ERROR, Transport
+from ocppj.transports.opening import Opening, Pings
+
+Engine: TypeAlias = Literal["websockets", "picows"]
+
+SHUTTING_DOWN = "the server is shutting down"
+
+
+class Occupant(Protocol):
+    """A live connection."""
+
+    def stop(self, code: int, reason: str) -> None: ...
+
+    async def finish(self, code: int, reason: str, seconds: float) -> None: ...
+
+
+T = TypeVar("T", bound=Occupant)
+
+
+@dataclass(slots=True)
+class Visitor:
+    """A station that `authenticate` has let through, and whose handshake is still to be answered."""
+
+    handshake: Handshake
+    admission: Admission
+    opening: Opening
+    pings: Pings
+    log: PeerLog
+
+    async def accept(self, subprotocol: str | None) -> Transport:
+        return await self.opening.accept(subprotocol, self.pings)
+
+    async def turn_away(self) -> None:
+        """With no common subprotocol, the handshake is finished and the socket closed at once (section 3.2)."""
+        offered = quote(", ".join(self.handshake.subprotocols), 80)
+        self.log.warning("refused: no common subprotocol in %s", offered, identity=self.handshake.identity)
+        await (await self.accept(None)).close(PROTOCOL_ERROR, "no common subprotocol")
+
+    async def refuse(self, error: Exception) -> None:
+        await _refuse(self.opening, self.log, self.handshake.identity, error)
+
+
+class Door(Generic[T]):
+    """`enter` takes a visitor in, and returns what to await for the life of its connection."""
+
+    def __init__(
+        self,
+        authenticate: Authenticate,
+        enter: Callable[[Visitor], Awaitable[Awaitable[None] | None]],
+        limits: Limits,
+        pings: Pings,
+    ) -> None:
+        if not callable(authenticate):
+            raise TypeError("authenticate must be an async function; an open server takes allow_anyone")
+        self.occupants: dict[str, T] = {}
+        self._authenticate = authenticate
+        self._enter = enter
+        self._limits = limits
+        self._pings = pings
+        self.log = PeerLog("-")  # one allowance for all refusals: whoever is refused can choose any identity
+        self._visits = 0
+        self._closing = False
+        self._emptied: anyio.Event | None = None
+        self._servers: dict[anyio.Event, Callable[[], None]] = {}
+
+    async def serve(
+        self,
+        host: str,
+        port: int,
+        tls: ssl.SSLContext | None,
+        engine: Engine | None,
+        compression: bool,
+        task_status: TaskStatus[int],
+    ) -> None:
+        from ocppj.transports.server import listen  # a station or an ASGI app never loads it
+
+        done = anyio.Event()
+        self.open()
+        async with listen(self.welcome, host, port, tls, self._limits, compression, engine) as listener:
+            self._servers[done] = listener.stop_accepting
+            try:
+                task_status.started(listener.port)
+                await done.wait()
+            finally:
+                del self._servers[done]
+
+    def open(self) -> None:
+        """Admit stations again after a shutdown."""
+        self._closing = False
+
+    async def welcome(self, opening: Opening) -> None:
+        self._visits += 1
+        try:
+            if life := await self._admit(opening):
+                await life
+        finally:
+            self._visits -= 1
+            if self._emptied is not None and not self._visits:
+                self._emptied.set()
+                self._emptied = None
+
+    async def _admit(self, opening: Opening) -> Awaitable[None] | None:
+        """Apart from `welcome`, so that nothing of the handshake lives as long as the connection."""
+        identity = None
+        try:
+            request = opening.take_request()
+            identity = read_identity(request.target)
+            handshake = read_handshake(identity, request)
+            admission = await self._ask(handshake)
+        except Exception as error:
+            await _refuse(opening, self.log, identity, error)
+            return None
+        with suppress(ConnectionLost):
+            return await self._enter(
+                Visitor(handshake, admission, opening, pings_for(admission, self._pings), self.log)
+            )
+        return None
+
+    async def _ask(self, handshake: Handshake) -> Admission:
+        with anyio.move_on_after(self._limits.handshake_timeout):
+            admission = await self._authenticate(handshake)
+            if not isinstance(admission, Admission):
+                raise TypeError(f"authenticate returned a {type(admission).__name__}, not an Admission")
+            if self._closing:
+                raise NotConnected(SHUTTING_DOWN)
+            return admission
+        raise NotConnected(f"authenticate took over {self._limits.handshake_timeout:g} s")
+
+    def register(self, identity: str, occupant: T) -> None:
+        """The newest connection of an identity wins."""
+        old = self.occupants.get(identity)
+        self.occupants[identity] = occupant
+        if old is not None:
+            old.stop(NORMAL, "replaced by a newer connection")
+        if self._closing:  # it was admitted just before the shutdown began
+            occupant.stop(GOING_AWAY, SHUTTING_DOWN)
+
+    def unregister(self, identity: str, occupant: T) -> bool:
+        """False if a newer connection has taken its place."""
+        if self.occupants.get(identity) is not occupant:
+            return False
+        del self.occupants[identity]
+        return True
+
+    def occupant(self, identity: str) -> T:
+        if identity not in self.occupants:
+            raise NotConnected(f"{quote(identity, 60)} is not connected")
+        return self.occupants[identity]
+
+    async def shutdown(self) -> None:
+        self._closing = True
+        for stop_accepting in self._servers.values():
+            stop_accepting()
+        limits = self._limits
+        try:
+            with anyio.move_on_after(limits.grace + limits.close_timeout):
+                async with anyio.create_task_group() as tasks:
+                    for occupant in self.occupants.values():
+                        tasks.start_soon(occupant.finish, GOING_AWAY, SHUTTING_DOWN, limits.grace)
+                if self._visits:
+                    self._emptied = self._emptied or anyio.Event()
+                    await self._emptied.wait()
+        finally:
+            for done in self._servers:
+                done.set()
+
+
+async def _refuse(opening: Opening, log: PeerLog, identity: str | None, error: Exception) -> None:
+    statuses = {
+        UnknownStation: HTTPStatus.NOT_FOUND,
+        Unauthorized: HTTPStatus.UNAUTHORIZED,
+        NotConnected: HTTPStatus.SERVICE_UNAVAILABLE,
+    }
+    status = next((status for kind, status in statuses.items() if isinstance(error, kind)), None)
+    if status is None:
+        log.exception("refused, because admission failed", identity=identity)
+    else:
+        log.warning("refused with HTTP %d: %s", status, str(error) or status.phrase, identity=identity)
+    await opening.refuse(status or HTTPStatus.INTERNAL_SERVER_ERROR)

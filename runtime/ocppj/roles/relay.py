@@ -1,0 +1,143 @@
+"""One station's two connections, joined (chapter 6). Frames are looked at, but never rewritten."""
+
+from collections import OrderedDict, deque
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Final
+from uuid import uuid4
+
+import anyio
+
+from ocppj.model.base import Model
+from ocppj.model.errors import CallError, ConnectionLost, NotConnected, quote
+from ocppj.model.version import Request, Role
+from ocppj.roles.watching import Watch
+from ocppj.session.caller import Caller
+from ocppj.session.line import Line
+from ocppj.session.transport import GOING_AWAY, Transport
+from ocppj.wire.dialects import CALL, CALLERROR, CALLRESULT
+from ocppj.wire.frames import Frame, read_frame
+from ocppj.wire.writing import error_frame
+
+OWN_PREFIX: Final = "lc-"
+"""Marks the controller's ids, so that a reply is known as its own however late it is, even after a restart."""
+
+
+class Relay:
+    def __init__(
+        self, station: Line, csms: Transport, watch: Watch | None, on_end: Callable[["Relay"], object]
+    ) -> None:
+        self._station = station
+        self._csms = csms
+        self._watch = watch
+        self._on_end = on_end
+        self._limits = station.endpoint.limits
+        self._caller = Caller(station)
+        self._relaying = anyio.CancelScope()
+        self._close_code = GOING_AWAY
+        self._held: deque[tuple[str, str | bytes]] = deque()
+        """The CSMS's calls that wait behind one of the controller's."""
+        self._lookalikes: OrderedDict[str, None] = OrderedDict()
+        """Ids of the CSMS's that bear our prefix. Another controller may stand above this one."""
+
+    async def call(self, request: Request, timeout: float | None) -> Model | None:
+        return await self._caller(request, timeout, OWN_PREFIX + uuid4().hex)
+
+    async def run(self) -> None:
+        async with anyio.create_task_group() as watching:
+            if self._watch is not None:
+                watching.start_soon(self._watch.run)
+            try:
+                with self._relaying:
+                    async with anyio.create_task_group() as self._pumps:
+                        self._pumps.start_soon(self._pump_up)
+                        await self._pump_down()
+            finally:
+                self.stop(GOING_AWAY, "the connection was closed")
+                if self._watch is not None:
+                    self._watch.end()
+                watching.cancel_scope.deadline = anyio.current_time() + self._limits.grace
+                with anyio.CancelScope(shield=True):
+                    async with anyio.create_task_group() as closing:  # section 6.3: one leg takes the other with it
+                        closing.start_soon(self._csms.close, self._close_code)
+                        closing.start_soon(self._station.transport.close, self._close_code)
+
+    def stop(self, code: int, reason: str) -> None:
+        if self._caller.ended is None:
+            self._close_code = code
+            self._caller.end(reason)
+            self._station.log.info("disconnected: %s", reason)
+            self._on_end(self)
+            self._relaying.cancel()
+
+    async def finish(self, code: int, reason: str, seconds: float) -> None:
+        """A relay has no handlers to wait for."""
+        self.stop(code, reason)
+
+    async def _pump_up(self) -> None:
+        try:
+            while True:
+                data = await self._station.transport.receive()
+                frame = read_frame(data, self._station.codec.dialect)
+                if frame.kind not in (CALLRESULT, CALLERROR) or not self._keep_reply(frame):
+                    await self._pass(self._csms, "station", data)
+        except ConnectionLost as lost:
+            self.stop(GOING_AWAY, f"the station's side ended: {lost}")
+
+    def _keep_reply(self, reply: Frame) -> bool:
+        """Free the line, and say whether the reply is to a call of the controller's."""
+        settled = self._caller.turns.settle(reply)
+        is_ours = reply.id is not None and reply.id.startswith(OWN_PREFIX) and reply.id not in self._lookalikes
+        if is_ours and not settled:
+            self._station.log.warning("dropped a reply with the unknown or expired id %s", quote(reply.id or ""))
+        return is_ours
+
+    async def _pump_down(self) -> None:
+        try:
+            while True:
+                data = await self._csms.receive()
+                frame = read_frame(data, self._station.codec.dialect)
+                if frame.kind == CALL and frame.id is not None:
+                    await self._take_call(frame, frame.id, data)
+                else:
+                    await self._pass(self._station.transport, "csms", data)
+                await anyio.lowlevel.checkpoint()
+        except ConnectionLost as lost:
+            self.stop(GOING_AWAY, f"the CSMS's side ended: {lost}")
+
+    async def _take_call(self, frame: Frame, message_id: str, data: str | bytes) -> None:
+        """A call that must wait does so in another task, since the replies behind it must not."""
+        if message_id.startswith(OWN_PREFIX):
+            self._lookalikes[message_id] = None
+            if len(self._lookalikes) > self._limits.incoming_calls:
+                self._lookalikes.popitem(last=False)
+        if not self._held and not self._caller.turns.is_ours:
+            await self._pass_call(message_id, data)
+        elif len(self._held) >= self._limits.incoming_calls or self._held_size() > self._limits.message_size:
+            error = CallError("GenericError", "too many requests are waiting")
+            with suppress(ConnectionLost):
+                await self._csms.send(error_frame(frame.echo, error, self._station.codec.dialect))
+        else:
+            self._held.append((message_id, data))
+            if len(self._held) == 1:
+                self._pumps.start_soon(self._pass_held)
+
+    def _held_size(self) -> int:
+        return sum(len(data) for _, data in self._held)
+
+    async def _pass_held(self) -> None:
+        while self._held:
+            await self._pass_call(*self._held[0])
+            self._held.popleft()
+
+    async def _pass_call(self, message_id: str, data: str | bytes) -> None:
+        if self._watch is not None:
+            self._watch.show("csms", data)
+        with suppress(ConnectionLost, NotConnected):
+            await self._caller.turns.relay(message_id, data, self._limits.call_timeout)
+
+    async def _pass(self, to: Transport, sender: Role, data: str | bytes) -> None:
+        if self._watch is not None:
+            self._watch.show(sender, data)
+        with suppress(ConnectionLost):  # that side's own pump ends the relay, once it has passed on all that arrived
+            await to.send(data)

@@ -1,0 +1,268 @@
+"""The charging station."""
+
+import ssl
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager
+from datetime import UTC, tzinfo
+from enum import Enum, auto
+from typing import Any, Self, cast
+from urllib.parse import quote
+
+import anyio
+from anyio.abc import TaskGroup
+
+from ocppj.model.base import Model
+from ocppj.model.errors import ConnectionLost, NotConnected, OcppError, QueueFull, WrongVersion
+from ocppj.model.handlers import StationHandler
+from ocppj.model.tolerance import Tolerance
+from ocppj.model.version import FromStation, R, Request, SentByStation, Version, request_from
+from ocppj.roles import dialling
+from ocppj.roles.admission import basic_auth, identity_fault
+from ocppj.roles.backoff import Backoff
+from ocppj.roles.courier import Courier, OpenQueue, Queue, Ticket
+from ocppj.roles.tasks import task_group
+from ocppj.session.caller import Caller
+from ocppj.session.endpoint import Endpoint
+from ocppj.session.gate import ACCEPTED, BOOT
+from ocppj.session.hooks import Middleware, Observer
+from ocppj.session.limits import Limits
+from ocppj.session.line import Line
+from ocppj.session.log import PeerLog
+from ocppj.session.routes import routes_of, signable
+from ocppj.session.session import Session
+from ocppj.session.transport import NORMAL
+from ocppj.transports.opening import Destination, Dial, Pings
+from ocppj.wire.codec import Leniency
+from ocppj.wire.signatures import Signer
+
+
+class StationState(Enum):
+    CLOSED = auto()
+    """Outside the `async with` block."""
+    CONNECTING = auto()
+    CONNECTED = auto()
+    WAITING = auto()
+    """Backing off before the next attempt."""
+
+
+class Station(anyio.AsyncContextManagerMixin):
+    """Inside `async with`, it keeps connecting to `url`/`identity`. Entering does not wait for the connection."""
+
+    def __init__(
+        self,
+        url: str,
+        identity: str,
+        *handlers: StationHandler,
+        versions: Sequence[Version] | None = None,
+        password: bytes | str | None = None,
+        tls: ssl.SSLContext | None = None,
+        backoff: Backoff | None = None,
+        ping_interval: float = 30,
+        ping_timeout: float = 30,
+        compression: bool = True,
+        tolerance: Tolerance = Tolerance.NONE,
+        time_zone: tzinfo = UTC,
+        repair: Callable[[str], str] | None = None,
+        middleware: Sequence[Middleware] = (),
+        observer: Observer | None = None,
+        limits: Limits | None = None,
+        signing: Signer | None = None,
+        outbox: Queue | None = None,
+    ) -> None:
+        if fault := identity_fault(identity):
+            raise ValueError(fault)
+        base = dialling.endpoint_url(url, tls)
+        self.identity = identity
+        self.password = password
+        """A change takes effect on the next connection."""
+        self.backoff = backoff or Backoff()
+        """A change takes effect on the next wait."""
+        self._url = base._replace(path=f"{base.path}/{quote(identity, safe='')}").geturl()
+        self._tls = tls
+        self._compression = compression
+        self._pings = Pings(ping_interval, ping_timeout)
+        self._routes = signable(routes_of("station", handlers, versions), signing)
+        self._endpoint = Endpoint("station", limits or Limits(), tuple(middleware), observer, signing)
+        self._leniency = Leniency(tolerance, time_zone, repair)
+        self._log = PeerLog(identity)
+        self._dial: Dial = dialling.dial
+        self._outbox = outbox
+        self._queue: OpenQueue | None = None
+        self._session: Session | None = None
+        self._state = StationState.CLOSED
+        self._failure: OcppError | None = None
+        self._accepted = False
+        self._waiting_offline = 0
+        self._watchers: dict[anyio.Event, Callable[[], bool]] = {}
+
+    @property
+    def state(self) -> StationState:
+        return self._state
+
+    @property
+    def last_failure(self) -> OcppError | None:
+        """Why the last attempt failed or the last connection ended."""
+        return self._failure
+
+    @property
+    def version(self) -> Version | None:
+        """That of the connection, while there is one."""
+        return self._session.line.version if self._session else None
+
+    @property
+    def ping_interval(self) -> float:
+        """Seconds of silence before a ping, or 0 for no pings. A change takes effect at once."""
+        return self._pings.interval
+
+    @ping_interval.setter
+    def ping_interval(self, seconds: float) -> None:
+        self._pings.interval = Pings(seconds, self._pings.timeout).interval
+        if self._pings.on_change is not None:
+            self._pings.on_change()
+
+    async def wait_for(self, *states: StationState, timeout: float | None = None) -> None:
+        """Wait until the station is in, or passes through, one of these states. Raises `TimeoutError`."""
+        with anyio.fail_after(timeout):
+            await self._until(lambda: self._state in states)
+
+    # Any: the version is the CSMS's choice, so it is checked when the call is made.
+    async def call(
+        self, request: FromStation[Any, R], *, timeout: float | None = None, message_id: str | None = None
+    ) -> R:
+        """Send a request and return its response. Offline, it waits within its timeout. It is never sent twice."""
+        return cast(R, await self._carry(request_from("station", request), timeout, message_id))
+
+    async def send(self, message: SentByStation[Any], *, timeout: float | None = None) -> None:
+        """Send a message that is never answered. It does not wait behind a call."""
+        await self._carry(request_from("station", message, answered=False), timeout, None)
+
+    async def enqueue(self, request: FromStation[Any, R], *, transaction: str | None = None) -> Ticket[R]:
+        """Put a request in the outbox. It is on disk when this returns.
+
+        In 1.6, give a StartTransaction and its later messages the same `transaction`, a name of your own, and the
+        id that the CSMS assigns is filled in.
+        """
+        checked = self._offered(request_from("station", request))
+        if self._queue is None:
+            raise RuntimeError("enqueue needs a Station with an outbox, inside its `async with` block")
+        return cast(Ticket[R], await self._queue.enqueue(checked, transaction))
+
+    @asynccontextmanager
+    async def __asynccontextmanager__(self) -> AsyncIterator[Self]:
+        async with AsyncExitStack() as stack:
+            if self._outbox is not None:
+                self._queue = await stack.enter_async_context(self._outbox._open(Courier(self._log, self._ready)))
+            stack.callback(self._close)
+            tasks = await stack.enter_async_context(task_group())
+            self._change(StationState.CONNECTING)
+            tasks.start_soon(self._stay_connected, tasks)
+            if self._queue is not None:
+                tasks.start_soon(self._queue.deliver)
+            yield self
+            self._change(StationState.CLOSED)
+            if self._session is not None:
+                await self._session.finish(NORMAL, "the station is closing", self._endpoint.limits.close_timeout)
+
+    def _close(self) -> None:
+        self._queue, self._accepted = None, False
+        self._change(StationState.CLOSED)
+        if self._session is not None:  # it was cancelled before it began
+            self._session.stop(NORMAL, "the station is closing")
+
+    async def _stay_connected(self, tasks: TaskGroup) -> None:
+        attempt = 0
+        while True:
+            try:
+                await self._connect(tasks)
+                attempt = 0
+            except OcppError as failure:
+                self._fail(failure)
+            if self._state is StationState.CLOSED:
+                return
+            await anyio.sleep(self.backoff.delay(attempt))
+            attempt += 1
+            self._advance(StationState.CONNECTING)
+
+    async def _connect(self, tasks: TaskGroup) -> None:
+        """Returns when the connection has ended. Its handlers may still be running in `tasks`."""
+        headers = {} if self.password is None else {"Authorization": basic_auth(self.identity, self.password)}
+        offered, limits = list(self._routes), self._endpoint.limits
+        destination = Destination(self._url, offered, headers, self._tls, self._compression, limits, self._pings)
+        async with self._dial(destination) as (transport, subprotocol):
+            if routes := self._routes.get(subprotocol or ""):
+                line = Line(transport, self._endpoint, self._log, routes.version, self._leniency)
+                self._session = Session(line, routes, self._lost, link=self._carry, outliving=tasks)
+                tasks.start_soon(self._session.run)
+                self._log.info("connected with OCPP %s", routes.version.name)
+                self._advance(StationState.CONNECTED)
+                await self._until(lambda: self._session is None)
+                return
+        raise NotConnected(f"the CSMS agreed to none of {', '.join(offered)}")
+
+    def _lost(self, _: Session, reason: str) -> None:
+        self._session = None
+        self._fail(ConnectionLost(reason))
+
+    def _fail(self, failure: OcppError) -> None:
+        if self._state is not StationState.CLOSED:
+            self._failure = failure
+            self._log.warning("%s", failure)
+        self._advance(StationState.WAITING)
+
+    async def _carry(self, request: Request, timeout: float | None, message_id: str | None, /) -> Model | None:
+        self._offered(request)
+        started = anyio.current_time()
+        session = self._session or await self._connection(self._endpoint.limits.timeout(timeout))
+        response = await session.caller(request, timeout, message_id, spent=anyio.current_time() - started)
+        if request.action.name == BOOT:
+            self._accepted = vars(response)["status"] == ACCEPTED
+            self._change(self._state)
+        return response
+
+    def _offered(self, request: Request) -> Request:
+        if request.version.subprotocol not in self._routes:
+            raise WrongVersion(f"this station does not offer OCPP {request.version.name}")
+        return request
+
+    async def _connection(self, seconds: float) -> Session:
+        if self._waiting_offline >= self._endpoint.limits.outgoing_calls:
+            raise QueueFull(f"{self._waiting_offline} calls are already waiting for a connection")
+        self._waiting_offline += 1
+        try:
+            with anyio.move_on_after(seconds):
+                while self._session is None and self._state is not StationState.CLOSED:
+                    await self._until(lambda: self._state in (StationState.CONNECTED, StationState.CLOSED))
+        finally:
+            self._waiting_offline -= 1
+        if self._session is not None:
+            return self._session
+        if self._state is StationState.CLOSED:
+            raise NotConnected("the station is not running: call it inside its `async with` block")
+        cause = f": {self._failure}" if self._failure else ""
+        raise NotConnected(f"no connection within {seconds:g} s{cause}") from self._failure
+
+    async def _ready(self) -> tuple[Caller, Version]:
+        while self._session is None or not self._accepted:
+            await self._until(lambda: self._session is not None and self._accepted)
+        return self._session.caller, self._session.line.version
+
+    async def _until(self, condition: Callable[[], bool]) -> None:
+        if not condition():
+            met = anyio.Event()
+            self._watchers[met] = condition
+            try:
+                await met.wait()
+            finally:
+                del self._watchers[met]
+
+    def _advance(self, state: StationState) -> None:
+        self._change(self._state if self._state is StationState.CLOSED else state)
+
+    def _change(self, state: StationState) -> None:
+        self._state = state
+        for met, condition in self._watchers.items():
+            if condition():
+                met.set()
+
+    def __repr__(self) -> str:
+        return f"<Station {self.identity!r}, {self._state.name.lower()}>"

@@ -1,0 +1,1 @@
+"""One connection, for every role and version: dispatch, correlation, one CALL in flight, timeouts."""

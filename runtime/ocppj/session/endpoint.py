@@ -1,0 +1,20 @@
+"""What all the connections of one CSMS, station or local controller share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from ocppj.model.version import Role
+from ocppj.session.hooks import Middleware, Observer
+from ocppj.session.limits import Limits
+from ocppj.wire.signatures import Signer
+
+
+@dataclass(frozen=True, slots=True)
+class Endpoint:
+    role: Role
+    limits: Limits
+    middleware: Sequence[Middleware] = ()
+    observer: Observer | None = None
+    signer: Signer | None = None
+    handling: set[tuple[str, str | None]] = field(default_factory=set)
+    """The identity and id of each CALL that is queued or being handled. A handler can outlive its connection."""

@@ -1,0 +1,44 @@
+"""Every bound on waits, queues and sizes."""
+
+import math
+from dataclasses import dataclass, fields
+
+from ocppj.model.values import MAX_NESTING
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Limits:
+    """Times are in seconds. All but the last hold for each connection alone."""
+
+    message_size: int = 4 * 2**20
+    """Bytes in an incoming message, after inflation. A larger one closes the connection with code 1009."""
+    nesting: int = 32
+    """Levels of lists and objects in one free-form value: a property of `customData`, or `DataTransfer.data`."""
+    incoming_calls: int = 128
+    """CALLs that wait while a handler runs. More get `GenericError`. SENDs have a queue of the same length."""
+    outgoing_calls: int = 128
+    """Calls that wait for their turn. More raise `QueueFull`."""
+    call_timeout: float = 30
+    """For a call that gives no `timeout`."""
+    handshake_timeout: float = 10
+    """For the TLS and WebSocket handshakes, and for `authenticate`."""
+    send_timeout: float = 30
+    """How long a peer may leave data unread before it is dropped."""
+    close_timeout: float = 2
+    """For the closing handshake, and for a station's handlers when its `async with` block ends."""
+    grace: float = 30
+    """How long handlers and their follow-ups may go on after their connection ends or a shutdown begins."""
+    remembered_stations: int = 100_000
+    """Stations whose answer to BootNotification is kept for their next connection."""
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            if not 0 < getattr(self, field.name) < math.inf:
+                raise ValueError(f"Limits.{field.name} must be positive and finite")
+        if self.nesting > MAX_NESTING:
+            raise ValueError(f"Limits.nesting can be {MAX_NESTING} at most")
+
+    def timeout(self, chosen: float | None) -> float:
+        if chosen is not None and not 0 < chosen < math.inf:
+            raise ValueError("a timeout must be positive and finite")
+        return chosen or self.call_timeout

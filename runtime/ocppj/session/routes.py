@@ -1,0 +1,85 @@
+"""From handler objects to a table of actions, with the checks that a type checker would have made."""
+
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from inspect import iscoroutinefunction, signature, unwrap
+from typing import TypeAlias
+
+from ocppj.model.base import Model
+from ocppj.model.context import Context
+from ocppj.model.handlers import BINDINGS, Binding, CsmsHandler, StationHandler
+from ocppj.model.version import Action, Role, Version
+from ocppj.wire.dialects import DIALECTS
+from ocppj.wire.signatures import Signer
+
+Handler: TypeAlias = Callable[[Model, Context[object]], Awaitable[Model | None]]
+
+_SIDES: Mapping[Role, type] = {"csms": CsmsHandler, "station": StationHandler}
+
+
+@dataclass(frozen=True, slots=True)
+class Routes:
+    """One version, and the handlers for it by action."""
+
+    version: Version
+    handlers: dict[str, tuple[Action, Handler]]
+
+
+def routes_of(role: Role, handlers: Iterable[object], versions: Sequence[Version] | None) -> dict[str, Routes]:
+    """By subprotocol, most preferred first: `versions` if given, else those with handlers, newest first."""
+    if not all(isinstance(version, Version) for version in versions or ()):
+        raise TypeError("versions takes values such as v16.VERSION")
+    table = {version.subprotocol: Routes(version, {}) for version in versions or ()}
+    for handler in handlers:
+        for binding in _bindings(role, handler):
+            version, name = binding.version, binding.action.name
+            if versions is not None and version.subprotocol not in table:
+                raise ValueError(f"{type(handler).__name__} handles OCPP {version.name}, which is not in versions")
+            routes = table.setdefault(version.subprotocol, Routes(version, {}))
+            if name in routes.handlers:
+                raise ValueError(f"two handlers for {name} in OCPP {version.name}")
+            routes.handlers[name] = (binding.action, getattr(handler, binding.method))
+    if not table:
+        raise ValueError("no version to speak: pass handlers, or versions=[v16.VERSION]")
+    return table if versions else dict(sorted(table.items(), reverse=True))
+
+
+def signable(table: dict[str, Routes], signer: Signer | None) -> dict[str, Routes]:
+    """Where signatures are required, a version that cannot have them is not negotiated."""
+    if signer is not None and signer.require:
+        table = {name: routes for name, routes in table.items() if DIALECTS[routes.version.name].signatures}
+        if not table:
+            raise ValueError("signatures are required, but OCPP 1.6 cannot be signed")
+    return table
+
+
+def _bindings(role: Role, handler: object) -> list[Binding]:
+    if isinstance(handler, type):
+        raise TypeError(f"pass an instance of {handler.__name__}, not the class")
+    name = type(handler).__name__
+    protocols = [cls for cls in type(handler).__mro__ if cls in BINDINGS]
+    if not protocols:
+        raise TypeError(f"{name} inherits no handler protocol, such as v16.HeartbeatHandler")
+    for protocol in protocols:
+        if _SIDES[role] not in protocol.__mro__:
+            raise TypeError(f"{name} inherits {protocol.__name__}, which is not for a {role}")
+    bindings = [BINDINGS[protocol] for protocol in protocols]
+    methods = [binding.method for binding in bindings]
+    for method in methods:
+        if methods.count(method) > 1:
+            raise TypeError(f"{name}.{method} cannot serve two versions: write a class for each")
+        _check_method(f"{name}.{method}", getattr(handler, method))
+    for protocol, binding in BINDINGS.items():
+        is_meant = binding.version is bindings[0].version and _SIDES[role] in protocol.__mro__
+        if is_meant and binding.method not in methods and hasattr(handler, binding.method):
+            raise TypeError(f"{name}.{binding.method} would never be called: inherit {protocol.__name__}")
+    return bindings
+
+
+def _check_method(name: str, method: Callable[..., object]) -> None:
+    if not (iscoroutinefunction(method) or iscoroutinefunction(unwrap(method))):
+        raise TypeError(f"{name} must be an async def")
+    try:
+        signature(method, follow_wrapped=False).bind("request", "context")
+    except TypeError:
+        raise TypeError(f"{name} must take (request, context)") from None

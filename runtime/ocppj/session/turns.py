@@ -1,0 +1,107 @@
+"""One CALL in flight (section 4.1.1), and each reply to its own caller."""
+
+import math
+from dataclasses import dataclass, field
+
+import anyio
+
+from ocppj.model.errors import CallTimeout, ConnectionLost, NotConnected, QueueFull
+from ocppj.session.transport import Transport
+from ocppj.wire.frames import Frame
+
+
+@dataclass(slots=True)
+class _Flight:
+    """A CALL that was sent. It holds the line until its reply or its deadline, even if its caller has left."""
+
+    deadline: float
+    relayed: bool
+    done: anyio.Event = field(default_factory=anyio.Event)
+    reply: Frame | None = None
+
+
+class Turns:
+    __slots__ = ("_ended", "_flights", "_limit", "_queue", "_transport", "_waiting", "last_reply")
+
+    def __init__(self, transport: Transport, limit: int) -> None:
+        self._transport = transport
+        self._limit = limit
+        self._waiting = 0
+        self._queue: anyio.Lock | None = None  # made on first use: most stations are never called
+        self._flights: dict[str, _Flight] = {}
+        self._ended: str | None = None
+        self.last_reply = -math.inf
+        """When the peer last answered anything."""
+
+    async def call(self, message_id: str, text: str, action: str, timeout: float, deadline: float) -> Frame:
+        """Send a CALL when its turn comes, and return the reply.
+
+        The caller gives up at `deadline`. The peer has the whole `timeout` before another CALL is sent.
+        """
+        if self._waiting >= self._limit:
+            raise QueueFull(f"{action} was not sent: {self._waiting} calls are already waiting")
+        flight = None
+        with anyio.CancelScope(deadline=deadline):
+            flight = await self._take_turn(message_id, timeout, relayed=False)
+            await self._transport.send(text)
+            await flight.done.wait()
+        if flight is None:
+            raise CallTimeout(f"{action} was not sent: earlier calls held the connection for {timeout:g} s")
+        if flight.reply is not None:
+            return flight.reply
+        if self._ended is not None:
+            raise ConnectionLost(f"no reply to {action}: {self._ended}")
+        raise CallTimeout(f"no reply to {action} within {timeout:g} s")
+
+    async def relay(self, message_id: str, data: str | bytes, timeout: float) -> None:
+        """Pass on another party's CALL. It waits for ours, and ours for it. How it paces its own is its business."""
+        await self._take_turn(message_id, timeout, relayed=True)
+        await self._transport.send(data)
+
+    @property
+    def is_ours(self) -> bool:
+        """Whether a relayed CALL would have to wait."""
+        now = anyio.current_time()
+        return self._waiting > 0 or any(not each.relayed and each.deadline > now for each in self._flights.values())
+
+    def settle(self, reply: Frame) -> bool:
+        """Hand a reply to its caller. False if its id is unknown or has expired."""
+        self.last_reply = anyio.current_time()
+        flight = self._flights.pop(reply.id, None) if reply.id is not None else None
+        if flight is None or flight.deadline <= self.last_reply:
+            return False
+        flight.reply = reply
+        flight.done.set()
+        return True
+
+    def end(self, reason: str) -> None:
+        self._ended = reason
+        for flight in self._flights.values():
+            flight.done.set()
+        self._flights.clear()
+
+    async def _take_turn(self, message_id: str, timeout: float, *, relayed: bool) -> _Flight:
+        self._queue = self._queue or anyio.Lock(fast_acquire=True)
+        self._waiting += 1
+        try:
+            async with self._queue:
+                await self._until_free(relayed)
+                await anyio.lowlevel.checkpoint_if_cancelled()
+                if anyio.current_effective_deadline() <= anyio.current_time():
+                    await anyio.sleep_forever()  # its time is up, and the cancellation is on its way
+                if self._ended is not None:
+                    raise NotConnected(self._ended)
+                flight = self._flights[message_id] = _Flight(anyio.current_time() + timeout, relayed)
+                return flight
+        finally:
+            self._waiting -= 1
+
+    async def _until_free(self, relayed: bool) -> None:
+        for message_id, flight in list(self._flights.items()):
+            if relayed and flight.relayed:
+                if len(self._flights) < self._limit:
+                    continue
+            else:
+                with anyio.CancelScope(deadline=flight.deadline):
+                    await flight.done.wait()
+            self._flights.pop(message_id, None)

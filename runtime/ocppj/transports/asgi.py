@@ -1,0 +1,144 @@
+"""A WebSocket from an ASGI server. Pings, compression and TLS are that server's business."""
+
+from collections.abc import Awaitable, Callable, MutableMapping
+from contextlib import suppress
+from http import HTTPStatus
+from typing import Any, Protocol, TypeAlias, cast
+from urllib.parse import quote
+
+import anyio
+
+from ocppj.model.errors import ConnectionLost
+from ocppj.session.handover import run_noticing_wait
+from ocppj.session.limits import Limits
+from ocppj.session.transport import NORMAL, TOO_BIG, Transport, too_big
+from ocppj.transports import certificates
+from ocppj.transports.opening import Opening, Pings, UpgradeRequest, refusal_response
+
+# The same types as Starlette's, Any included, so that mounting the app type-checks.
+Event: TypeAlias = MutableMapping[str, Any]
+Receive: TypeAlias = Callable[[], Awaitable[Event]]
+Send: TypeAlias = Callable[[Event], Awaitable[None]]
+
+
+class Host(Protocol):
+    def open(self) -> None: ...
+
+    async def welcome(self, opening: Opening) -> None: ...
+
+    async def shutdown(self) -> None: ...
+
+
+class AsgiApp:
+    def __init__(self, host: Host, limits: Limits) -> None:
+        self._host = host
+        self._limits = limits
+
+    async def __call__(self, scope: Event, receive: Receive, send: Send) -> None:
+        if scope["type"] == "websocket":
+            if (await receive())["type"] == "websocket.connect":
+                await self._host.welcome(_AsgiSocket(scope, receive, send, self._limits))
+        elif scope["type"] == "lifespan":
+            while (await receive())["type"] == "lifespan.startup":
+                self._host.open()
+                await send({"type": "lifespan.startup.complete"})
+            await self._host.shutdown()
+            await send({"type": "lifespan.shutdown.complete"})
+        else:
+            await _respond(send, "http.response", HTTPStatus.UPGRADE_REQUIRED)
+
+
+async def _respond(send: Send, prefix: str, status: HTTPStatus) -> None:
+    headers, body = refusal_response(status)
+    encoded = [(name.lower().encode(), value.encode()) for name, value in headers]
+    await send({"type": f"{prefix}.start", "status": status.value, "headers": encoded})
+    await send({"type": f"{prefix}.body", "body": body})
+
+
+class _AsgiSocket:
+    """First an `Opening`, then its `Transport`."""
+
+    __slots__ = ("_ended", "_limits", "_receive", "_receiving", "_scope", "_send")
+
+    def __init__(self, scope: Event, receive: Receive, send: Send, limits: Limits) -> None:
+        self._scope = scope
+        self._receive = receive
+        self._send = send
+        self._limits = limits
+        self._ended: str | None = None
+        self._receiving: anyio.CancelScope | None = None
+
+    def take_request(self) -> UpgradeRequest:
+        scope = self._scope
+        # Only raw_path tells an encoded slash in an identity from a separator.
+        path = scope["raw_path"].decode("latin-1").partition("?")[0] if scope.get("raw_path") else quote(scope["path"])
+        query = scope.get("query_string", b"").decode("latin-1")
+        headers = [(name.decode("latin-1"), value.decode("latin-1")) for name, value in scope["headers"]]
+        tls = (scope.get("extensions") or {}).get("tls") or {}
+        certificate = None
+        if tls.get("client_cert_chain") and tls.get("client_cert_name") and not tls.get("client_cert_error"):
+            certificate = certificates.from_text(tls["client_cert_name"], next(iter(tls["client_cert_chain"])))
+        client = scope.get("client")
+        return UpgradeRequest(
+            f"{path}?{query}" if query else path, headers, client and (client[0], client[1]), certificate
+        )
+
+    async def accept(self, subprotocol: str | None, pings: Pings) -> Transport:
+        await self._emit({"type": "websocket.accept", "subprotocol": subprotocol})
+        return self
+
+    async def refuse(self, status: HTTPStatus) -> None:
+        with suppress(ConnectionLost):
+            if "websocket.http.response" in (self._scope.get("extensions") or {}):
+                await _respond(self._emit, "websocket.http.response", status)
+            else:
+                await self._emit({"type": "websocket.close"})  # the server makes this a 403
+
+    async def receive(self) -> str | bytes:
+        while self._ended is None:
+            event: Event = {}
+            with anyio.CancelScope() as self._receiving:  # `_end` cancels it
+                event = await self._receive()
+            if event.get("type") != "websocket.receive":
+                self._end(f"the connection was closed with code {event.get('code', 1005)}")
+            elif self._is_too_big(message := event["bytes"] if event.get("text") is None else event["text"]):
+                await self.close(TOO_BIG, too_big(self._limits))
+            else:
+                return cast(str | bytes, message)
+        raise ConnectionLost(self._ended)
+
+    async def send(self, message: str | bytes, /) -> None:
+        if self._ended is not None:
+            raise ConnectionLost(self._ended)
+        await self._emit({"type": "websocket.send", "text" if isinstance(message, str) else "bytes": message})
+
+    async def close(self, code: int = NORMAL, reason: str = "") -> None:
+        if self._ended is None:
+            self._end(reason or "the connection was closed")
+            with suppress(ConnectionLost), anyio.move_on_after(self._limits.close_timeout):
+                await self._emit({"type": "websocket.close", "code": code, "reason": reason})
+
+    def _is_too_big(self, message: str | bytes) -> bool:
+        limit = self._limits.message_size
+        return 4 * len(message) > limit and len(message.encode() if isinstance(message, str) else message) > limit
+
+    async def _emit(self, event: Event) -> None:
+        """Most sends never wait, so the timer is only set for one that does."""
+        scope = anyio.CancelScope()
+
+        def set_timer() -> None:
+            scope.deadline = anyio.current_time() + self._limits.send_timeout
+
+        try:
+            with scope:
+                await run_noticing_wait(self._send(event), set_timer)
+                return
+            self._end("the peer stopped reading")
+        except (OSError, RuntimeError):  # ASGI 2.4 asks for OSError; uvicorn raises RuntimeError after a close
+            pass  # `receive` goes on, since messages may be waiting ahead of the disconnect
+        raise ConnectionLost(self._ended or "the connection was lost")
+
+    def _end(self, reason: str) -> None:
+        self._ended = self._ended or reason
+        if self._receiving is not None:
+            self._receiving.cancel()

@@ -1,0 +1,114 @@
+"""A WebSocket in memory, with a real handshake's rules and no sockets."""
+
+from collections import deque
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, field
+from http import HTTPStatus
+from typing import Final
+from urllib.parse import urlsplit
+
+import anyio
+from anyio.abc import TaskGroup
+
+from ocppj.model.errors import ConnectionLost
+from ocppj.session.limits import Limits
+from ocppj.session.transport import NORMAL, TOO_BIG, Transport
+from ocppj.transports.opening import Destination, Pings, UpgradeRequest, Welcome, refusal_error
+
+BUFFER: Final = 1024
+"""Messages that one end can have unread, as a socket's buffers would."""
+
+
+@dataclass(slots=True)
+class _Pipe:
+    ended: str | None = None
+    changed: anyio.Event = field(default_factory=anyio.Event)
+
+    def notify(self) -> None:
+        self.changed.set()
+        self.changed = anyio.Event()
+
+
+class MemoryTransport:
+    _other: "MemoryTransport"
+
+    def __init__(self, pipe: _Pipe, limits: Limits) -> None:
+        self._pipe = pipe
+        self._limits = limits
+        self._inbox: deque[str | bytes] = deque()
+
+    @classmethod
+    def pair(cls, first: Limits, second: Limits) -> tuple["MemoryTransport", "MemoryTransport"]:
+        pipe = _Pipe()
+        one, other = cls(pipe, first), cls(pipe, second)
+        one._other, other._other = other, one
+        return one, other
+
+    async def send(self, message: str | bytes, /) -> None:
+        pipe, other = self._pipe, self._other
+        with anyio.move_on_after(self._limits.send_timeout):
+            while len(other._inbox) >= BUFFER and pipe.ended is None:
+                await pipe.changed.wait()
+        if len(other._inbox) >= BUFFER:
+            await self.close(reason="the peer stopped reading")
+        if pipe.ended is not None:
+            raise ConnectionLost(pipe.ended)
+        if len(message.encode() if isinstance(message, str) else message) > other._limits.message_size:
+            await other.close(TOO_BIG, "a message is too big")
+            return
+        other._inbox.append(message)
+        pipe.notify()
+
+    async def receive(self) -> str | bytes:
+        await anyio.lowlevel.checkpoint()
+        while not self._inbox:
+            if self._pipe.ended is not None:
+                raise ConnectionLost(self._pipe.ended)
+            await self._pipe.changed.wait()
+        self._pipe.notify()
+        return self._inbox.popleft()
+
+    async def close(self, code: int = NORMAL, reason: str = "") -> None:
+        self._pipe.ended = self._pipe.ended or f"the connection was closed with code {code} {reason}".strip()
+        self._pipe.notify()
+
+
+@dataclass(slots=True)
+class _Opening:
+    request: UpgradeRequest
+    transport: Transport
+    answered: anyio.Event = field(default_factory=anyio.Event)
+    subprotocol: str | None = None
+    refusal: HTTPStatus | None = None
+
+    def take_request(self) -> UpgradeRequest:
+        return self.request
+
+    async def accept(self, subprotocol: str | None, pings: Pings) -> Transport:
+        self.subprotocol = subprotocol
+        self.answered.set()
+        return self.transport
+
+    async def refuse(self, status: HTTPStatus) -> None:
+        self.refusal = status
+        self.answered.set()
+
+
+@asynccontextmanager
+async def dial(
+    welcome: Welcome, limits: Limits, tasks: TaskGroup, destination: Destination
+) -> AsyncIterator[tuple[Transport, str | None]]:
+    """With its first three arguments bound, a `Dial`. The server's side runs in `tasks`."""
+    near, far = MemoryTransport.pair(destination.limits, limits)
+    url = urlsplit(destination.url)
+    headers = [*destination.headers.items(), ("Sec-WebSocket-Protocol", ", ".join(destination.subprotocols))]
+    opening = _Opening(UpgradeRequest(f"{url.path}?{url.query}".removesuffix("?"), headers), far)
+    tasks.start_soon(welcome, opening)
+    try:
+        await opening.answered.wait()
+        if opening.refusal is not None:
+            raise refusal_error(opening.refusal)
+        yield near, opening.subprotocol
+    finally:
+        await near.close()

@@ -1,0 +1,179 @@
+"""The built-in server's adapter: queues, flow control, pings and closing. An engine under it does the framing."""
+
+import asyncio
+from typing import Final, Protocol
+
+from ocppj.model.errors import ConnectionLost
+from ocppj.session.limits import Limits
+from ocppj.session.transport import GOING_AWAY, INVALID_TEXT, NORMAL, TOO_BIG
+from ocppj.transports.opening import Pings
+
+PAUSE_SIZE: Final = 2**16
+"""Reading pauses while this much is waiting to be received."""
+INFLATION_LIMIT: Final = 2**25
+"""One read cannot be paused, and this is how far its messages may inflate beyond the first."""
+_MESSAGE_OVERHEAD: Final = 64
+
+
+class Engine(Protocol):
+    def send(self, message: str | bytes, /) -> None: ...
+
+    def ping(self) -> None: ...
+
+    def close(self, code: int, reason: str, /) -> None: ...
+
+
+class Socket:
+    __slots__ = (
+        *("_backlog", "_closed", "_ended", "_fragments", "_inbox", "_is_text", "_limits", "_loop", "_paused"),
+        *("_pings", "_reader", "_stall_timer", "_timer", "_writable", "engine", "heard", "stream"),
+    )
+    engine: Engine
+
+    def __init__(self, stream: asyncio.Transport, limits: Limits, pings: Pings) -> None:
+        self.stream = stream
+        self._limits = limits
+        self._pings = pings
+        self._loop = asyncio.get_running_loop()
+        self._inbox: list[str | bytes] = []
+        self._backlog = 0
+        self._fragments: bytearray | None = None
+        self._is_text = False
+        self._paused = False
+        self._reader: asyncio.Future[None] | None = None
+        self._writable: asyncio.Event | None = None
+        self._closed = self._loop.create_future()
+        self._ended: str | None = None
+        self.heard = self._loop.time()
+        """When the peer last showed a sign of life."""
+        self._stall_timer: asyncio.TimerHandle | None = None
+        self._timer = self._loop.call_later(pings.interval, self._check_life) if pings.interval else None
+
+    # The transport
+
+    async def receive(self) -> str | bytes:
+        while not self._inbox:
+            if self._ended is not None:
+                raise ConnectionLost(self._ended)
+            self._reader = self._loop.create_future()
+            await self._reader
+        message = self._inbox.pop(0)
+        self._backlog -= len(message) + _MESSAGE_OVERHEAD
+        if self._paused:
+            self._regulate()
+        return message
+
+    async def send(self, message: str | bytes, /) -> None:
+        if self._ended is None and not self.stream.is_closing():
+            self.engine.send(message)
+            if self._writable is None:
+                return
+            await self._writable.wait()
+            if self._ended is None:
+                return
+        raise ConnectionLost(self._ended or "the connection was lost")
+
+    async def close(self, code: int = NORMAL, reason: str = "") -> None:
+        self.fail(code, reason or "the connection was closed")
+        await asyncio.shield(self._closed)
+
+    # What the engine reports
+
+    def on_data(self, data: bytes, is_text: bool | None, is_last: bool) -> None:
+        """A data frame, inflated. `is_text` is None for a continuation."""
+        if self._ended is not None:
+            return
+        if is_text is not None:
+            self._is_text = is_text
+        if not is_last or self._fragments is not None:
+            self._fragments = self._fragments or bytearray()
+            self._fragments += data
+            if not is_last:
+                return
+            data, self._fragments = bytes(self._fragments), None
+        try:
+            message = data.decode() if self._is_text else bytes(data)
+        except UnicodeDecodeError:
+            self.fail(INVALID_TEXT, "a text message is not UTF-8")
+            return
+        self._inbox.append(message)
+        self._backlog += len(message) + _MESSAGE_OVERHEAD
+        if self._backlog > PAUSE_SIZE:
+            self._regulate()
+            if self._backlog > INFLATION_LIMIT + self._limits.message_size:
+                self.fail(TOO_BIG, "too much compressed data at once")
+        self._wake_reader()
+
+    def fail(self, code: int, reason: str) -> None:
+        """Begin the closing handshake."""
+        if self._ended is None:
+            self.end(reason)
+            self.engine.close(code, reason)
+
+    def end(self, reason: str) -> None:
+        """No more messages will come or go. The peer has a little time to close its side."""
+        if self._ended is None:
+            self._ended = reason
+            self._set_timer(self._loop.call_later(self._limits.close_timeout, self.stream.abort))
+            self._wake_reader()
+            self.on_writable()
+
+    def on_lost(self) -> None:
+        self.end("the connection was lost")
+        self._set_timer(None)
+        self._closed.set_result(None)
+
+    def on_unwritable(self) -> None:
+        if self._ended is None:
+            self._writable = asyncio.Event()
+            self._check_progress(None)
+            self._regulate()
+
+    def on_writable(self) -> None:
+        if self._writable is not None and self._stall_timer is not None:
+            self._writable.set()
+            self._writable = None
+            self._stall_timer.cancel()
+        self._regulate()
+
+    # Flow and time
+
+    def _wake_reader(self) -> None:
+        if self._reader is not None and not self._reader.done():
+            self._reader.set_result(None)
+
+    def _set_timer(self, timer: asyncio.TimerHandle | None) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+        self._timer = timer
+
+    def _regulate(self) -> None:
+        """Reading also pauses while the peer is not reading, or its pings would pile up as pongs."""
+        pause = self._ended is None and (self._backlog > PAUSE_SIZE or self._writable is not None)
+        if pause != self._paused and not self.stream.is_closing():
+            self._paused = pause
+            self.heard = self._loop.time()
+            (self.stream.pause_reading if pause else self.stream.resume_reading)()
+
+    def _check_progress(self, unsent_before: int | None) -> None:
+        unsent = self.stream.get_write_buffer_size()
+        if unsent_before is not None and unsent >= unsent_before:
+            self._drop("the peer stopped reading")
+        else:
+            self._stall_timer = self._loop.call_later(self._limits.send_timeout, self._check_progress, unsent)
+
+    def _check_life(self, pinged_at: float | None = None) -> None:
+        now = self._loop.time()
+        if self._paused:
+            self.heard = now
+        if pinged_at is not None and self.heard < pinged_at:
+            self._drop("the peer did not answer a ping")
+        elif (wait := self.heard + self._pings.interval - now) > 0.001:
+            self._timer = self._loop.call_later(wait, self._check_life)
+        else:
+            self.engine.ping()
+            self._timer = self._loop.call_later(self._pings.timeout, self._check_life, now)
+
+    def _drop(self, reason: str) -> None:
+        self.fail(GOING_AWAY, reason)
+        self.stream.abort()

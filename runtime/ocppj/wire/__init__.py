@@ -1,0 +1,1 @@
+"""OCPP-J frames as text, with no I/O."""

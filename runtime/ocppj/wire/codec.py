@@ -1,0 +1,105 @@
+"""From a peer's frames to models, under that peer's tolerance."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import UTC, tzinfo
+
+from ocppj.model.base import ANY_DEPTH, M, read_message, with_deviations
+from ocppj.model.errors import Fault, InvalidPayload, Rule
+from ocppj.model.tolerance import Deviation, Tolerance
+from ocppj.model.validators import Nesting
+from ocppj.model.version import Version
+from ocppj.wire.dialects import CALL, DIALECTS, SEND
+from ocppj.wire.frames import Frame, read_frame, scan_frame
+
+
+@dataclass(frozen=True, slots=True)
+class Leniency:
+    """How far one peer may stray."""
+
+    tolerance: Tolerance = Tolerance.NONE
+    time_zone: tzinfo = UTC
+    repair: Callable[[str], str] | None = None
+
+
+class Codec:
+    __slots__ = ("_nesting", "_repair", "_time_zone", "_tolerance", "dialect", "version")
+
+    def __init__(self, version: Version, leniency: Leniency, nesting: int = ANY_DEPTH) -> None:
+        self.version = version
+        self.dialect = DIALECTS[version.name]
+        self._tolerance = leniency.tolerance
+        self._time_zone = leniency.time_zone
+        self._repair = leniency.repair
+        self._nesting = Nesting(nesting)
+
+    def frame(self, data: str | bytes) -> Frame:
+        """The frame, with its payload still unread. The repair hook gets a turn if it cannot be routed."""
+        frame = read_frame(data, self.dialect)
+        if self._repair is None:
+            return frame
+        is_unknown = frame.kind in (CALL, SEND) and frame.action not in self.version.actions
+        if (is_unknown or self.fault(frame)) and (repaired := self._repaired(frame)):
+            return repaired
+        return frame
+
+    def fault(self, frame: Frame) -> InvalidPayload | None:
+        """What is known to be wrong with the frame itself, beyond what is tolerated."""
+        if not frame.flaws:
+            return None
+        flaws = [flaw for flaw, _ in frame.flaws]
+        refused = [flaw for flaw in flaws if flaw.mended_by is None or flaw.mended_by not in self._tolerance]
+        if not refused:
+            return None
+        mendable = all(flaw.mended_by for flaw in flaws)
+        faults = [Fault("", flaw.cause, flaw.rule) for flaw in refused]
+        return InvalidPayload(faults, Tolerance.FRAMING if mendable else None)
+
+    def echo(self, frame: Frame) -> str:
+        """The id for an error reply. A numeric id is unreadable unless it is tolerated."""
+        return frame.echo if frame.echo[0] == '"' or Tolerance.FRAMING in self._tolerance else '"-1"'
+
+    def read(self, frame: Frame, model: type[M]) -> M:
+        """The payload as a model, or `InvalidPayload`."""
+        try:
+            return self._read(frame, model)
+        except InvalidPayload:
+            repaired = self._repaired(frame)
+            head = (frame.kind, frame.id, frame.action, None)
+            if repaired is None or (repaired.kind, repaired.id, repaired.action, repaired.jws) != head:
+                raise
+        return self._read(repaired, model)
+
+    def _read(self, frame: Frame, model: type[M]) -> M:
+        if frame.flaws is None:
+            try:
+                return read_message(model, frame.payload, self._tolerance, self._time_zone, self._nesting)
+            except InvalidPayload as invalid:
+                if invalid.rule is not Rule.SYNTAX:
+                    raise
+            frame = scan_frame(frame.text, self.dialect)  # the glance took too much for the payload
+        fault = self.fault(frame)
+        if fault is not None and (fault.tolerance is None or frame.jws is not None):
+            raise fault
+        try:
+            message = read_message(model, frame.payload, self._tolerance, self._time_zone, self._nesting)
+        except InvalidPayload as invalid:
+            needed = invalid.tolerance and invalid.tolerance | (Tolerance.FRAMING if frame.flaws else Tolerance.NONE)
+            raise InvalidPayload((fault or invalid).faults, needed) from None
+        if fault is not None:
+            raise fault
+        deviations = [Deviation("", Tolerance.FRAMING, original) for _, original in frame.flaws or ()]
+        if frame.unrepaired is not None:
+            deviations.append(Deviation("", Tolerance.NONE, frame.unrepaired))
+        return with_deviations(message, [*deviations, *message.deviations]) if deviations else message
+
+    def _repaired(self, frame: Frame) -> Frame | None:
+        """Each frame is offered to the hook once, and a signed one never."""
+        if self._repair is None or frame.unrepaired is not None or frame.jws is not None:
+            return None
+        text = self._repair(frame.text)
+        if text == frame.text:
+            return None
+        repaired = scan_frame(text, self.dialect)
+        repaired.unrepaired = frame.text
+        return repaired

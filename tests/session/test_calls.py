@@ -1,0 +1,392 @@
+"""Calls in both directions: order, one in flight, failures and endings."""
+
+import asyncio
+import logging
+
+import anyio
+import pytest
+
+from ocppj import (
+    CallError,
+    CallTimeout,
+    ConnectionLost,
+    Limits,
+    NotConnected,
+    QueueFull,
+    Station,
+    Unauthorized,
+    WrongVersion,
+    v16,
+    v21,
+    v201,
+)
+from ocppj.testing import connect, connect_raw
+from tests.support.parties import (
+    NOW,
+    QUICK,
+    RESET,
+    TIME,
+    VERSIONS,
+    Hold,
+    ask,
+    assert_unanswered,
+    call,
+    echo,
+    handler,
+    hear,
+    heartbeat,
+    open_csms,
+    outcome,
+    transfer,
+    transfer_call,
+    until,
+)
+
+ACCEPTED = '[3,"%s",{"status":"Accepted"}]'
+
+
+def station(*handlers, v=v16, **options):
+    return Station("ws://test/ocpp", "CP1", *handlers, versions=[v.VERSION], backoff=QUICK, **options)
+
+
+def raw(csms, v=v16):
+    return connect_raw(csms, "CP1", v.VERSION)
+
+
+@pytest.mark.parametrize("v", VERSIONS)
+async def test_calls_go_both_ways(v):
+    seen = []
+
+    async def note(request, context):
+        seen.append((context.identity, context.message_id, context.deviations, context.signature))
+
+    csms = open_csms(echo(v, before=note))
+    async with connect(csms, station(echo(v, "Station", note), v=v)) as cp:
+        assert (await cp.call(transfer("up", v), message_id="1")).data == "up"
+        assert (await csms.call("CP1", transfer("down", v), message_id="2")).data == "down"
+    assert seen == [("CP1", "1", (), None), ("CP1", "2", (), None)]
+
+
+async def test_ids_are_unique_across_connections_and_short_enough():
+    ids = []
+
+    async def note(request, context):
+        ids.append(context.message_id)
+
+    csms = open_csms(echo(before=note))
+    for _ in range(3):
+        async with connect(csms, station()) as cp:
+            await cp.call(transfer("a"))
+            await cp.call(transfer("a"))
+    assert len(set(ids)) == 6
+    assert max(map(len, ids)) <= 36
+
+
+@pytest.mark.parametrize("side", ["Csms", "Station"])
+async def test_a_handler_can_call_its_peer_and_wait(side):
+    async def ask_back(request, context):
+        return v16.DataTransferResponse(status="Accepted", data=(await context.peer.call(transfer("inner"))).data)
+
+    asking = handler(getattr(v16, f"{side}DataTransferHandler"), ask_back)
+    csms = open_csms(asking if side == "Csms" else echo())
+    async with connect(csms, station(echo(side="Station") if side == "Csms" else asking)) as cp:
+        for _ in range(3):
+            response = await (cp.call(transfer("outer")) if side == "Csms" else csms.call("CP1", transfer("outer")))
+            assert response.data == "inner"
+
+
+async def test_calls_may_cross():
+    hold, results = Hold(), []
+    csms = open_csms(echo(before=hold))
+    async with connect(csms, station(echo(side="Station", before=hold))) as cp, anyio.create_task_group() as tasks:
+        tasks.start_soon(outcome, results, cp.call(transfer("up")))
+        tasks.start_soon(outcome, results, csms.call("CP1", transfer("down")))
+        await until(lambda: len(hold.entered) == 2)
+        hold.release()
+    assert {result.data for result in results} == {"up", "down"}
+
+
+async def test_one_call_is_in_flight_and_the_rest_wait_in_order():
+    csms, results = open_csms(), []
+    async with raw(csms) as socket, anyio.create_task_group() as tasks:
+        for name in "abc":
+            tasks.start_soon(outcome, results, csms.call("CP1", RESET, message_id=name))
+            await anyio.wait_all_tasks_blocked()
+        for name in "abc":
+            assert (await hear(socket))[1] == name
+            assert (await ask(socket, call("probe", "Heartbeat")))[1] == "probe"
+            await socket.send(ACCEPTED % name)
+    assert results == [v16.ResetResponse(status="Accepted")] * 3
+
+
+async def test_cancelling_a_caller_does_not_free_the_slot():
+    csms = open_csms()
+    async with raw(csms) as socket, anyio.create_task_group() as tasks:
+        async with anyio.create_task_group() as first:
+            first.start_soon(outcome, [], csms.call("CP1", RESET, message_id="a"))
+            await hear(socket)
+            first.cancel_scope.cancel()
+        tasks.start_soon(outcome, [], csms.call("CP1", RESET, message_id="b"))
+        await anyio.wait_all_tasks_blocked()
+        assert (await ask(socket, call("probe", "Heartbeat")))[1] == "probe"
+        assert (await ask(socket, ACCEPTED % "a"))[1] == "b"
+        await socket.send(ACCEPTED % "b")
+
+
+async def test_a_timeout_frees_the_slot_and_the_late_reply_is_dropped(caplog):
+    csms, results = open_csms(), []
+    async with raw(csms) as socket, anyio.create_task_group() as tasks:
+        with pytest.raises(CallTimeout, match=r"no reply to Reset within 0\.2 s"):
+            await csms.call("CP1", RESET, timeout=0.2, message_id="a")
+        tasks.start_soon(outcome, results, csms.call("CP1", RESET, message_id="b"))
+        assert [(await hear(socket))[1] for _ in "ab"] == ["a", "b"]
+        await socket.send('[3,"a",{"status":"Rejected"}]')
+        await socket.send(ACCEPTED % "b")
+    assert results[0].status == "Accepted"
+    assert "expired id 'a'" in caplog.text
+
+
+async def test_a_call_that_times_out_in_the_queue_is_never_sent_and_the_queue_is_bounded():
+    csms, results = open_csms(limits=Limits(outgoing_calls=1)), []
+    async with raw(csms) as socket, anyio.create_task_group() as tasks:
+        tasks.start_soon(outcome, [], csms.call("CP1", RESET, message_id="a"))
+        await hear(socket)
+        tasks.start_soon(outcome, results, csms.call("CP1", RESET, timeout=0.5))
+        await anyio.wait_all_tasks_blocked()
+        with pytest.raises(QueueFull):
+            await csms.call("CP1", RESET)
+        await until(lambda: results)
+        assert isinstance(results[0], CallTimeout)
+        assert "was not sent" in str(results[0])
+        await assert_unanswered(socket, ACCEPTED % "a")
+
+
+async def test_overlapping_calls_are_handled_in_order_up_to_the_bound():
+    hold = Hold()
+    async with raw(open_csms(echo(before=hold), limits=Limits(incoming_calls=2))) as socket:
+        for name in "abc":
+            await socket.send(transfer_call(name, name))
+        assert (await ask(socket, transfer_call("d")))[:3] == [4, "d", "GenericError"]
+        assert hold.entered == ["a"]
+        hold.release()
+        assert [(await hear(socket))[:2] for _ in "abc"] == [[3, "a"], [3, "b"], [3, "c"]]
+
+
+async def test_queued_calls_are_bounded_in_size_too():
+    async with raw(open_csms(echo(before=Hold()), limits=Limits(message_size=1000))) as socket:
+        for name in "abc":
+            await socket.send(transfer_call(name, "x" * 600))
+        assert (await ask(socket, transfer_call("d")))[:3] == [4, "d", "GenericError"]
+
+
+async def test_an_id_that_is_being_handled_is_refused_even_on_a_new_connection_and_can_be_reused_after():
+    hold = Hold()
+    csms = open_csms(echo(before=hold))
+    async with raw(csms) as first:
+        await first.send(transfer_call("a"))
+        assert (await ask(first, transfer_call("a")))[:3] == [4, "a", "GenericError"]
+        async with raw(csms) as second:
+            assert (await ask(second, transfer_call("a")))[:3] == [4, "a", "GenericError"]
+            hold.release()
+            await until(lambda: hold.finished)
+            assert hold.entered == ["x"]
+            assert (await ask(second, transfer_call("a")))[0] == 3
+
+
+def failing(*_):
+    raise RuntimeError("the database password is hunter2")
+
+
+async def calls_back(request, context):
+    await context.peer.call(RESET)
+
+
+@pytest.mark.parametrize(
+    "fault", [failing, calls_back, lambda *_: None, lambda *_: v201.HeartbeatResponse(current_time=NOW)]
+)
+async def test_a_failing_handler_costs_one_internal_error(fault, caplog):
+    async with connect(open_csms(handler(v16.HeartbeatHandler, fault), echo()), station()) as cp:
+        with pytest.raises(CallError) as caught:
+            await cp.call(v16.HeartbeatRequest())
+        assert (caught.value.code, caught.value.details) == ("InternalError", {})
+        assert "hunter2" not in caught.value.description
+        assert (await cp.call(transfer("on"))).data == "on"
+    (record,) = [record for record in caplog.records if record.levelno == logging.ERROR]
+    assert (record.identity, bool(record.exc_info)) == ("CP1", True)
+
+
+@pytest.mark.parametrize("anyio_backend", ["asyncio"])
+async def test_a_handler_that_awaits_a_cancelled_future_has_only_failed():
+    def cancelled(*_):
+        future = asyncio.get_running_loop().create_future()
+        future.cancel()
+        return future
+
+    async with raw(open_csms(handler(v16.HeartbeatHandler, cancelled))) as socket:
+        for name in "ab":
+            assert (await ask(socket, call(name, "Heartbeat")))[:3] == [4, name, "InternalError"]
+
+
+async def test_a_handler_can_use_timeouts_of_its_own():
+    async def impatient(request, context):
+        with anyio.move_on_after(0.001):
+            await anyio.sleep_forever()
+
+    async with raw(open_csms(echo(before=impatient))) as socket:
+        assert [(await ask(socket, transfer_call(name)))[0] for name in "abc"] == [3, 3, 3]
+
+
+async def test_handlers_finish_when_the_socket_drops():
+    hold = Hold()
+    csms = open_csms(echo(before=hold))
+    async with raw(csms) as socket:
+        await socket.send(transfer_call("a", "running"))
+        await socket.send(transfer_call("b", "queued"))
+        await socket.close()
+        await until(lambda: not csms.connections)
+        hold.release()
+        await until(lambda: hold.finished == ["running", "queued"])
+
+
+async def test_a_handler_that_never_ends_is_cancelled_after_the_grace_time(caplog):
+    csms = open_csms(echo(before=Hold()), limits=Limits(grace=0.01))
+    async with raw(csms) as socket:
+        await socket.send(transfer_call("a"))
+        await socket.send(transfer_call("b"))
+        await socket.close()
+        await until(lambda: "after the grace time" in caplog.text)
+    assert not csms._endpoint.handling
+
+
+async def test_a_lost_connection_fails_waiting_calls_at_once_and_leaves_no_task():
+    csms, results, before = open_csms(), [], len(anyio.get_running_tasks())
+    async with raw(csms) as socket:
+        peer = csms.connections["CP1"]
+        with anyio.fail_after(20):
+            async with anyio.create_task_group() as tasks:
+                for _ in "ab":
+                    tasks.start_soon(outcome, results, csms.call("CP1", RESET, timeout=3600))
+                await anyio.wait_all_tasks_blocked()
+                await socket.close()
+        assert {type(result) for result in results} == {ConnectionLost, NotConnected}
+        await until(lambda: len(anyio.get_running_tasks()) == before)
+    for attempt in (csms.call("CP1", RESET), peer.call(RESET)):
+        with pytest.raises(NotConnected):
+            await attempt
+
+
+async def test_after_reply_starts_once_the_reply_is_sent_and_only_then(caplog):
+    contexts = []
+
+    def schedule(request, context):
+        contexts.append(context)
+        context.after_reply(calls_back, None, None)
+        context.after_reply(context.peer.call, RESET)
+        if request.data == "fail":
+            raise CallError("GenericError")
+        return v16.DataTransferResponse(status="Accepted")
+
+    async with raw(open_csms(handler(v16.CsmsDataTransferHandler, schedule))) as socket:
+        assert (await ask(socket, transfer_call("a", "fail")))[0] == 4
+        assert (await ask(socket, transfer_call("b")))[:2] == [3, "b"]
+        assert (await hear(socket))[2] == "Reset"
+        await until(lambda: "the after_reply task failed" in caplog.text)
+    for context in contexts:
+        with pytest.raises(RuntimeError, match="before the handler returns"):
+            context.after_reply(anyio.sleep, 0)
+
+
+async def test_a_stations_follow_up_and_peer_outlive_the_connection():
+    reconnected, answers = anyio.Event(), []
+
+    async def later(peer):
+        await reconnected.wait()
+        answers.append(await peer.call(v16.HeartbeatRequest()))
+
+    async def schedule(request, context):
+        context.after_reply(later, context.peer)
+
+    csms = open_csms()
+    async with connect(csms, station(echo(side="Station", before=schedule), limits=Limits(grace=0.001))):
+        await csms.call("CP1", transfer("go"))
+        csms.connections["CP1"].close()
+        await until(lambda: csms.connections)
+        reconnected.set()
+        await until(lambda: answers)
+
+
+async def test_errors_come_out_of_the_blocks_as_themselves():
+    with pytest.raises(CallError, match="NotSupported"):
+        async with connect(open_csms(), station()) as cp:
+            await cp.call(v16.AuthorizeRequest(id_tag="A"))
+
+    async def refuse(handshake):
+        raise Unauthorized
+
+    with pytest.raises(Unauthorized):
+        await connect(open_csms(authenticate=refuse), station()).__aenter__()
+    with pytest.raises(NotConnected, match=r"does not serve ocpp2\.1"):
+        await raw(open_csms(), v21).__aenter__()
+
+
+async def test_untyped_mistakes_are_exceptions():
+    csms = open_csms()
+    async with connect(csms, station()) as cp:
+        for attempt, error, text in [
+            (cp.call(RESET), TypeError, "sent by the csms"),
+            (csms.call("CP1", v16.HeartbeatRequest()), TypeError, "sent by the station"),
+            (cp.call({"idTag": "A"}), TypeError, "got a dict"),
+            (cp.call(v16.ResetResponse(status="Accepted")), TypeError, "expected an OCPP request"),
+            (cp.call(STREAM), TypeError, "use send"),
+            (cp.send(v16.HeartbeatRequest()), TypeError, "use call"),
+            (cp.call(v201.HeartbeatRequest()), WrongVersion, "does not offer"),
+            (csms.call("CP1", v201.ClearCacheRequest()), WrongVersion, r"speaks OCPP 1\.6"),
+            (cp.call(v16.HeartbeatRequest(), message_id="i" * 37), ValueError, "36"),
+            (cp.call(v16.HeartbeatRequest(), timeout=0), ValueError, "positive"),
+            (cp.enqueue(v16.HeartbeatRequest()), RuntimeError, "outbox"),
+        ]:
+            with pytest.raises(error, match=text):
+                await attempt
+
+
+STREAM = v21.NotifyPeriodicEventStream(id=1, pending=0, basetime=NOW, data=[v21.StreamDataElement(t=0, v="1")])
+
+
+async def test_a_send_passes_an_outstanding_call():
+    hold, streams = Hold(), []
+
+    async def stream_back(request, context):
+        await context.peer.send(STREAM)
+
+    csms = open_csms(
+        echo(v21, before=hold),
+        handler(v21.NotifyPeriodicEventStreamHandler, lambda message, _: streams.append(message)),
+    )
+    async with (
+        connect(csms, station(echo(v21, "Station", stream_back), v=v21)) as cp,
+        anyio.create_task_group() as tasks,
+    ):
+        tasks.start_soon(cp.call, transfer("slow", v21))
+        await until(lambda: hold.entered)
+        await cp.send(STREAM)
+        await csms.call("CP1", transfer("again", v21))
+        await until(lambda: streams == [STREAM, STREAM])
+        hold.release()
+
+
+async def test_a_send_is_never_answered_and_a_call_is_not_a_send():
+    csms = open_csms(heartbeat(v21), handler(v21.NotifyPeriodicEventStreamHandler, failing))
+    valid = f'"NotifyPeriodicEventStream",{STREAM.to_json()}]'
+    async with raw(csms, v21) as socket:
+        for rest in (valid, '"NotifyPeriodicEventStream",{}]', '"Nope",{}]', '"Heartbeat",{}]', '"cut'):
+            await assert_unanswered(socket, f'[6,"s",{rest}')
+        assert (await ask(socket, f'[2,"c",{valid}'))[:3] == [4, "c", "NotSupported"]
+        assert (await ask(socket, call("s", "Heartbeat"))) == [3, "s", {"currentTime": TIME}]
+
+
+async def test_a_peer_in_memory_that_never_reads_is_dropped():
+    csms = open_csms(limits=Limits(send_timeout=0.01))
+    async with raw(csms) as socket:
+        with pytest.raises(ConnectionLost, match="stopped reading"):
+            for number in range(5000):
+                await socket.send(call(str(number), "Heartbeat"))
