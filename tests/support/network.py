@@ -6,6 +6,7 @@ import socket
 import zlib
 from contextlib import asynccontextmanager, suppress
 from functools import partial
+from itertools import cycle
 
 import anyio
 import uvicorn
@@ -72,7 +73,8 @@ def free_port():
 
 def upgrade(headers=""):
     return (
-        "GET /ocpp/CP1 HTTP/1.1\r\nHost: x\r\nUpgrade: websocket\r\nConnection: Upgrade\r\nSec-WebSocket-Version: 13\r\n"
+        "GET /ocpp/CP1 HTTP/1.1\r\nHost: x\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n"
+        "Sec-WebSocket-Version: 13\r\n"
         f"Sec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\nSec-WebSocket-Protocol: ocpp1.6\r\n{headers}\r\n"
     ).encode()
 
@@ -154,8 +156,11 @@ async def tcp_server(serve):
 
 @asynccontextmanager
 async def flaky(url, seed, *, cut=0.0, stall=0.0, fragment=0.0, stall_seconds=0.02):
-    """A proxy that cuts, stalls and fragments with these chances per read. Yields its URL."""
-    chance = random.Random(seed)
+    """A proxy that cuts, stalls and fragments with these chances per read. Yields its URL.
+
+    Given several URLs, it is a load balancer that takes them in turn.
+    """
+    chance, urls = random.Random(seed), cycle([url] if isinstance(url, str) else url)
 
     async def pump(reader, writer):
         with suppress(OSError):
@@ -175,7 +180,7 @@ async def flaky(url, seed, *, cut=0.0, stall=0.0, fragment=0.0, stall_seconds=0.
                 writer.write(data)
 
     async def serve(reader, writer):
-        far_reader, far_writer = await asyncio.open_connection("127.0.0.1", port_of(url))
+        far_reader, far_writer = await asyncio.open_connection("127.0.0.1", port_of(next(urls)))
         pumps = [asyncio.create_task(pump(reader, far_writer)), asyncio.create_task(pump(far_reader, writer))]
         try:
             await asyncio.wait(pumps, return_when=asyncio.FIRST_COMPLETED)

@@ -40,6 +40,10 @@ class Model(BaseModel, frozen=True):
             for name, field in cls.model_fields.items():
                 field.metadata = [mark for mark in field.metadata if not isinstance(mark, WireField)]
                 field.metadata.append(WireField(cls, name))
+        if cls.__pydantic_complete__:  # a subclass of a generated model, built before this hook
+            cls.model_rebuild(force=True)
+        elif cls.model_fields:  # the setting has done its work, and FastAPI warns about a body that has it
+            cls.model_config["defer_build"] = False
 
     @classmethod
     def _follows_schema(cls) -> bool:

@@ -23,9 +23,9 @@ class Extension(Model, frozen=True):
 
     @classmethod
     def __pydantic_init_subclass__(cls, **options: object) -> None:
-        super().__pydantic_init_subclass__()
         if not cls._follows_schema():
             cls.model_config["strict"] = True
+        super().__pydantic_init_subclass__()
 
     def model_post_init(self, context: object, /) -> None:
         extra = self.model_extra or {}

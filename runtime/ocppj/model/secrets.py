@@ -38,6 +38,6 @@ def redact(value: T) -> T:
         shown = {key: HIDDEN if is_secret(str(key), siblings) else redact(item) for key, item in value.items()}
     elif isinstance(value, list | tuple):
         shown = (list if isinstance(value, list) else tuple)(map(redact, value))
-    elif type(value) is str:
-        shown = _URL_PASSWORD.sub(rf"\1{HIDDEN}@", value)  # firmware and log locations often carry FTP credentials
+    elif type(value) is str:  # firmware and log locations often carry FTP credentials
+        shown = _URL_PASSWORD.sub(rf"\1{HIDDEN}@", str(value))
     return cast(T, shown)

@@ -85,11 +85,13 @@ class ClientSocket:
             try:
                 yield
             finally:
-                with anyio.move_on_after(self._limits.close_timeout, shield=True):
-                    await self.close(GOING_AWAY)
-                    await self._linger()
-                writing.cancel()
-                tasks.cancel_scope.cancel()
+                try:
+                    with anyio.move_on_after(self._limits.close_timeout, shield=True):
+                        await self.close(GOING_AWAY)
+                        await self._linger()
+                finally:  # asyncio's own cancellation passes through a shield
+                    writing.cancel()
+                    tasks.cancel_scope.cancel()
 
     async def _linger(self) -> None:
         """Let the server close first. Closing with data unread would reset the connection, and lose what we sent."""
@@ -120,18 +122,19 @@ class ClientSocket:
                 self._outgoing.popleft()[1].set()
 
     async def _keep_alive(self) -> None:
-        pings = self._pings
+        pinged = -math.inf
         while self._ended is None:
-            due = self._heard + (pings.interval or math.inf)
-            if (now := anyio.current_time()) < due:
-                with anyio.CancelScope() as sleeping:
-                    pings.on_change = sleeping.cancel
-                    await anyio.sleep_until(due)
-                continue
-            await self._put(events.Ping()).wait()
-            await anyio.sleep(pings.timeout)
-            if self._heard < now and pings.interval:
-                self._finish("the peer did not answer a ping")
+            match self._pings.next_step(anyio.current_time(), self._heard, pinged):
+                case "drop":
+                    self._finish("the peer did not answer a ping")
+                case "ping":
+                    pinged = anyio.current_time()
+                    await self._put(events.Ping()).wait()
+                    pinged = pinged if self._heard >= pinged else anyio.current_time()  # it may have queued for long
+                case seconds:
+                    with anyio.CancelScope() as sleeping:
+                        self._pings.on_change = sleeping.cancel
+                        await anyio.sleep(seconds)
 
     async def _read(self) -> None:
         data = b""

@@ -6,12 +6,15 @@ from collections.abc import Callable, Coroutine, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
 from http import HTTPStatus
-from typing import Protocol, TypeAlias
+from typing import Literal, Protocol, TypeAlias
 
 from ocppj.model.errors import NotConnected, OcppError, Unauthorized, UnknownStation
 from ocppj.session.limits import Limits
 from ocppj.session.transport import Transport
 from ocppj.transports.certificates import Certificate
+
+_TIMER_SLACK = 0.001
+"""uvloop rounds timers to milliseconds, so one can fire this much early."""
 
 
 @dataclass(slots=True)
@@ -28,6 +31,16 @@ class Pings:
             raise ValueError("ping_interval must be 0, for no pings, or a positive number of seconds")
         if not 0 < self.timeout < math.inf:
             raise ValueError("ping_timeout must be a positive number of seconds")
+
+    def next_step(self, now: float, heard: float, pinged: float) -> float | Literal["ping", "drop"]:
+        """What is due, or the seconds until something may be. Any frame that is heard answers a ping."""
+        if not self.interval:
+            return math.inf
+        if heard < pinged:
+            left = pinged + self.timeout - now
+            return min(left, self.interval) if left > _TIMER_SLACK else "drop"
+        left = heard + self.interval - now
+        return left if left > _TIMER_SLACK else "ping"
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,6 +1,7 @@
 """The built-in server's adapter: queues, flow control, pings and closing. An engine under it does the framing."""
 
 import asyncio
+import math
 from typing import Final, Protocol
 
 from ocppj.model.errors import ConnectionLost
@@ -162,17 +163,20 @@ class Socket:
         else:
             self._stall_timer = self._loop.call_later(self._limits.send_timeout, self._check_progress, unsent)
 
-    def _check_life(self, pinged_at: float | None = None) -> None:
+    def _check_life(self, pinged: float = -math.inf) -> None:
         now = self._loop.time()
         if self._paused:
             self.heard = now
-        if pinged_at is not None and self.heard < pinged_at:
-            self._drop("the peer did not answer a ping")
-        elif (wait := self.heard + self._pings.interval - now) > 0.001:
-            self._timer = self._loop.call_later(wait, self._check_life)
-        else:
-            self.engine.ping()
-            self._timer = self._loop.call_later(self._pings.timeout, self._check_life, now)
+        match self._pings.next_step(now, self.heard, pinged):
+            case "drop":
+                self._drop("the peer did not answer a ping")
+            case "ping":
+                self.engine.ping()
+                self._timer = self._loop.call_later(
+                    min(self._pings.interval, self._pings.timeout), self._check_life, now
+                )
+            case seconds:
+                self._timer = self._loop.call_later(seconds, self._check_life, pinged)
 
     def _drop(self, reason: str) -> None:
         self.fail(GOING_AWAY, reason)

@@ -1,0 +1,193 @@
+"""The station's WebSocket, against servers that misbehave."""
+
+import asyncio
+import json
+import re
+import tracemalloc
+from contextlib import asynccontextmanager
+
+import anyio
+import pytest
+from websockets.asyncio.server import serve
+from websockets.utils import accept_key
+
+from ocppj import Backoff, CallTimeout, ConnectionLost, Limits, NotConnected, Station, StationState, v16, v201
+from tests.support.network import Wire, deflated, free_port, serving, tcp_server, ws_frame
+from tests.support.parties import QUICK, echo, open_csms, transfer, transfer_call, until
+
+AGREED = "Sec-WebSocket-Protocol: ocpp1.6\r\n"
+DEFLATE = AGREED + "Sec-WebSocket-Extensions: permessage-deflate\r\n"
+
+
+def from_server(data, *arguments, **options):
+    return ws_frame(data, *arguments, masked=False, **options)
+
+
+@asynccontextmanager
+async def facing(headers=AGREED, accept=accept_key, **options):
+    """A station, and the server's end of its connection."""
+    wires = []
+
+    async def shake_hands(reader, writer):
+        key = re.search(r"sec-websocket-key: (\S+)", (await reader.readuntil(b"\r\n\r\n")).decode(), re.I)[1]
+        if headers is not None:
+            upgrade = f"Upgrade: websocket\r\nConnection: Upgrade\r\nSec-WebSocket-Accept: {accept(key)}\r\n"
+            writer.write(f"HTTP/1.1 101 OK\r\n{upgrade}{headers}\r\n".encode())
+        wires.append(Wire(reader, writer))
+        await anyio.sleep_forever()
+
+    options = {"backoff": Backoff(3600), "limits": Limits(close_timeout=0.2)} | options
+    async with (
+        tcp_server(shake_hands) as port,
+        Station(f"ws://127.0.0.1:{port}", "CP1", echo(side="Station"), **options) as station,
+    ):
+        await until(lambda: wires)
+        yield station, wires[0]
+
+
+async def why_it_ended(station):
+    await station.wait_for(StationState.WAITING, timeout=20)
+    return str(station.last_failure)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"headers": ""}, "agreed to none of ocpp1.6"),
+        ({"headers": "Sec-WebSocket-Protocol: ocpp2.1\r\n"}, "not offered"),
+        ({"headers": AGREED + "Sec-WebSocket-Extensions: other\r\n"}, "not offered"),
+        ({"headers": DEFLATE.replace("deflate", "deflate; server_max_window_bits=99")}, "window"),
+        ({"accept": str}, "Accept is wrong"),
+        ({"headers": None, "limits": Limits(handshake_timeout=0.5)}, "no handshake within 0.5 s"),
+    ],
+)
+async def test_a_bad_handshake_is_a_failure_that_names_its_cause(options, cause):
+    async with facing(**options) as (station, _):
+        assert cause in await why_it_ended(station)
+        assert isinstance(station.last_failure, NotConnected)
+
+
+async def test_it_connects_once_the_server_is_there_and_again_after_a_restart():
+    port = free_port()
+    async with Station(f"ws://127.0.0.1:{port}", "CP1", versions=[v201.VERSION, v16.VERSION], backoff=QUICK) as station:
+        assert "cannot connect" in await why_it_ended(station)
+        for _ in range(2):
+            async with serving(open_csms(), port=port):
+                assert (await station.call(transfer("x"))).data == "x"
+                assert station.version is v16.VERSION
+            await why_it_ended(station)
+
+
+@pytest.mark.parametrize("compression", [True, False])
+async def test_compression_and_a_clean_close_against_websockets(compression):
+    seen = []
+
+    async def answer(socket):
+        async for message in socket:
+            await socket.send(json.dumps([3, json.loads(message)[1], {"status": "Accepted", "data": "é" * 200_000}]))
+        seen.append((bool(socket.protocol.extensions), socket.close_code))
+
+    async with serve(answer, "127.0.0.1", 0, subprotocols=["ocpp1.6"]) as server:
+        url = f"ws://127.0.0.1:{server.sockets[0].getsockname()[1]}"
+        async with Station(url, "CP1", versions=[v16.VERSION], compression=compression) as station:
+            for _ in range(30):  # more than the limit in all: it is counted for each message
+                assert len((await station.call(transfer("y" * 1000))).data) == 200_000
+    assert seen == [(compression, 1000)]
+
+
+async def test_a_ping_between_compressed_fragments():
+    packed = deflated(transfer_call("a", "x" * 500).encode())
+    async with facing(DEFLATE) as (_, server):
+        server.write(from_server(b"first", 9) + from_server(packed[:9], fin=False, compressed=True))
+        server.write(from_server(b"second", 9) + from_server(packed[9:], 0))
+        assert [await server.frame(), await server.frame()] == [(10, b"first"), (10, b"second")]
+        assert (await server.frame())[0] == 1
+
+
+@pytest.mark.parametrize(
+    ("frames", "code"),
+    [
+        (from_server(b"x" * 1001), 1009),
+        (from_server(b"x" * 600, 2, fin=False) + from_server(b"x" * 600, 0), 1009),
+        (from_server(deflated(bytes(50_000_000)), compressed=True), 1009),
+        (from_server(b"\xff\xff", compressed=True), 1007),
+        (from_server((1001).to_bytes(2), 8), 1001),
+    ],
+    ids=["large", "fragments", "bomb", "not deflate", "close"],
+)
+async def test_what_ends_a_connection(frames, code):
+    async with facing(DEFLATE, limits=Limits(message_size=1000, close_timeout=0.2)) as (station, server):
+        await station.wait_for(StationState.CONNECTED)
+        tracemalloc.start()
+        try:
+            server.write(frames)
+            assert await server.close_code() == code
+            assert tracemalloc.get_traced_memory()[1] < 5_000_000
+        finally:
+            tracemalloc.stop()
+        assert str(code) in await why_it_ended(station)
+
+
+async def test_pings_can_be_turned_on_while_it_runs_and_find_a_dead_server():
+    async with facing(ping_interval=0, ping_timeout=0.3) as (station, server):
+        await station.wait_for(StationState.CONNECTED)
+        with pytest.raises(ValueError, match="ping_interval"):
+            station.ping_interval = -1
+        station.ping_interval = 0.01
+        for sign in (from_server(b"", 10), from_server(b'[3,"x",{}]'), b""):
+            assert (await server.frame())[0] == 9
+            server.write(sign)
+        assert "did not answer a ping" in await why_it_ended(station)
+        assert station.ping_interval == 0.01
+
+
+async def test_pings_keep_their_interval_when_it_is_shorter_than_the_timeout():
+    async with facing(ping_interval=0.01, ping_timeout=3600) as (_, server):
+        for _ in range(3):
+            assert (await server.frame())[0] == 9
+            server.write(from_server(b"", 10))
+
+
+async def test_a_server_that_never_reads_is_dropped():
+    async with facing(limits=Limits(send_timeout=0.2)) as (station, _):
+        with pytest.raises(ConnectionLost, match="stopped reading"):
+            await station.call(transfer("x" * 2**25))
+
+
+async def test_a_call_cancelled_at_any_point_leaves_the_stream_whole():
+    async with serving(open_csms()) as url, Station(url, "CP1", versions=[v16.VERSION]) as station:
+        await station.wait_for(StationState.CONNECTED)
+        for steps in range(20):
+            task = asyncio.create_task(station.call(transfer(str(steps) * 100_000)))
+            for _ in range(steps):
+                await asyncio.sleep(0)
+            task.cancel()
+            await asyncio.gather(task, return_exceptions=True)
+            assert (await station.call(transfer("whole"))).data == "whole"
+        assert station.last_failure is None
+        with pytest.raises(CallTimeout):
+            await station.call(transfer("x"), timeout=1e-9)
+
+
+async def test_more_than_100_stations_in_one_process():
+    csms = open_csms()
+
+    async def stay(url, identity):
+        async with Station(url, identity, versions=[v16.VERSION]):
+            await anyio.sleep_forever()
+
+    async with serving(csms) as url, anyio.create_task_group() as tasks:
+        for number in range(120):
+            tasks.start_soon(stay, url, f"CP{number}")
+        await until(lambda: len(csms.connections) == 120)
+        tasks.cancel_scope.cancel()
+
+
+async def test_a_station_on_trio_over_a_real_socket():
+    async def on_trio(url):
+        async with Station(url, "CP1", versions=[v16.VERSION]) as station:
+            return await station.call(transfer("x" * 200_000))
+
+    async with serving(open_csms()) as url:
+        response = await anyio.to_thread.run_sync(lambda: anyio.run(on_trio, url, backend="trio"))
+    assert len(response.data) == 200_000

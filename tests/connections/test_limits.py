@@ -1,0 +1,191 @@
+"""Sizes, times and pings on the server's side."""
+
+import json
+import tracemalloc
+from contextlib import suppress
+
+import anyio
+import pytest
+
+from ocppj import CallTimeout, ConnectionLost, Limits, Station, v16
+from ocppj.transports import server
+from tests.support.network import charger, close_code, deflated, serving, upgrade, wire, ws_frame
+from tests.support.parties import admitting, ask, call, handler, open_csms, transfer, transfer_call, until
+
+DEFLATE = upgrade("Sec-WebSocket-Extensions: permessage-deflate\r\n")
+
+
+def of_size(size):
+    return transfer_call("a", "x" * (size - len(transfer_call("a", ""))))
+
+
+@pytest.mark.parametrize("compression", [None, "deflate"])
+@pytest.mark.parametrize("pieces", [1, 2])
+async def test_the_size_limit_is_4_mib_after_inflation_and_disturbs_no_one_else(host, compression, pieces):
+    async with (
+        serving(open_csms(), host) as url,
+        charger(url, compression=compression) as socket,
+        charger(url, "B") as other,
+    ):
+        assert (await ask(socket, of_size(4 * 2**20)))[0] == 3
+        text = of_size(4 * 2**20 + 1)
+        await socket.send(text if pieces == 1 else [text[: 2**21], text[2**21 :]])
+        assert await close_code(socket) == 1009
+        assert (await ask(other, call("a", "Heartbeat")))[0] == 3
+
+
+async def test_inflation_stays_bounded_when_the_fragments_so_far_fill_the_limit_exactly(engine):
+    bomb = deflated(bytes(900_000))
+    async with serving(open_csms(limits=Limits(message_size=2000)), engine) as url, wire(url, DEFLATE) as socket:
+        tracemalloc.start()
+        try:
+            socket.write(ws_frame(deflated(b"x" * 2000, is_last=False), fin=False, compressed=True) + ws_frame(bomb, 0))
+            assert await socket.close_code() == 1009
+            assert tracemalloc.get_traced_memory()[1] < 600_000
+        finally:
+            tracemalloc.stop()
+
+
+async def test_many_large_messages_cannot_inflate_at_once(engine):
+    csms = open_csms(limits=Limits(message_size=2**18))
+    async with serving(csms, engine) as url, wire(url, DEFLATE) as socket:
+        socket.write(ws_frame(deflated(b" " * 2**18), compressed=True) * 2000)
+        while (frame := await socket.frame())[0] != 8:
+            pass
+    assert int.from_bytes(frame[1][:2]) == 1009
+
+
+@pytest.mark.parametrize(
+    ("request_", "frames", "code"),
+    [
+        (None, ws_frame(b"\xff"), 1007),
+        (None, ws_frame(b"x", masked=False), 1002),
+        (None, ws_frame(b"x", compressed=True), 1002),
+        (None, ws_frame(b"x", 0), 1002),
+        (None, ws_frame(b"x", fin=False) + ws_frame(b"x"), 1002),
+        (DEFLATE, ws_frame(b"\xff\xff", compressed=True), 1002),
+    ],
+    ids=range(6),
+)
+async def test_a_broken_websocket_frame_closes_the_connection(engine, request_, frames, code):
+    csms = open_csms()
+    async with serving(csms, engine) as url, wire(url, request_) as socket:
+        socket.write(frames)
+        assert await socket.close_code() == code
+        await until(lambda: not csms.connections)
+
+
+async def test_a_local_list_of_10000_entries_passes(host):
+    info = v16.IdTagInfo(status="Accepted", parent_id_tag="PARENT")
+    entries = [v16.AuthorizationData(id_tag=f"TAG{number}", id_tag_info=info) for number in range(10_000)]
+    request, received = (
+        v16.SendLocalListRequest(list_version=1, update_type="Full", local_authorization_list=entries),
+        [],
+    )
+
+    def store(request, context):
+        received.append(request)
+        return v16.SendLocalListResponse(status="Accepted")
+
+    csms = open_csms()
+    async with serving(csms, host) as url, Station(url, "CP1", handler(v16.SendLocalListHandler, store)) as station:
+        assert len((await station.call(transfer("x" * 10**6))).data) == 10**6
+        await csms.call("CP1", request)
+    assert received == [request]
+
+
+async def test_a_burst_of_calls_is_answered_in_order(host):
+    async with serving(open_csms(limits=Limits(incoming_calls=5000)), host) as url, wire(url) as socket:
+        socket.write(b"".join(ws_frame(transfer_call(str(number), "x" * 100).encode()) for number in range(3000)))
+        assert [json.loads((await socket.frame())[1])[:2] for _ in range(3000)] == [[3, str(n)] for n in range(3000)]
+
+
+async def test_a_peer_that_never_reads_is_dropped(host):
+    csms = open_csms(limits=Limits(send_timeout=0.2, close_timeout=0.1))
+    async with serving(csms, host) as url, wire(url), charger(url, "B") as other:
+        await until(lambda: len(csms.connections) == 2)
+        with pytest.raises(ConnectionLost):
+            for _ in range(100):
+                with suppress(CallTimeout):
+                    await csms.call("CP1", transfer("x" * 2**24), timeout=1)
+        await until(lambda: list(csms.connections) == ["B"])
+        assert (await ask(other, call("a", "Heartbeat")))[0] == 3
+
+
+async def test_a_slow_reader_is_not_dropped(engine):
+    csms, size = open_csms(limits=Limits(send_timeout=1)), 2**25
+    async with serving(csms, engine) as url, wire(url) as socket, anyio.create_task_group() as tasks:
+        await until(lambda: csms.connections)
+        tasks.start_soon(csms.call, "CP1", transfer("x" * size))
+        for _ in range(32):
+            await socket.reader.readexactly(size // 32)
+            await anyio.sleep(0.05)
+        assert "CP1" in csms.connections
+        tasks.cancel_scope.cancel()
+
+
+@pytest.mark.parametrize(
+    ("sent", "status"),
+    [
+        (b"GET /ocpp/CP1 HT", b""),
+        (b"nonsense\r\n\r\n", b"400"),
+        (b"GET / HTTP/1.1\r\n\r\n", b"426"),
+        (b"x" * 17_000, b"431"),
+    ],
+    ids=range(4),
+)
+async def test_a_slow_or_bad_handshake_is_ended(engine, sent, status):
+    async with serving(open_csms(limits=Limits(handshake_timeout=0.5)), engine) as url, wire(url, b"") as socket:
+        socket.write(sent)
+        with anyio.fail_after(20):
+            assert (await socket.reader.read())[9:12] == status
+
+
+async def test_a_frame_sent_before_the_handshake_is_answered_is_not_lost(engine):
+    async with serving(open_csms(), engine) as url, wire(url, upgrade() + ws_frame(of_size(9000).encode())) as socket:
+        assert json.loads((await socket.frame())[1])[:2] == [3, "a"]
+
+
+async def test_pings_find_a_half_open_connection_unless_they_are_off_for_the_station(engine):
+    quiet = open_csms(ping_interval=0.01, ping_timeout=0.01, authenticate=admitting(ping_interval=0))
+    watchful = open_csms(authenticate=admitting(ping_interval=0.1, ping_timeout=0.1))
+    async with (
+        serving(quiet, engine) as quiet_url,
+        serving(watchful, engine) as url,
+        wire(quiet_url),
+        wire(url) as socket,
+    ):
+        assert (await socket.frame())[0] == 9
+        await until(lambda: not watchful.connections)
+        assert "CP1" in quiet.connections
+
+
+@pytest.mark.parametrize(
+    "sign", [ws_frame(b"", 10), ws_frame(b"odd", 10), ws_frame(b"", 9), ws_frame(b'[3,"x",{}]')], ids=range(4)
+)
+async def test_any_frame_is_a_sign_of_life(engine, sign):
+    csms = open_csms(ping_interval=0.01, ping_timeout=0.4)
+    async with serving(csms, engine) as url, wire(url) as socket:
+        for _ in range(2):
+            while (await socket.frame())[0] != 9:
+                pass
+            socket.write(sign)
+        assert "CP1" in csms.connections
+
+
+async def test_the_engine_is_picows_when_it_is_installed(monkeypatch):
+    csms = open_csms()
+    for is_installed, expected in ((True, "PicowsEngine"), (False, "WebsocketsEngine")):
+        monkeypatch.setattr(server, "find_spec", lambda name, found=is_installed: found or None)
+        async with serving(csms, None) as url, charger(url) as socket:
+            await ask(socket, call("a", "Heartbeat"))
+            assert type(csms.connections["CP1"]._session.line.transport.engine).__name__ == expected
+    with pytest.raises(ImportError, match="fast"):
+        await csms.serve("127.0.0.1", 0, engine="picows")
+    with pytest.raises(ValueError, match="engine"):
+        await csms.serve("127.0.0.1", 0, engine="other")
+
+
+def test_the_built_in_server_says_that_it_needs_asyncio():
+    with pytest.raises(RuntimeError, match="needs asyncio"):
+        anyio.run(open_csms().serve, "127.0.0.1", 0, backend="trio")
