@@ -2,13 +2,13 @@
 
 import ssl
 from collections.abc import Awaitable, Callable, Sequence
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from dataclasses import replace
 from typing import Any, cast
 from urllib.parse import unquote
 
 import anyio
-from anyio.abc import TaskStatus
+from anyio.abc import TaskGroup, TaskStatus
 
 from ocppj.model.errors import ConnectionLost, UnknownStation
 from ocppj.model.tolerance import Tolerance
@@ -90,39 +90,44 @@ class LocalController:
 
     async def _enter(self, visitor: Visitor) -> None:
         """The CSMS is asked first, because its answer is the station's answer."""
-        handshake, identity = visitor.handshake, visitor.handshake.identity
+        handshake = visitor.handshake
         offered = [name for name in handshake.subprotocols if name in self._versions]
         if handshake.subprotocols and not offered:
             await visitor.turn_away()
             return
-        async with AsyncExitStack() as stack:
+        async with anyio.create_task_group() as watching, AsyncExitStack() as stack:  # a watcher outlasts both legs
             try:
-                csms, subprotocol = await stack.enter_async_context(
-                    dialling.dial(await self._upstream(handshake, offered))
-                )
+                upstream = await self._upstream(handshake, offered)
+                csms, subprotocol = await stack.enter_async_context(dialling.dial(upstream))
             except Exception as error:
                 await visitor.refuse(error)
                 return
-            fallback = None if offered else visitor.admission.fallback_version
-            version = self._versions.get(subprotocol or (fallback.subprotocol if fallback else ""))
-            try:
-                if version is None:
-                    await visitor.turn_away()
-                    return
-                transport = await visitor.accept(subprotocol)
-            except ConnectionLost:
-                return
-            line = Line(
-                transport, self._endpoint, PeerLog(identity), version, leniency_for(visitor.admission, self._tolerance)
-            )
-            await self._relay(line, csms)
+            with suppress(ConnectionLost):
+                if line := await self._accept(visitor, subprotocol):
+                    await self._relay(line, csms, watching)
 
-    async def _relay(self, line: Line, csms: Transport) -> None:
+    async def _accept(self, visitor: Visitor, subprotocol: str | None) -> Line | None:
+        fallback = None if visitor.handshake.subprotocols else visitor.admission.fallback_version
+        version = self._versions.get(subprotocol or (fallback.subprotocol if fallback else ""))
+        if version is None:
+            await visitor.turn_away()
+            return None
+        log, leniency = PeerLog(visitor.handshake.identity), leniency_for(visitor.admission, self._tolerance)
+        return Line(await visitor.accept(subprotocol), self._endpoint, log, version, leniency)
+
+    async def _relay(self, line: Line, csms: Transport, watching: TaskGroup) -> None:
         watch = Watch(self._watcher, line) if self._watcher else None
         relay = Relay(line, csms, watch, lambda ended: self._door.unregister(line.identity, ended))
         line.log.info("relaying OCPP %s", line.version.name)
         self._door.register(line.identity, relay)
-        await relay.run()
+        if watch is not None:
+            watching.start_soon(watch.run)
+        try:
+            await relay.run()
+        finally:
+            if watch is not None:
+                watch.end()
+                watching.cancel_scope.deadline = anyio.current_time() + self._endpoint.limits.grace
 
     async def _upstream(self, handshake: Handshake, offered: list[str]) -> Destination:
         limits = self._endpoint.limits

@@ -44,23 +44,17 @@ class Relay:
         return await self._caller(request, timeout, OWN_PREFIX + uuid4().hex)
 
     async def run(self) -> None:
-        async with anyio.create_task_group() as watching:
-            if self._watch is not None:
-                watching.start_soon(self._watch.run)
-            try:
-                with self._relaying:
-                    async with anyio.create_task_group() as self._pumps:
-                        self._pumps.start_soon(self._pump_up)
-                        await self._pump_down()
-            finally:
-                self.stop(GOING_AWAY, "the connection was closed")
-                if self._watch is not None:
-                    self._watch.end()
-                watching.cancel_scope.deadline = anyio.current_time() + self._limits.grace
-                with anyio.CancelScope(shield=True):
-                    async with anyio.create_task_group() as closing:  # section 6.3: one leg takes the other with it
-                        closing.start_soon(self._csms.close, self._close_code)
-                        closing.start_soon(self._station.transport.close, self._close_code)
+        try:
+            with self._relaying:
+                async with anyio.create_task_group() as self._pumps:
+                    self._pumps.start_soon(self._pump_up)
+                    await self._pump_down()
+        finally:
+            self.stop(GOING_AWAY, "the connection was closed")
+            with anyio.CancelScope(shield=True):
+                async with anyio.create_task_group() as closing:  # section 6.3: one leg takes the other with it
+                    closing.start_soon(self._csms.close, self._close_code)
+                    closing.start_soon(self._station.transport.close, self._close_code)
 
     def stop(self, code: int, reason: str) -> None:
         if self._caller.ended is None:
