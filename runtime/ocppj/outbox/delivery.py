@@ -1,0 +1,174 @@
+"""An open outbox: taking messages in, and getting them to the CSMS in order."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Final, Protocol, TypeVar
+from weakref import WeakValueDictionary
+
+import anyio
+
+from ocppj.model.base import Model
+from ocppj.model.errors import (
+    CallTimeout,
+    ConnectionLost,
+    InvalidPayload,
+    NotConnected,
+    OcppError,
+    QueueFull,
+    WrongVersion,
+)
+from ocppj.model.tolerance import Tolerance
+from ocppj.model.version import Request, Version
+from ocppj.outbox.store import START, STOP, OutboxError, Queued, Store
+from ocppj.roles.courier import Courier
+from ocppj.session.caller import Caller
+from ocppj.session.gate import BOOT
+from ocppj.wire import writing
+
+T = TypeVar("T")
+
+UNKNOWN_TRANSACTION: Final = -1
+PAUSE: Final = 1
+"""Seconds before trying again after a fault that is not the CSMS's."""
+_TIED: Final = (START, "MeterValues", STOP)
+
+
+class Settings(Protocol):
+    attempts: int
+    retry_interval: float
+    size: int
+
+
+@dataclass(eq=False)
+class _Ticket:
+    message_id: str
+    settled: anyio.Event
+    outcome: Model | Exception | None = None
+
+    async def response(self, *, timeout: float | None = None) -> Model:
+        with anyio.move_on_after(timeout):
+            await self.settled.wait()
+        if self.outcome is None:
+            raise CallTimeout(f"no response within {timeout:g} s; the message is still in the outbox")
+        if isinstance(self.outcome, Exception):
+            raise self.outcome
+        return self.outcome
+
+    def settle(self, outcome: Model | Exception) -> None:
+        self.outcome = outcome
+        self.settled.set()
+
+
+class Delivery:
+    def __init__(self, store: Store, courier: Courier, settings: Settings) -> None:
+        self.store = store
+        self._courier = courier
+        self._settings = settings
+        self._one_at_a_time = anyio.CapacityLimiter(1)  # it is fair, so the order of enqueueing is kept
+        self._tickets: WeakValueDictionary[str, _Ticket] = WeakValueDictionary()
+        self._news = anyio.Event()
+
+    async def on_disk(self, work: Callable[[], T]) -> T:
+        return await anyio.to_thread.run_sync(work, limiter=self._one_at_a_time)
+
+    def wake(self) -> None:
+        self._news.set()
+
+    def close(self) -> None:
+        for ticket in list(self._tickets.values()):
+            if ticket.outcome is None:
+                ticket.settle(ConnectionLost("the station has closed; the message is still in the outbox"))
+
+    async def enqueue(self, request: Request, transaction: str | None) -> _Ticket:
+        version, action = request.version, request.action.name
+        if action == BOOT:
+            raise ValueError("the outbox waits for an accepted BootNotification: send that one with call()")
+        if transaction is not None and not (START in version.actions and action in _TIED):
+            raise ValueError("transaction= is for StartTransaction, MeterValues and StopTransaction in OCPP 1.6")
+        ticket = _Ticket(writing.message_id(None), anyio.Event())
+        self._tickets[ticket.message_id] = ticket
+        row = (ticket.message_id, version.name, action, request.message.to_json(), transaction, self._settings.size)
+        try:
+            await self.on_disk(partial(self.store.add, *row))
+        finally:
+            self.wake()
+        return ticket
+
+    async def deliver(self) -> None:
+        while True:
+            caller, version = await self._courier.ready()
+            self._news = anyio.Event()
+            message = await self._insist(self.store.first)
+            if message is None:
+                await self._news.wait()
+            elif caller.ended is None:
+                await self._try(message, caller, version)
+
+    async def _try(self, message: Queued, caller: Caller, version: Version) -> None:
+        try:
+            request = _request(message, version)
+        except (WrongVersion, InvalidPayload) as error:
+            await self._put_aside(message, error)
+            return
+        sent = anyio.current_time()
+        try:
+            response = await caller(request, None, message.message_id)
+        except (NotConnected, ConnectionLost, QueueFull):
+            if caller.ended is None:
+                await anyio.sleep(PAUSE)
+        except CallTimeout as silence:
+            # Silence may be a dead link, and time offline uses up no tries. It counts once the link has shown life.
+            self._courier.log.warning("outbox: %s", silence)
+            await anyio.sleep(self._settings.retry_interval)
+            if caller.turns.last_reply > sent:
+                await self._refused(message, silence, wait=False)
+        except Exception as refusal:  # a CALLERROR, an invalid reply, or a middleware's own error
+            await self._refused(message, refusal, wait=True)
+        else:
+            assert response is not None
+            assigned_id = vars(response)["transaction_id"] if message.action == START else None
+            await self._insist(partial(self.store.delivered, message, assigned_id))
+            self._settle(message, response)
+
+    async def _refused(self, message: Queued, error: Exception, *, wait: bool) -> None:
+        tries = message.tries + 1
+        if tries >= self._settings.attempts:
+            await self._put_aside(message, error)
+            return
+        self._courier.log.warning("outbox: try %d of %s failed: %s", tries, message.action, _reason(error))
+        await self._insist(partial(self.store.tried, message))
+        await anyio.sleep(self._settings.retry_interval * tries if wait else 0)
+
+    async def _put_aside(self, message: Queued, error: Exception) -> None:
+        await self._insist(partial(self.store.put_aside, message, _reason(error)))
+        self._courier.log.warning("outbox: set %s %s aside: %s", message.action, message.message_id, _reason(error))
+        self._settle(message, error)
+
+    def _settle(self, message: Queued, outcome: Model | Exception) -> None:
+        with suppress(KeyError):  # nobody holds its ticket
+            self._tickets.pop(message.message_id).settle(outcome)
+
+    async def _insist(self, work: Callable[[], T]) -> T:
+        """A full disk stops delivery, and no more: going on without a record would send messages twice."""
+        while True:
+            try:
+                return await self.on_disk(work)
+            except OutboxError:
+                self._courier.log.exception("outbox: delivery is held up")
+                await anyio.sleep(PAUSE)
+
+
+def _request(message: Queued, version: Version) -> Request:
+    if message.version != version.name or message.action not in version.actions:
+        raise WrongVersion(f"the message is for OCPP {message.version}, and the connection speaks {version.name}")
+    action = version.actions[message.action]
+    model = action.request.from_json(message.payload, tolerance=Tolerance.ALL)  # it may have been built with one
+    if message.part_of is not None and message.action != START:
+        model = model.model_copy(update={"transaction_id": int(message.assigned_id or UNKNOWN_TRANSACTION)})
+    return Request(model, version, action)
+
+
+def _reason(error: Exception) -> str:
+    return str(error) if isinstance(error, OcppError) else f"a middleware raised {type(error).__name__}"

@@ -1,0 +1,206 @@
+"""The outbox file. Every method blocks, and is one SQLite transaction that is on disk when it returns."""
+
+import sqlite3
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Final
+
+from ocppj.model.errors import OcppError, QueueFull, quote
+
+FORMAT: Final = 1
+APPLICATION_ID: Final = int.from_bytes(b"OCPJ")
+START, STOP = "StartTransaction", "StopTransaction"
+
+_TABLES: Final = (
+    "CREATE TABLE station (identity TEXT NOT NULL)",
+    # A 1.6 transaction, under the application's name for it. A reused name passes to the newer transaction.
+    "CREATE TABLE transactions (id INTEGER PRIMARY KEY AUTOINCREMENT, name TEXT UNIQUE, assigned_id TEXT)",
+    """CREATE TABLE messages (
+        position INTEGER PRIMARY KEY AUTOINCREMENT,
+        message_id TEXT NOT NULL UNIQUE,
+        version TEXT NOT NULL,
+        action TEXT NOT NULL,
+        payload TEXT NOT NULL,
+        part_of INTEGER REFERENCES transactions,
+        tries INTEGER NOT NULL DEFAULT 0,
+        set_aside TEXT
+    )""",
+    "CREATE INDEX waiting ON messages (position) WHERE set_aside IS NULL",
+    "CREATE INDEX parts ON messages (part_of)",
+)
+_CAUSES: Final = {
+    sqlite3.SQLITE_BUSY: "is in use by another process or station",
+    sqlite3.SQLITE_NOTADB: "is corrupt, or is not an outbox",
+    sqlite3.SQLITE_CORRUPT: "is corrupt",
+    sqlite3.SQLITE_FULL: "cannot grow: the disk is full",
+    sqlite3.SQLITE_IOERR: "cannot be read or written: the disk may be full or failing",
+    sqlite3.SQLITE_CANTOPEN: "cannot be opened: check that its folder exists and is writable",
+    sqlite3.SQLITE_READONLY: "is read-only",
+}
+
+
+class OutboxError(OcppError):
+    """The outbox file cannot be used. What it held is still in it."""
+
+
+@dataclass(frozen=True, slots=True)
+class Queued:
+    message_id: str
+    version: str
+    action: str
+    payload: str = field(repr=False)
+    tries: int
+    part_of: int | None
+    assigned_id: str | None
+    """As text, because a JSON integer can be wider than SQLite's."""
+
+
+@dataclass(frozen=True, slots=True)
+class SetAside:
+    """A message that is kept, but is not being delivered."""
+
+    message_id: str
+    version: str
+    action: str
+    payload: str = field(repr=False)
+    """As JSON."""
+    reason: str
+
+
+class Store:
+    def __init__(self, path: Path, identity: str | None) -> None:
+        """Without an identity the file must exist, and may be any station's."""
+        self._path = path
+        self._lock = threading.Lock()  # asyncio can cancel a task that waits for a thread, and leave the thread running
+        with self._explained():
+            mode = "rw" if identity is None else "rwc"
+            uri = f"{path.absolute().as_uri()}?mode={mode}"
+            self._db = sqlite3.connect(uri, uri=True, timeout=0, isolation_level=None, check_same_thread=False)
+        try:
+            with self._explained():
+                # The lock is held until the file is closed. A rollback journal, unlike WAL, leaves all that was
+                # committed in the one file, so a copy of it is whole.
+                self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
+                self._db.execute("PRAGMA synchronous = EXTRA")
+                self._db.execute("PRAGMA fullfsync = ON")
+            with self._transaction() as db:
+                self._prepare(db, identity)
+                self.waiting: int = db.execute("SELECT count(*) FROM messages WHERE set_aside IS NULL").fetchone()[0]
+        except BaseException:
+            self._db.close()
+            raise
+
+    def _prepare(self, db: sqlite3.Connection, identity: str | None) -> None:
+        application, found = (db.execute(f"PRAGMA {name}").fetchone()[0] for name in ("application_id", "user_version"))
+        is_blank = not (application or found or db.execute("SELECT 1 FROM sqlite_master").fetchone())
+        if is_blank and identity is not None:
+            for statement in (*_TABLES, f"PRAGMA application_id = {APPLICATION_ID}", f"PRAGMA user_version = {FORMAT}"):
+                db.execute(statement)
+            db.execute("INSERT INTO station VALUES (?)", (identity,))
+            return
+        if application != APPLICATION_ID:
+            raise OutboxError(f"{self._path} is not an outbox")
+        if found != FORMAT:
+            raise OutboxError(f"{self._path} has format {found}, and this ocppj reads format {FORMAT}: upgrade ocppj")
+        owner = db.execute("SELECT identity FROM station").fetchone()
+        if owner is None or db.execute("PRAGMA integrity_check(1)").fetchone()[0] != "ok":
+            raise OutboxError(f"{self._path} is corrupt")
+        if identity not in (None, owner[0]):
+            raise OutboxError(f"{self._path} belongs to the station {quote(owner[0], 60)}, not to {identity!r}")
+
+    def close(self) -> None:
+        with self._lock:
+            self._db.close()
+
+    def add(self, message_id: str, version: str, action: str, payload: str, transaction: str | None, size: int) -> None:
+        with self._transaction(waiting=+1) as db:
+            if self.waiting >= size:
+                raise QueueFull(f"the outbox already holds {self.waiting} waiting messages")
+            part_of = None if transaction is None else self._transaction_row(db, transaction, is_new=action == START)
+            db.execute(
+                "INSERT INTO messages (message_id, version, action, payload, part_of) VALUES (?, ?, ?, ?, ?)",
+                (message_id, version, action, payload, part_of),
+            )
+
+    def _transaction_row(self, db: sqlite3.Connection, name: str, *, is_new: bool) -> int | None:
+        row = db.execute("SELECT id FROM transactions WHERE name = ?", (name,)).fetchone()
+        if is_new:
+            if row is not None:
+                self._retire(db, row[0], forget_name=True)
+            return db.execute("INSERT INTO transactions (name) VALUES (?)", (name,)).lastrowid
+        if row is None:
+            raise ValueError(f"no transaction named {name!r} is open: enqueue its StartTransaction first")
+        return int(row[0])
+
+    def first(self) -> Queued | None:
+        with self._transaction() as db:
+            row = db.execute(
+                "SELECT message_id, version, action, payload, tries, part_of, assigned_id FROM messages"
+                " LEFT JOIN transactions ON part_of = id WHERE set_aside IS NULL ORDER BY position LIMIT 1"
+            ).fetchone()
+        return None if row is None else Queued(*row)
+
+    def delivered(self, message: Queued, assigned_id: int | None) -> None:
+        with self._transaction(waiting=-1) as db:
+            db.execute("DELETE FROM messages WHERE message_id = ?", (message.message_id,))
+            if assigned_id is not None:
+                db.execute("UPDATE transactions SET assigned_id = ? WHERE id = ?", (str(assigned_id), message.part_of))
+            if message.part_of is not None:
+                self._retire(db, message.part_of, forget_name=message.action == STOP)
+
+    def _retire(self, db: sqlite3.Connection, row: int, *, forget_name: bool) -> None:
+        """A transaction goes when it has neither a name nor a message left."""
+        if forget_name:
+            db.execute("UPDATE transactions SET name = NULL WHERE id = ?", (row,))
+        unused = "name IS NULL AND NOT EXISTS (SELECT 1 FROM messages WHERE part_of = transactions.id)"
+        db.execute(f"DELETE FROM transactions WHERE id = ? AND {unused}", (row,))
+
+    def tried(self, message: Queued) -> None:
+        with self._transaction() as db:
+            db.execute("UPDATE messages SET tries = tries + 1 WHERE message_id = ?", (message.message_id,))
+
+    def put_aside(self, message: Queued, reason: str) -> None:
+        with self._transaction(waiting=-1) as db:
+            db.execute("UPDATE messages SET set_aside = ? WHERE message_id = ?", (reason, message.message_id))
+
+    def set_aside(self) -> list[SetAside]:
+        with self._transaction() as db:
+            columns = "message_id, version, action, payload, set_aside"
+            rows = db.execute(f"SELECT {columns} FROM messages WHERE set_aside IS NOT NULL ORDER BY position")
+            return [SetAside(*row) for row in rows]
+
+    def requeue(self, message_id: str) -> None:
+        with self._transaction(waiting=+1) as db:
+            update = "UPDATE messages SET set_aside = NULL, tries = 0 WHERE message_id = ? AND set_aside IS NOT NULL"
+            if not db.execute(update, (message_id,)).rowcount:
+                raise KeyError(f"no message with the id {message_id!r} is set aside")
+
+    def transaction_id(self, name: str) -> int | None:
+        with self._transaction() as db:
+            row = db.execute("SELECT assigned_id FROM transactions WHERE name = ?", (name,)).fetchone()
+        return None if row is None or row[0] is None else int(row[0])
+
+    @contextmanager
+    def _transaction(self, waiting: int = 0) -> Iterator[sqlite3.Connection]:
+        """`waiting` is how the number of waiting messages changes if it commits."""
+        with self._lock, self._explained():
+            self._db.execute("BEGIN EXCLUSIVE")
+            try:
+                yield self._db
+                self._db.execute("COMMIT")
+            finally:
+                if self._db.in_transaction:
+                    self._db.execute("ROLLBACK")
+            if waiting:
+                self.waiting += waiting
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.Error as error:
+            cause = _CAUSES.get(getattr(error, "sqlite_errorcode", 0) & 0xFF, f"cannot be used: {error}")
+            raise OutboxError(f"{self._path} {cause}") from error
