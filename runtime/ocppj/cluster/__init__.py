@@ -1,0 +1,73 @@
+"""Several CSMS processes as one, over NATS. Needs the extra `nats`, and asyncio."""
+
+import os
+import re
+import ssl
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
+from functools import partial
+from importlib.util import find_spec
+from typing import Any, Self, cast
+
+import anyio
+
+if find_spec("nats") is None:
+    raise ImportError("ocppj.cluster needs ocppj's extra 'nats'")
+
+from ocppj.cluster.broker import Access, Broker
+from ocppj.cluster.envelopes import MessageTooLarge
+from ocppj.cluster.member import Member
+from ocppj.model.version import FromCsms, R, request_from
+from ocppj.roles.membership import Node
+from ocppj.roles.tasks import task_group
+from ocppj.session.log import PeerLog
+
+__all__ = ["MessageTooLarge", "NatsCluster"]
+
+
+class NatsCluster(anyio.AsyncContextManagerMixin):
+    """Inside `async with`, it keeps a connection to one of the brokers. Give it to one `Csms`, or to none."""
+
+    def __init__(
+        self,
+        url: str | Sequence[str],
+        *,
+        prefix: str = "ocppj",
+        user: str | None = None,
+        password: str | None = None,
+        token: str | None = None,
+        credentials_file: str | os.PathLike[str] | None = None,
+        tls: ssl.SSLContext | None = None,
+    ) -> None:
+        urls = [url] if isinstance(url, str) else list(url)
+        if not urls or not all(re.match(r"(nats|tls)://.", each) for each in urls):
+            raise ValueError("a NATS URL is nats://host:port or tls://host:port")
+        if not re.fullmatch(r"[\w-]+(\.[\w-]+)*", prefix, re.ASCII):
+            raise ValueError("a prefix is words of letters, digits, - and _, joined by dots")
+        log = PeerLog("-")
+        file = None if credentials_file is None else os.fspath(credentials_file)
+        self._broker = Broker(Access(urls, user, password, token, file, tls), log)
+        self._member = Member(self._broker, prefix, log)
+
+    @property
+    def is_connected(self) -> bool:
+        """Whether the broker can be reached now: for a health check."""
+        return self._broker.is_connected
+
+    # Any: the version is the station's choice, so it is checked when the call is made.
+    async def call(
+        self, identity: str, request: FromCsms[Any, R], *, timeout: float | None = None, message_id: str | None = None
+    ) -> R:
+        """Send a request to a station on any node, and return its response."""
+        return cast(R, await self._member.call(identity, request_from("csms", request), timeout, message_id))
+
+    @asynccontextmanager
+    async def __asynccontextmanager__(self) -> AsyncIterator[Self]:
+        await self._broker.connect()
+        async with task_group() as tasks:
+            tasks.start_soon(self._broker.stay_connected, partial(self._member.serve, tasks))
+            yield self
+
+    def _join(self, node: Node) -> Member:
+        self._member.join(node)
+        return self._member

@@ -1,0 +1,102 @@
+"""What nodes say to each other: a line of JSON, and after it the payload. Subjects carry this format's version."""
+
+import json
+import time
+from base64 import urlsafe_b64encode
+from dataclasses import asdict, dataclass
+from typing import Final
+
+from ocppj.model import errors
+from ocppj.model.base import Model, with_deviations
+from ocppj.model.errors import CallError, Fault, InvalidPayload, OcppError, Rule
+from ocppj.model.tolerance import Deviation, Tolerance
+
+FORMAT: Final = "v1"
+
+
+class MessageTooLarge(OcppError):
+    """A request or its response is over the broker's `max_payload`. The text says which."""
+
+
+_PLAIN_ERRORS: Final = {
+    kind.__name__: kind
+    for kind in (
+        *(errors.CallTimeout, errors.ConnectionLost, errors.NotConnected, errors.QueueFull, errors.WrongVersion),
+        MessageTooLarge,
+    )
+}
+
+
+def call_subject(prefix: str, identity: str) -> str:
+    """base64url has none of the characters that NATS gives a meaning: dots, spaces, * and >."""
+    return f"{prefix}.{FORMAT}.call.{urlsafe_b64encode(identity.encode()).decode().rstrip('=')}"
+
+
+def news_subject(prefix: str) -> str:
+    return f"{prefix}.{FORMAT}.news"
+
+
+@dataclass(frozen=True, slots=True)
+class Ask:
+    version: str
+    action: str
+    message_id: str | None
+    timeout: float
+    sent_at: float
+    """By the wall clock, so that a request that was held up on its way is not sent after its caller gave up."""
+
+    def pack(self, payload: str) -> bytes:
+        return _pack(asdict(self), payload)
+
+    @property
+    def spent(self) -> float:
+        return max(0, time.time() - self.sent_at)
+
+
+def unpack_ask(data: bytes) -> tuple[Ask, bytes]:
+    head, _, payload = data.partition(b"\n")
+    return Ask(**json.loads(head)), payload
+
+
+def pack_response(response: Model) -> bytes:
+    deviations = [
+        (each.path, each.kind.value, each.original, isinstance(each.original, bytes)) for each in response.deviations
+    ]
+    return _pack({"deviations": deviations}, response.to_json())
+
+
+def pack_error(error: OcppError) -> bytes:
+    if isinstance(error, CallError):
+        return _pack({"error": "CallError", "arguments": (error.code, error.description, error.details)})
+    if isinstance(error, InvalidPayload):
+        faults = [(fault.path, fault.cause, fault.rule) for fault in error.faults]
+        return _pack(
+            {"error": "InvalidPayload", "arguments": (faults, error.tolerance.value if error.tolerance else 0)}
+        )
+    return _pack({"error": type(error).__name__, "arguments": (str(error),)})
+
+
+def unpack_answer(data: bytes, model: type[Model]) -> Model:
+    """The response, or the exception that a local call would have raised."""
+    line, _, payload = data.partition(b"\n")
+    match json.loads(line):
+        case {"error": "CallError", "arguments": [code, description, details]}:
+            error = CallError(code, description, details)
+            error.from_peer = True
+            raise error
+        case {"error": "InvalidPayload", "arguments": [faults, tolerance]}:
+            raise InvalidPayload(
+                [Fault(path, cause, Rule(rule)) for path, cause, rule in faults], Tolerance(tolerance) or None
+            )
+        case {"error": kind, "arguments": [text]}:
+            raise _PLAIN_ERRORS.get(kind, OcppError)(text)
+        case head:
+            deviations = [
+                Deviation(path, Tolerance(kind), original.encode() if is_bytes else original)
+                for path, kind, original, is_bytes in head["deviations"]
+            ]
+            return with_deviations(model.from_json(payload, tolerance=Tolerance.ALL), deviations)
+
+
+def _pack(head: object, payload: str = "") -> bytes:
+    return f"{json.dumps(head, default=bytes.decode)}\n{payload}".encode()  # bytes: the original of a binary frame
