@@ -69,10 +69,8 @@ def pack_error(error: OcppError) -> bytes:
     if isinstance(error, CallError):
         return _pack({"error": "CallError", "arguments": (error.code, error.description, error.details)})
     if isinstance(error, InvalidPayload):
-        faults = [(fault.path, fault.cause, fault.rule) for fault in error.faults]
-        return _pack(
-            {"error": "InvalidPayload", "arguments": (faults, error.tolerance.value if error.tolerance else 0)}
-        )
+        faults = [(fault.path, fault.cause, fault.rule, _bits(fault.tolerance)) for fault in error.faults]
+        return _pack({"error": "InvalidPayload", "arguments": (faults, _bits(error.tolerance))})
     return _pack({"error": type(error).__name__, "arguments": (str(error),)})
 
 
@@ -85,9 +83,8 @@ def unpack_answer(data: bytes, model: type[Model]) -> Model:
             error.from_peer = True
             raise error
         case {"error": "InvalidPayload", "arguments": [faults, tolerance]}:
-            raise InvalidPayload(
-                [Fault(path, cause, Rule(rule)) for path, cause, rule in faults], Tolerance(tolerance) or None
-            )
+            found = [Fault(path, cause, Rule(rule), Tolerance(bits) or None) for path, cause, rule, bits in faults]
+            raise InvalidPayload(found, Tolerance(tolerance) or None)
         case {"error": kind, "arguments": [text]}:
             raise _PLAIN_ERRORS.get(kind, OcppError)(text)
         case head:
@@ -96,6 +93,10 @@ def unpack_answer(data: bytes, model: type[Model]) -> Model:
                 for path, kind, original, is_bytes in head["deviations"]
             ]
             return with_deviations(model.from_json(payload, tolerance=Tolerance.ALL), deviations)
+
+
+def _bits(tolerance: Tolerance | None) -> int:
+    return tolerance.value if tolerance else 0
 
 
 def _pack(head: object, payload: str = "") -> bytes:

@@ -30,6 +30,8 @@ class Fault:
     path: str
     cause: str
     rule: Rule
+    tolerance: Tolerance | None = None
+    """The kind of deviation that this is, or None if no tolerance covers it."""
 
     def __str__(self) -> str:
         return f"{self.path}: {self.cause}" if self.path else self.cause

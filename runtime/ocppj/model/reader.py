@@ -173,7 +173,7 @@ class _Walk:
             self.deviations.append(Deviation(path, kind, original))
             return True
         if not self._quiet and len(self.faults) < MAX_FAULTS:
-            self.faults.append(Fault(path, flaw.cause, flaw.rule))
+            self.faults.append(Fault(path, flaw.cause, flaw.rule, kind))
         self._refused += 1
         if self._refused >= (MAX_FAULTS if self.needed is None else MAX_FLAWS):
             raise InvalidPayload(self.faults)

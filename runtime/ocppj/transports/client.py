@@ -85,6 +85,8 @@ def _root_cause(error: BaseException) -> str:
     """httpx and anyio both wrap the error that says what happened."""
     while True:
         inner = error.exceptions[0] if isinstance(error, BaseExceptionGroup) else error.__cause__
+        if inner is None and error.args and isinstance(error.args[0], BaseException):
+            inner = error.args[0]  # httpcore's pool erases the cause, but its errors also have it as their argument
         if inner is None:
             return str(error) or type(error).__name__
         error = inner

@@ -52,7 +52,7 @@ class Codec:
         if not refused:
             return None
         mendable = all(flaw.mended_by for flaw in flaws)
-        faults = [Fault("", flaw.cause, flaw.rule) for flaw in refused]
+        faults = [Fault("", flaw.cause, flaw.rule, flaw.mended_by) for flaw in refused]
         return InvalidPayload(faults, Tolerance.FRAMING if mendable else None)
 
     def echo(self, frame: Frame) -> str:
