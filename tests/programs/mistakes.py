@@ -1,0 +1,97 @@
+"""Each line with an ignore is a mistake that mypy and pyright must catch: both report an ignore that is not needed."""
+
+# pyright: reportUnnecessaryTypeIgnoreComment=error
+
+from datetime import UTC, datetime
+from typing import Annotated, Literal, assert_type
+
+from pydantic import Field
+
+from ocppj import Connection, Csms, LocalController, Station, allow_anyone, v16, v21, v201
+
+URL = "ws://127.0.0.1:9000/ocpp"
+RESET = v16.ResetRequest(type=v16.ResetType.SOFT)
+
+
+class Good(v16.HeartbeatHandler):
+    async def on_heartbeat(self, request: v16.HeartbeatRequest, context: v16.CsmsContext) -> v16.HeartbeatResponse:
+        return v16.HeartbeatResponse(current_time=datetime.now(UTC))
+
+
+class OnStation(v16.ResetHandler):
+    async def on_reset(self, request: v16.ResetRequest, context: v16.StationContext) -> v16.ResetResponse:
+        return v16.HeartbeatResponse(current_time=datetime.now(UTC))  # type: ignore[return-value]
+
+
+class WrongResponseType(v16.ResetHandler):
+    async def on_reset(self, request: v16.ResetRequest, context: v16.StationContext) -> None: ...  # type: ignore[override]
+
+
+class Missing(v16.HeartbeatHandler): ...
+
+
+class Misspelt(v16.HeartbeatHandler):
+    async def on_hartbeat(self, request: v16.HeartbeatRequest, context: v16.CsmsContext) -> v16.HeartbeatResponse:
+        return v16.HeartbeatResponse(current_time=datetime.now(UTC))
+
+
+class Meter(v201.CustomData, frozen=True):
+    vendor_id: Annotated[Literal["com.example.meter"], Field(alias="vendorId")] = "com.example.meter"
+    main_meter_value: Annotated[int, Field(alias="mainMeterValue")]
+
+
+def handlers() -> None:
+    Csms(Good(), authenticate=allow_anyone)
+    Station(URL, "CP1", OnStation())
+    Missing()  # type: ignore[abstract]
+    Misspelt()  # type: ignore[abstract]
+    Csms(OnStation(), authenticate=allow_anyone)  # type: ignore[arg-type]
+    Station(URL, "CP1", Good())  # type: ignore[arg-type]
+    Csms(object(), authenticate=allow_anyone)  # type: ignore[arg-type]
+    Csms(Good())  # type: ignore[call-arg]
+
+
+async def results(csms: Csms, connection: Connection, controller: LocalController, station: Station) -> None:
+    assert_type(await csms.call("CP1", RESET), v16.ResetResponse)
+    assert_type(await connection.call(RESET), v16.ResetResponse)
+    assert_type(await controller.call("CP1", v21.ClearCacheRequest()), v21.ClearCacheResponse)
+    assert_type(await station.call(v201.HeartbeatRequest()), v201.HeartbeatResponse)
+    assert_type(await (await station.enqueue(v16.HeartbeatRequest())).response(), v16.HeartbeatResponse)
+    either_way = v16.DataTransferRequest(vendor_id="x")
+    assert_type(await csms.call("CP1", either_way), v16.DataTransferResponse)
+    assert_type(await station.call(either_way), v16.DataTransferResponse)
+
+
+async def directions(
+    csms: Csms, controller: LocalController, station: Station, event: v21.NotifyPeriodicEventStream
+) -> None:
+    await csms.call("CP1", v16.HeartbeatRequest())  # type: ignore[arg-type]
+    await controller.call("CP1", v16.HeartbeatRequest())  # type: ignore[arg-type]
+    await station.call(RESET)  # type: ignore[arg-type]
+    await station.call({"action": "Heartbeat"})  # type: ignore[arg-type]
+    await station.send(event)
+    await station.call(event)  # type: ignore[arg-type]
+    await station.send(v21.HeartbeatRequest())  # type: ignore[arg-type]
+
+
+async def peers(on_csms: v16.CsmsContext, on_station: v201.StationContext) -> None:
+    assert_type(await on_csms.peer.call(RESET), v16.ResetResponse)
+    assert_type(await on_station.peer.call(v201.HeartbeatRequest()), v201.HeartbeatResponse)
+    await on_csms.peer.call(v16.HeartbeatRequest())  # type: ignore[arg-type]
+    await on_csms.peer.call(v201.ClearCacheRequest())  # type: ignore[arg-type]
+    await on_station.peer.call(v21.HeartbeatRequest())  # type: ignore[arg-type]
+    on_csms.after_reply(peers, on_csms, on_station)
+    on_csms.after_reply(peers, on_station, on_csms)  # type: ignore[arg-type]
+
+
+def fields(request: v16.AuthorizeRequest, values: v16.MeterValuesRequest, data: v201.CustomData) -> None:
+    v16.AuthorizeRequest(id_tag="04A2")
+    v16.AuthorizeRequest(idTag="04A2")  # type: ignore[call-arg]
+    v16.AuthorizeRequest(id_tag=5)  # type: ignore[arg-type]
+    v16.AuthorizeRequest()  # type: ignore[call-arg]
+    v16.ResetRequest(type=v16.ResetStatus.ACCEPTED)  # type: ignore[arg-type]
+    print(request.idtag)  # type: ignore[attr-defined]
+    request.id_tag = "other"  # type: ignore[misc]
+    values.meter_value.clear()  # type: ignore[attr-defined]
+    v201.HeartbeatRequest(custom_data=Meter(main_meter_value=1))
+    assert_type(data.parse(Meter), Meter | None)
