@@ -288,3 +288,13 @@ async def test_a_station_that_leaves_during_admission_evicts_no_one(engine):
         release.set()
         await anyio.wait_all_tasks_blocked()
         assert (await ask(old, call("a", "Heartbeat")))[0] == 3
+
+
+async def test_a_reply_gets_out_before_the_close_that_its_handler_asked_for(host):
+    async def hang_up(request, context):
+        csms.connections["CP1"].close()
+
+    csms = open_csms(echo(before=hang_up))
+    async with serving(csms, host) as url, charger(url) as socket:
+        assert (await ask(socket, transfer_call("a")))[:2] == [3, "a"]
+        assert await close_code(socket) == 1000

@@ -8,7 +8,7 @@ import pytest
 import trustme
 
 from examples import rest
-from ocppj import Admission, Station, Unauthorized, security, v16
+from ocppj import Admission, Limits, Station, Unauthorized, security, v16
 from tests.support.network import serving_app
 from tests.support.parties import call, handler, open_csms
 
@@ -102,3 +102,21 @@ async def test_the_rest_example_resets_a_charger():
         assert (await http.post("/stations/CP2/reset", json={"type": "Hard"})).status_code == 404
         assert "ResetRequest" in (await http.get("/openapi.json")).json()["components"]["schemas"]
     assert resets == [v16.ResetType.HARD]
+
+
+@both_backends
+async def test_a_server_whose_send_never_returns_ends_the_connection():
+    events = [{"type": "websocket.connect"}, {"type": "websocket.receive", "text": call("a", "Heartbeat")}]
+
+    async def receive():
+        return events.pop(0) if events else await anyio.sleep_forever()
+
+    async def send(event):
+        if event["type"] != "websocket.accept":
+            await anyio.sleep_forever()
+
+    csms = open_csms(limits=Limits(send_timeout=0.01))
+    scope = {"type": "websocket", "path": "/CP1", "headers": [(b"sec-websocket-protocol", b"ocpp1.6")]}
+    with anyio.fail_after(20):  # less than the grace time, which would end it too
+        await csms.asgi(scope, receive, send)
+    assert (events, csms.connections) == ([], {})

@@ -2,6 +2,7 @@
 
 import re
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from operator import attrgetter
 
 _EXACT = re.compile(r"\d{4}-\d\d-\d\d[Tt][0-2]\d:\d\d:\d\d(?:\.\d+)?(?:[Zz]|[+-]\d\d:[0-5]\d)", re.ASCII)
 _NEAR = re.compile(
@@ -10,6 +11,8 @@ _NEAR = re.compile(
     re.ASCII,
 )
 _MINUTE = timedelta(minutes=1)
+_FIELDS = attrgetter("year", "month", "day", "hour", "minute", "second")
+_UTC_FORMAT = "%04d-%02d-%02dT%02d:%02d:%02d.%03dZ"
 
 
 def read_exact(text: str) -> datetime:
@@ -37,6 +40,8 @@ def read_near(text: str, zone: tzinfo) -> datetime:
 
 def write(moment: datetime) -> str:
     """RFC 3339 with at most three fractional digits, and Z for UTC."""
+    if moment.tzinfo is UTC and moment.microsecond >= 1000:  # `datetime.now(UTC)`, in a third of `isoformat`'s time
+        return _UTC_FORMAT % (*_FIELDS(moment), moment.microsecond // 1000)
     offset = moment.utcoffset()
     if offset is None:
         raise ValueError("a datetime needs a time zone")

@@ -5,7 +5,7 @@ Pydantic's own schemas for these types are wrong for OCPP even in strict mode, s
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import UTC, datetime
 from enum import StrEnum
 from functools import partial
 from typing import assert_never, cast
@@ -120,6 +120,8 @@ def _own(enum: type[StrEnum], value: object) -> object:
 
 
 def _aware(value: object) -> datetime:
+    if type(value) is datetime and value.tzinfo is UTC:
+        return value
     if isinstance(value, str):
         return timestamps.read_exact(value)
     if not isinstance(value, datetime) or value.utcoffset() is None:

@@ -6,6 +6,7 @@ from contextlib import suppress
 from ocppj.model.base import Model
 from ocppj.model.context import Context, FollowUp
 from ocppj.model.errors import CallError, InvalidPayload, quote
+from ocppj.model.tolerance import Deviation
 from ocppj.model.version import Action
 from ocppj.session.gate import BOOT, Gate
 from ocppj.session.hooks import Call, through
@@ -14,6 +15,8 @@ from ocppj.session.routes import Handler, Routes
 from ocppj.wire import writing
 from ocppj.wire.dialects import CALL, CALLRESULT, SEND
 from ocppj.wire.frames import Frame, scan_frame
+
+_NO_DEVIATIONS: tuple[Deviation, ...] = ()
 
 
 class Responder:
@@ -58,12 +61,16 @@ class Responder:
         if route is None or (route[0].response is None) != (kind == SEND):
             return self.refuse(frame, self._unrouted(frame))
         action, handler = route
-        try:
-            request, signature = await line.read(frame, kind, action.name, action.request)
-        except InvalidPayload as invalid:
-            return self.refuse(frame, invalid)
+        request = line.codec.read_valid(frame, action.request) if line.signer is None else None
+        signature, deviations = None, _NO_DEVIATIONS
+        if request is None:
+            try:
+                request, signature = await line.read(frame, kind, action.name, action.request)
+            except InvalidPayload as invalid:
+                return self.refuse(frame, invalid)
+            deviations = request.deviations
 
-        context = Context(line.identity, frame.id or "", self._peer, request.deviations, signature, follow_ups)
+        context = Context(line.identity, frame.id or "", self._peer, deviations, signature, follow_ups)
         if line.endpoint.middleware:
             response = await self._through_middleware(action, handler, request, context)
         else:

@@ -1,6 +1,7 @@
 """The life of one connection: reading, queueing and ending."""
 
 import asyncio
+import itertools
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Final
@@ -30,7 +31,7 @@ class Session:
 
     __slots__ = (
         *("_closing", "_idle", "_lanes", "_on_end", "_outliving", "_queued_size", "_responder", "_tasks"),
-        *("_companion", "_goodbye", "_running", "caller", "gate", "line"),
+        *("_companion", "_goodbye", "_running", "_standby", "caller", "gate", "line"),
     )
 
     def __init__(
@@ -59,6 +60,7 @@ class Session:
         self._goodbye = (GOING_AWAY, "")
         self._companion: anyio.CancelScope | None = None
         self._idle: anyio.Event | None = None
+        self._standby: anyio.Event | None = None
 
     async def run(self, *, prelude: FollowUp | None = None, companion: FollowUp | None = None) -> None:
         """Returns when the connection has ended and its handlers have finished.
@@ -107,6 +109,8 @@ class Session:
             self._cancel_at(anyio.current_time() + self.line.endpoint.limits.grace)
             if self._companion is not None:
                 self._companion.cancel()
+            if self._standby is not None:
+                self._standby.set()
             self._on_end(self, reason)
 
     async def _accompany(self, companion: FollowUp) -> None:
@@ -121,28 +125,41 @@ class Session:
 
     async def _read(self) -> None:
         receive, read_frame, hand_over = self.line.transport.receive, self.line.codec.frame, self._hand_over
-        while True:
-            for _ in range(FRAMES_PER_TURN):
-                try:
-                    frame = read_frame(await receive())
-                except ConnectionLost as lost:
-                    self._end(str(lost))
-                    return
-                if frame.kind == CALL or (frame.kind == SEND and SEND in self.line.codec.dialect.kinds):
-                    error = self._queue(frame)
-                else:
-                    error = self._take_other(frame)
-                if error is True:
-                    if await run_noticing_wait(self._work(frame), hand_over):
-                        return
-                elif error:
-                    with suppress(ConnectionLost):
-                        await self.line.transport.send(error)
-                del frame  # an idle connection should not hold its last message
-            await anyio.lowlevel.checkpoint()
+        for count in itertools.count(1):
+            try:
+                frame = read_frame(await receive())
+            except ConnectionLost as lost:
+                self._end(str(lost))
+                return
+            if frame.kind == CALL or (frame.kind == SEND and SEND in self.line.codec.dialect.kinds):
+                verdict = self._queue(frame)
+            else:
+                verdict = self._take_other(frame)
+            has_handed_over = verdict is True and await run_noticing_wait(self._work(frame), hand_over)
+            del frame  # an idle connection should not hold its last message
+            if has_handed_over and not await self._stand_by():
+                return
+            if type(verdict) is str:
+                with suppress(ConnectionLost):
+                    await self.line.transport.send(verdict)
+            if not count % FRAMES_PER_TURN:
+                await anyio.lowlevel.checkpoint()
 
     def _hand_over(self) -> None:
-        self._tasks.start_soon(self._read)
+        """The task that was reading has to wait for a handler, so another reads on."""
+        if self._standby is None or self._standby.is_set():
+            self._tasks.start_soon(self._read)
+        else:
+            self._standby.set()
+            self._standby = None
+
+    async def _stand_by(self) -> bool:
+        """Wait to be the next reader: waking a task costs far less than starting one. False if it is not needed."""
+        if self._standby is not None or self.caller.ended is not None:
+            return False
+        turn = self._standby = anyio.Event()
+        await turn.wait()
+        return self._standby is not turn
 
     def _queue(self, frame: Frame) -> bool | str | None:
         """Take in a request. Returns True if it is to be handled now, or an error frame if it is refused."""

@@ -13,6 +13,7 @@ from ocppj.session.handover import run_noticing_wait
 from ocppj.session.limits import Limits
 from ocppj.session.transport import NORMAL, TOO_BIG, Transport, too_big
 from ocppj.transports import certificates
+from ocppj.transports.alarm import Alarm, alarms
 from ocppj.transports.opening import Opening, Pings, UpgradeRequest, refusal_response
 
 # The same types as Starlette's, Any included, so that mounting the app type-checks.
@@ -58,7 +59,7 @@ async def _respond(send: Send, prefix: str, status: HTTPStatus) -> None:
 class _AsgiSocket:
     """First an `Opening`, then its `Transport`."""
 
-    __slots__ = ("_ended", "_limits", "_receive", "_receiving", "_scope", "_send")
+    __slots__ = ("_ended", "_limits", "_new_alarm", "_receive", "_receiving", "_scope", "_send")
 
     def __init__(self, scope: Event, receive: Receive, send: Send, limits: Limits) -> None:
         self._scope = scope
@@ -66,7 +67,8 @@ class _AsgiSocket:
         self._send = send
         self._limits = limits
         self._ended: str | None = None
-        self._receiving: anyio.CancelScope | None = None
+        self._new_alarm = alarms()
+        self._receiving: Alarm | None = None
 
     def take_request(self) -> UpgradeRequest:
         scope = self._scope
@@ -96,16 +98,20 @@ class _AsgiSocket:
 
     async def receive(self) -> str | bytes:
         while self._ended is None:
-            event: Event = {}
-            with anyio.CancelScope() as self._receiving:  # `_end` cancels it
-                event = await self._receive()
-            if event.get("type") != "websocket.receive":
+            try:
+                async with self._new_alarm() as self._receiving:  # `_end` sets it off
+                    event = await self._receive()
+            except TimeoutError:
+                break
+            finally:
+                self._receiving = None
+            if event["type"] != "websocket.receive":
                 self._end(f"the connection was closed with code {event.get('code', 1005)}")
             elif self._is_too_big(message := event["bytes"] if event.get("text") is None else event["text"]):
                 await self.close(TOO_BIG, too_big(self._limits))
             else:
                 return cast(str | bytes, message)
-        raise ConnectionLost(self._ended)
+        raise ConnectionLost(self._ended or "the connection was lost")
 
     async def send(self, message: str | bytes, /) -> None:
         if self._ended is not None:
@@ -124,21 +130,20 @@ class _AsgiSocket:
 
     async def _emit(self, event: Event) -> None:
         """Most sends never wait, so the timer is only set for one that does."""
-        scope = anyio.CancelScope()
-
-        def set_timer() -> None:
-            scope.deadline = anyio.current_time() + self._limits.send_timeout
-
         try:
-            with scope:
-                await run_noticing_wait(self._send(event), set_timer)
-                return
+            async with self._new_alarm() as alarm:
+                await run_noticing_wait(
+                    self._send(event), lambda: alarm.reschedule(anyio.current_time() + self._limits.send_timeout)
+                )
+            return
+        except TimeoutError:
             self._end("the peer stopped reading")
         except (OSError, RuntimeError):  # ASGI 2.4 asks for OSError; uvicorn raises RuntimeError after a close
             pass  # `receive` goes on, since messages may be waiting ahead of the disconnect
         raise ConnectionLost(self._ended or "the connection was lost")
 
     def _end(self, reason: str) -> None:
-        self._ended = self._ended or reason
-        if self._receiving is not None:
-            self._receiving.cancel()
+        if self._ended is None:
+            self._ended = reason
+            if self._receiving is not None:
+                self._receiving.reschedule(anyio.current_time())

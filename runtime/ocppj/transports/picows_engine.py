@@ -74,8 +74,8 @@ class PicowsEngine(picows.WSListener):
             buffer[: len(part)] = part
             protocol.buffer_updated(len(part))
 
-    def send(self, message: str | bytes, /) -> None:
-        kind, data = (_TEXT, message.encode()) if isinstance(message, str) else (_BINARY, message)
+    def send(self, data: bytes, is_text: bool, /) -> None:
+        kind = _TEXT if is_text else _BINARY
         if self._deflate is None:
             self._transport.send(kind, data)
         else:

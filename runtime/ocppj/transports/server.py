@@ -21,11 +21,12 @@ from ocppj.session.limits import Limits
 from ocppj.session.transport import Transport
 from ocppj.transports import certificates
 from ocppj.transports.opening import Pings, UpgradeRequest, Welcome, refusal_response
-from ocppj.transports.socket import Socket
+from ocppj.transports.socket import Batch, Socket
 from ocppj.transports.websockets_engine import WebsocketsEngine
 
 MAX_HEAD: Final = 2**14
 """Bytes of HTTP request, and again of frames sent before the response."""
+READ_SIZE: Final = 2**16
 BACKLOG: Final = 4096
 """A fleet reconnects all at once. The kernel may cap this lower."""
 
@@ -47,6 +48,8 @@ class Listener:
     stop_accepting: Callable[[], None] = lambda: None
     tasks: set[asyncio.Task[None]] = field(default_factory=set)
     arrivals: set["_Arrival"] = field(default_factory=set)
+    batch: Batch = field(default_factory=Batch)
+    buffer: memoryview = field(default_factory=lambda: memoryview(bytearray(READ_SIZE)))
 
 
 @asynccontextmanager
@@ -174,14 +177,14 @@ class _Arrival(asyncio.Protocol):
         listener.arrivals.discard(self)
         if subprotocol is not None:
             response.headers["Sec-WebSocket-Protocol"] = subprotocol
-        socket = Socket(self._stream, listener.limits, pings)
+        socket = Socket(self._stream, listener.limits, pings, listener.batch)
         if listener.engine == "picows":
             from ocppj.transports.picows_engine import PicowsEngine
 
             engine = PicowsEngine(socket, next(iter(protocol.extensions), None), listener.limits)
             engine.take_over(request.headers["Sec-WebSocket-Key"], response, early, _SILENT)
         else:
-            WebsocketsEngine(socket, protocol, response, early)
+            WebsocketsEngine(socket, protocol, response, early, listener.buffer)
         request.headers.clear()  # the protocol object keeps the request, and the password with it
         return socket
 

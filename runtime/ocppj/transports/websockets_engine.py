@@ -3,6 +3,7 @@
 import asyncio
 from typing import Final
 
+from websockets.exceptions import InvalidState
 from websockets.frames import Frame, Opcode
 from websockets.http11 import Response
 from websockets.protocol import State
@@ -17,10 +18,14 @@ SLICE: Final = 2**13
 _IS_TEXT: Final = {Opcode.TEXT: True, Opcode.BINARY: False, Opcode.CONT: None}
 
 
-class WebsocketsEngine(asyncio.Protocol):
-    __slots__ = ("_now", "_protocol", "_socket")
+class WebsocketsEngine(asyncio.BufferedProtocol):
+    __slots__ = ("_buffer", "_now", "_protocol", "_socket")
 
-    def __init__(self, socket: Socket, protocol: ServerProtocol, response: Response, early: bytes) -> None:
+    def __init__(
+        self, socket: Socket, protocol: ServerProtocol, response: Response, early: bytes, buffer: memoryview
+    ) -> None:
+        """All of a server's connections read into one `buffer`. Left to itself, asyncio maps 256 KiB for each read."""
+        self._buffer = buffer
         self._socket = socket
         self._protocol = protocol
         self._now = asyncio.get_running_loop().time
@@ -28,13 +33,13 @@ class WebsocketsEngine(asyncio.Protocol):
         socket.stream.set_protocol(self)
         protocol.send_response(response)
         self._flush()
-        self.data_received(early)
+        self._feed(memoryview(early))
 
-    def send(self, message: str | bytes, /) -> None:
-        if isinstance(message, str):
-            self._protocol.send_text(message.encode())
-        else:
-            self._protocol.send_binary(message)
+    def send(self, data: bytes, is_text: bool, /) -> None:
+        try:
+            (self._protocol.send_text if is_text else self._protocol.send_binary)(data)
+        except InvalidState:  # the peer's close frame has been parsed, and the socket is about to hear of it
+            return
         self._flush()
 
     def ping(self) -> None:
@@ -46,12 +51,18 @@ class WebsocketsEngine(asyncio.Protocol):
             self._protocol.send_close(code, reason)
             self._flush()
 
-    def data_received(self, data: bytes) -> None:
+    def get_buffer(self, sizehint: int) -> memoryview:
+        return self._buffer
+
+    def buffer_updated(self, nbytes: int) -> None:
+        self._feed(self._buffer[:nbytes])
+
+    def _feed(self, data: memoryview) -> None:
         socket, protocol = self._socket, self._protocol
         socket.heard = self._now()
         for start in range(0, len(data), SLICE):
             was_open = protocol.state is State.OPEN
-            protocol.receive_data(data[start : start + SLICE])
+            protocol.receive_data(bytes(data[start : start + SLICE]))
             for frame in protocol.events_received():
                 if isinstance(frame, Frame) and frame.opcode in _IS_TEXT:
                     socket.on_data(bytes(frame.data), _IS_TEXT[frame.opcode], frame.fin)

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
 
+from pydantic import ValidationError
+
 from ocppj.model.base import ANY_DEPTH, M, read_message, with_deviations
 from ocppj.model.errors import Fault, InvalidPayload, Rule
 from ocppj.model.tolerance import Deviation, Tolerance
@@ -58,6 +60,16 @@ class Codec:
     def echo(self, frame: Frame) -> str:
         """The id for an error reply. A numeric id is unreadable unless it is tolerated."""
         return frame.echo if frame.echo[0] == '"' or Tolerance.FRAMING in self._tolerance else '"-1"'
+
+    def read_valid(self, frame: Frame, model: type[M]) -> M | None:
+        """The hot path: the model if frame and payload are beyond all doubt, else None. `read` deals with the rest."""
+        if frame.flaws is not None:
+            return None
+        try:
+            message: M = model.__pydantic_validator__.validate_json(frame.payload, by_name=False, context=self._nesting)
+        except ValidationError:
+            return None
+        return message
 
     def read(self, frame: Frame, model: type[M]) -> M:
         """The payload as a model, or `InvalidPayload`."""
