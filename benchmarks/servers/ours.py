@@ -1,0 +1,72 @@
+"""ocppj. Usage: fast | default | uvicorn | awaiting | relay URL"""
+
+import asyncio
+import socket
+import sys
+from datetime import UTC, datetime
+from functools import partial
+
+import anyio
+
+from ocppj import Csms, LocalController, allow_anyone, v16, v201
+
+
+class Handlers16(v16.BootNotificationHandler, v16.HeartbeatHandler, v16.MeterValuesHandler):
+    async def on_boot_notification(
+        self, request: v16.BootNotificationRequest, context: v16.CsmsContext
+    ) -> v16.BootNotificationResponse:
+        return v16.BootNotificationResponse(
+            status=v16.RegistrationStatus.ACCEPTED, current_time=datetime.now(UTC), interval=300
+        )
+
+    async def on_heartbeat(self, request: v16.HeartbeatRequest, context: v16.CsmsContext) -> v16.HeartbeatResponse:
+        return v16.HeartbeatResponse(current_time=datetime.now(UTC))
+
+    async def on_meter_values(
+        self, request: v16.MeterValuesRequest, context: v16.CsmsContext
+    ) -> v16.MeterValuesResponse:
+        return v16.MeterValuesResponse()
+
+
+class Awaiting(Handlers16):
+    """It gives way to the event loop, as a handler that talks to a database does."""
+
+    async def on_meter_values(
+        self, request: v16.MeterValuesRequest, context: v16.CsmsContext
+    ) -> v16.MeterValuesResponse:
+        await asyncio.sleep(0)
+        return v16.MeterValuesResponse()
+
+
+class Handlers201(v201.TransactionEventHandler):
+    async def on_transaction_event(
+        self, request: v201.TransactionEventRequest, context: v201.CsmsContext
+    ) -> v201.TransactionEventResponse:
+        return v201.TransactionEventResponse()
+
+
+async def serve(server: Csms | LocalController, is_fast: bool) -> None:
+    async with anyio.create_task_group() as tasks:
+        listen = partial(server.serve, "127.0.0.1", 0, engine="picows" if is_fast else "websockets")
+        print(await tasks.start(listen), flush=True)
+
+
+def under_uvicorn(csms: Csms) -> None:
+    import uvicorn
+
+    listener = socket.create_server(("127.0.0.1", 0), backlog=4096)
+    print(listener.getsockname()[1], flush=True)
+    uvicorn.Server(uvicorn.Config(csms.asgi, log_level="error", backlog=4096)).run([listener])
+
+
+def main(kind: str, url: str = "") -> None:
+    csms = Csms(Awaiting() if kind == "awaiting" else Handlers16(), Handlers201(), authenticate=allow_anyone)
+    if kind == "uvicorn":
+        under_uvicorn(csms)
+        return
+    server = LocalController(url, authenticate=allow_anyone, compression=False) if kind == "relay" else csms
+    anyio.run(serve, server, kind != "default", backend_options={"use_uvloop": kind != "default"})
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
