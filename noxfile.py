@@ -1,0 +1,173 @@
+"""Development tasks. `scripts/nox` runs the default ones, and `scripts/nox -l` lists them all."""
+
+import filecmp
+import os
+import shutil
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import nox
+
+nox.options.default_venv_backend = "uv"
+nox.options.reuse_existing_virtualenvs = True
+nox.options.stop_on_first_error = True
+
+ROOT = Path(__file__).parent
+PINNED = ("--quiet", "--constraint", str(ROOT / "constraints.txt"))
+EVERYTHING = ".[codegen,fast,nats,signing]"
+
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # tests start hundreds of processes, and a benchmark times imports
+
+
+@nox.session
+def lint(session: nox.Session) -> None:
+    """ruff, mypy and import-linter."""
+    # Not editable: import-linter needs the three source roots as one package.
+    session.install(*PINNED, "--reinstall-package=ocppj", EVERYTHING, "--group=dev")
+    session.run("ruff", "check", ".", "scripts/nox")
+    session.run("ruff", "format", "--check", ".", "scripts/nox")
+    session.run("mypy")
+    session.run("lint-imports", "--no-cache")
+
+
+@nox.session
+def drift(session: nox.Session) -> None:
+    """Fail if the pinned schemas no longer give the committed files."""
+    _generate(session, "--check")
+
+
+@nox.session
+def tests(session: nox.Session) -> None:
+    """pytest, with branch coverage. Arguments after `--` go to pytest, and turn coverage off."""
+    _install_checkout(session)
+    _install_node_peer(session)
+    if session.posargs:
+        session.run("pytest", *session.posargs)
+        return
+    session.run("coverage", "erase")
+    session.run("coverage", "run", "-m", "pytest", "--quiet", "--numprocesses=auto")
+    session.run("coverage", "combine", "--quiet")
+    session.run("coverage", "report")
+
+
+@nox.session
+def package(session: nox.Session) -> None:
+    """Build the sdist and the wheel, and use ocppj from the wheel and from a git URL, outside the checkout."""
+    with TemporaryDirectory() as name:
+        folder = Path(name)
+        # uv builds the wheel from the sdist, which proves both.
+        session.run("uv", "build", "--quiet", "--out-dir", folder / "dist", external=True)
+        (wheel,) = (folder / "dist").glob("*.whl")
+        sources = {"wheel": wheel.as_uri()}
+        if (ROOT / ".git").exists():
+            sources["git"] = f"git+{ROOT.as_uri()}"
+        for kind, source in sources.items():
+            (folder / kind).mkdir()
+            with session.chdir(folder / kind):
+                _use_as_installed(session, source)
+
+
+@nox.session(default=False)
+def demo(session: nox.Session) -> None:
+    """Regenerate the bindings, type-check the examples, and run a transaction in each version."""
+    _generate(session)
+    session.run("mypy", "examples")
+    session.run("ocppj", "demo")
+
+
+@nox.session(default=False)
+def regenerate(session: nox.Session) -> None:
+    """Import the schemas of the pinned package `ocpp` again, and regenerate."""
+    _generate(session)
+
+
+@nox.session(default=False)
+def bench(session: nox.Session) -> None:
+    """Measure ocppj against `ocpp` and `ocpp-rpc`. `-- --help` shows the options."""
+    _install_checkout(session)
+    _install_node_peer(session)
+    session.run("python", "-m", "benchmarks", *session.posargs)
+
+
+@nox.session(default=False, python=["3.11", "3.12", "3.13"])
+def pythons(session: nox.Session) -> None:
+    """pytest on each supported Python."""
+    _install_checkout(session)
+    _install_node_peer(session)
+    session.run("pytest", "--quiet", "--numprocesses=auto", *session.posargs)
+
+
+@nox.session(default=False, python="3.11", reuse_venv=False)
+def lowest(session: nox.Session) -> None:
+    """pytest with the lowest versions that pyproject.toml allows."""
+    project = nox.project.load_toml("pyproject.toml")["project"]
+    declared = [
+        *project["dependencies"],
+        *(each for extra in project["optional-dependencies"].values() for each in extra),
+    ]
+    floors = [each.replace(">=", "==") for each in declared if not each.startswith("ocppj")]
+    session.install("--quiet", "--editable", EVERYTHING, "--group=test", *floors)
+    _install_node_peer(session)
+    session.run("pytest", "--quiet", "--numprocesses=auto", *session.posargs)
+
+
+@nox.session(default=False, venv_backend="none")
+def pin(session: nox.Session) -> None:
+    """Write constraints.txt anew, with the latest versions."""
+    session.run(
+        *(sys.executable, "-m", "uv", "pip", "compile", "pyproject.toml", "--all-extras", "--group=dev", "--upgrade"),
+        *("--universal", "--python-version=3.11", "--no-header", "--no-annotate", "--quiet", "-o", "constraints.txt"),
+    )
+
+
+def _install_checkout(session: nox.Session) -> None:
+    session.install(*PINNED, "--editable", EVERYTHING, "--group=test")
+
+
+def _install_node_peer(session: nox.Session) -> None:
+    if shutil.which("npm") is None:
+        session.warn("Node is not installed, so whatever needs ocpp-rpc is skipped.")
+    else:
+        session.run("npm", "install", "--no-package-lock", "--ignore-scripts", "--silent", external=True)
+
+
+def _generate(session: nox.Session, *options: str) -> None:
+    _install_checkout(session)
+    found = session.run("python", "-c", "import ocpp; print(ocpp.__path__[0])", silent=True, log=False)
+    session.run("ocppj", "generate", "--schemas", str(found).strip(), *options)
+
+
+def _use_as_installed(session: nox.Session, source: str) -> None:
+    """What a user does, in the current folder and in a new environment."""
+    scripts = Path("env", "Scripts" if os.name == "nt" else "bin").absolute()
+
+    def run(program: str, *arguments: str | Path, status: int = 0) -> str:
+        return str(session.run(scripts / program, *arguments, external=True, silent=True, success_codes=[status]))
+
+    def install(*requirements: str) -> None:
+        session.run("uv", "pip", "install", "--python=env", *PINNED, *requirements, external=True)
+
+    session.run("uv", "venv", "--quiet", "--python", sys.executable, "env", external=True)
+    for name in ("base_install.py", "mistakes.py"):
+        shutil.copy(ROOT / "tests" / "programs" / name, name)
+    install(f"ocppj @ {source}")
+    run("python", "base_install.py")
+    if "pip install" not in run("ocppj", "demo", status=2):
+        session.error("without the extra `cli`, ocppj does not say how to install it")
+
+    install(f"ocppj[codegen] @ {source}", "pyright[nodejs]")
+    run("ocppj", "demo")
+    run("ocppj", "generate", "--output", "bindings")
+    if differences := _differences(Path("bindings"), ROOT / "generated" / "ocppj"):
+        session.error(f"generated other bytes than are checked out (is everything committed?): {differences[:5]}")
+    run("ocppj", "stubs", "--version=2.0.1", "--role=csms", "--output=handlers.py")
+    programs = ("base_install.py", "handlers.py", "mistakes.py")
+    run("mypy", "--strict", *programs)
+    run("pyright", "--pythonpath", scripts / "python", *programs)
+
+
+def _differences(one: Path, other: Path) -> list[str]:
+    paths = sorted({str(path.relative_to(root)) for root in (one, other) for path in root.rglob("*.py")})
+    _, different, missing = filecmp.cmpfiles(one, other, paths, shallow=False)
+    return [*different, *missing]
