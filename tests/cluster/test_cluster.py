@@ -142,10 +142,26 @@ async def test_one_call_in_flight_holds_and_a_timed_out_call_is_not_sent_later(b
             tasks.start_soon(outcome, [], csms.call("CP1", RESET, message_id="m"))
             await hear(socket)
             for _ in "ab":
-                tasks.start_soon(outcome, results, cluster.call("CP1", RESET, timeout=0.5))
+                tasks.start_soon(outcome, results, cluster.call("CP1", RESET, timeout=2))
             await until(lambda: len(results) == 2)
             assert [type(result) for result in results] == [QueueFull, CallTimeout]
             await assert_unanswered(socket, ACCEPTED)
+
+
+async def test_a_call_held_up_in_a_middleware_is_not_sent_later(broker):
+    released = anyio.Event()
+
+    async def slow(call, proceed):
+        if call.message_id == "stale":
+            await released.wait()
+        return await proceed(call.request)
+
+    async with node(broker, middleware=[slow]) as (csms, _), NatsCluster(broker.url) as cluster:
+        async with charger_on(csms) as socket:
+            with pytest.raises(CallTimeout):
+                await cluster.call("CP1", RESET, timeout=0.2, message_id="stale")
+            released.set()
+            assert (await answered(cluster, socket, ACCEPTED)).status == "Accepted"
 
 
 async def test_a_call_held_up_in_the_broker_is_not_sent_later(broker):

@@ -173,13 +173,16 @@ class Member:
         version = session.line.version
         if ask.version != version.name:
             raise WrongVersion(f"{identity} speaks OCPP {version.name}, not {ask.version}")
-        if ask.spent >= ask.timeout:
-            raise CallTimeout(f"{ask.action} was not sent: it came too late, or the nodes' clocks differ")
         action = version.actions[ask.action]
         request = Request(action.request.from_json(payload, tolerance=Tolerance.ALL), version, action)
-        response = await session.caller(request, ask.timeout, ask.message_id, spent=ask.spent)
-        assert response is not None
-        return response
+        # The caller's own deadline, which also covers the time that a middleware takes.
+        with anyio.CancelScope(deadline=anyio.current_time() + ask.timeout - ask.spent):
+            if ask.spent >= ask.timeout:
+                raise CallTimeout(f"{ask.action} was not sent: it came too late, or the nodes' clocks differ")
+            response = await session.caller(request, ask.timeout, ask.message_id)
+            assert response is not None
+            return response
+        raise CallTimeout(f"no reply to {ask.action} within {ask.timeout:g} s")
 
 
 async def _retire(subscription: Subscription) -> None:
