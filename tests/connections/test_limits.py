@@ -10,7 +10,7 @@ import pytest
 from ocppj import CallTimeout, ConnectionLost, Limits, Station, v16
 from ocppj.transports import server
 from tests.support.network import charger, close_code, deflated, serving, upgrade, wire, ws_frame
-from tests.support.parties import admitting, ask, call, handler, open_csms, transfer, transfer_call, until
+from tests.support.parties import Hold, admitting, ask, call, echo, handler, open_csms, transfer, transfer_call, until
 
 DEFLATE = upgrade("Sec-WebSocket-Extensions: permessage-deflate\r\n")
 
@@ -189,3 +189,28 @@ async def test_the_engine_is_picows_when_it_is_installed(monkeypatch):
 def test_the_built_in_server_says_that_it_needs_asyncio():
     with pytest.raises(RuntimeError, match="needs asyncio"):
         anyio.run(open_csms().serve, "127.0.0.1", 0, backend="trio")
+
+
+async def test_calls_and_a_close_in_one_packet_are_all_handled(engine):
+    hold = Hold()
+    hold.release()
+    async with serving(open_csms(echo(before=hold)), engine) as url, wire(url) as socket:
+        calls = [ws_frame(transfer_call(name, name).encode()) for name in "abc"]
+        socket.write(b"".join([*calls, ws_frame((1000).to_bytes(2), 8)]))
+        assert await socket.close_code() == 1000
+        await until(lambda: hold.finished == ["a", "b", "c"])
+
+
+async def test_a_message_that_is_not_written_yet_goes_out_before_the_close(engine):
+    csms = open_csms()
+    async with serving(csms, engine) as url, wire(url) as socket:
+        await until(lambda: csms.connections)
+        transport = csms.connections["CP1"]._session.line.transport
+        await transport.send("first")
+        await transport.send(b"second")
+        transport.fail(1000, "")
+        assert [await socket.frame(), await socket.frame(), await socket.close_code()] == [
+            (1, b"first"),
+            (2, b"second"),
+            1000,
+        ]

@@ -350,3 +350,13 @@ async def test_three_stations_share_the_site_limit():
                 await until(lambda expected=expected: limits == expected)
     assert max(totals) == SITE_AMPS
     assert [json.loads(frame.data)[0] for frame in frames] == [2, 3] * 5
+
+
+@pytest.mark.parametrize("compression", [True, False])
+async def test_compression_on_both_legs(compression):
+    expected = ["permessage-deflate"] * compression
+    async with between_raw_ends(compression=compression) as (station, _, csms):
+        assert [each.name for each in station.protocol.extensions] == ["permessage-deflate"]
+        assert [each.name for each in csms.protocol.extensions] == expected
+        await station.send(text := call("a", "DataTransfer", {"vendorId": "x" * 10_000}))
+        assert await csms.recv() == text

@@ -18,6 +18,7 @@ from ocppj.testing import connect, connect_raw
 from tests.session.test_calls import STREAM
 from tests.support.network import charger, close_code, serving
 from tests.support.parties import ask, call, echo, handler, hear, heartbeat, open_csms, outcome, transfer, until
+from tests.support.pki import Pki
 from tests.support.processes import run_python
 
 PAYLOAD = '{"vendorId":"test","data":"é"}'
@@ -266,3 +267,13 @@ def test_mistakes_are_errors_that_show_no_key(options, text):
     with pytest.raises((ValueError, TypeError), match=text) as caught:
         Signing(**options(party("ours")))
     assert "PRIVATE" not in str(caught.value) + repr(party("ours").signing())
+
+
+async def test_the_signing_key_is_independent_of_the_tls_key(tmp_path):
+    pki, meter, contexts = Pki(tmp_path), party("theirs"), []
+    csms = open_csms(noting(contexts), signing=Signing(trusted=[meter.certificate], require=True))
+    async with serving(csms, tls=pki.server_tls(mutual=True)) as url:
+        options = {"versions": [v201.VERSION], "tls": pki.client_tls(pki.station()), "signing": meter.signing()}
+        async with Station(url, "CP1", **options) as station:
+            await station.call(transfer("x", v201))
+    assert (contexts[0].signature.verified, contexts[0].signature.signer) == (True, meter.certificate)

@@ -390,3 +390,13 @@ async def test_a_peer_in_memory_that_never_reads_is_dropped():
         with pytest.raises(ConnectionLost, match="stopped reading"):
             for number in range(5000):
                 await socket.send(call(str(number), "Heartbeat"))
+
+
+async def test_a_station_that_does_not_answer_holds_up_no_other():
+    csms, results = open_csms(), []
+    async with connect_raw(csms, "mute", v16.VERSION) as mute, anyio.create_task_group() as tasks:
+        tasks.start_soon(outcome, results, csms.call("mute", RESET))
+        await hear(mute)
+        async with connect(csms, Station("ws://test", "CP2", echo(side="Station"))):
+            assert ((await csms.call("CP2", transfer("x"))).data, results) == ("x", [])
+        await mute.close()

@@ -47,10 +47,10 @@ Observer: TypeAlias = Callable[[RawFrame], object]
 def through(middleware: Sequence[Middleware], call: Call, last: Proceed) -> Awaitable[Model | None]:
     """Run a call through the middleware. The first in the list is the outermost."""
 
+    expected = (call.version.actions[call.action].request, type(call.request))
+
     def step(index: int, request: Model) -> Awaitable[Model | None]:
-        if not isinstance(request, call.version.actions[call.action].request) and type(request) is not type(
-            call.request
-        ):
+        if not isinstance(request, expected):
             raise TypeError(f"middleware passed on a {type(request).__name__} for {call.action}")
         if index == len(middleware):
             return last(request)
