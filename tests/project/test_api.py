@@ -1,0 +1,40 @@
+import pytest
+
+import ocppj
+from tests.project.snapshot import FOLDER, snapshots
+from tests.support.processes import run_python
+
+HEAVY = {"httpx", "jinja2", "joserfc", "nats", "picows", "sqlite3", "typer", "websockets"}
+OPTIONAL = {f"ocppj.{name}" for name in ("cli", "cluster", "codegen", "outbox", "signing")}
+
+
+def test_the_public_api_is_as_in_its_snapshot():
+    """After a deliberate change, run `python -m tests.project.snapshot`. A line that leaves is a break."""
+    assert snapshots() == {path.stem: path.read_text().splitlines() for path in FOLDER.iterdir()}
+
+
+def test_every_export_is_listed_and_an_unknown_name_is_an_error():
+    assert set(ocppj.__all__) <= set(dir(ocppj))
+    with pytest.raises(ImportError, match="Csm"):
+        from ocppj import Csm  # noqa: F401
+
+
+def loaded_by(program):
+    result = run_python("-c", f"import sys; old = {{*sys.modules}}; {program}; print(*sys.modules.keys() - old)")
+    assert result.stderr == ""
+    return set(result.stdout.split())
+
+
+def test_one_version_loads_no_other_and_no_networking():
+    unwanted = {"anyio", "ocppj.session", "ocppj.transports", "ocppj.v16", "ocppj.v21"}
+    assert loaded_by("from ocppj import v201") & (unwanted | HEAVY | OPTIONAL) == set()
+
+
+def test_the_core_loads_nothing_optional_and_no_bindings():
+    assert loaded_by("from ocppj import *") & (HEAVY | OPTIONAL | {"ocppj.v16", "ocppj.v201", "ocppj.v21"}) == set()
+
+
+@pytest.mark.parametrize(("module", "needs", "extra"), [("signing", "joserfc", "signing"), ("cluster", "nats", "nats")])
+def test_a_module_without_its_extra_names_it(module, needs, extra):
+    result = run_python("-c", f"import sys; sys.modules['{needs}'] = None; import ocppj.{module}")
+    assert result.stderr.endswith(f"ImportError: ocppj.{module} needs ocppj's extra '{extra}'\n")
