@@ -131,7 +131,8 @@ class Member:
                 await client.publish(
                     envelopes.news_subject(self._prefix), json.dumps(news, ensure_ascii=False).encode()
                 )
-            await client.flush()
+            await client.flush()  # its PING overtakes the commands that nats-py has buffered,
+            await client.flush()  # so only this one's PONG shows that the broker has them
         finally:
             told.set()
 
