@@ -191,3 +191,17 @@ async def test_a_station_on_trio_over_a_real_socket():
     async with serving(open_csms()) as url:
         response = await anyio.to_thread.run_sync(lambda: anyio.run(on_trio, url, backend="trio"))
     assert len(response.data) == 200_000
+
+
+@pytest.mark.parametrize("scheme", ["ws", "wss"])
+async def test_a_handshake_that_times_out_leaves_no_socket_open(scheme):
+    closed = []
+
+    async def say_nothing(reader, writer):
+        closed.append(await reader.read())
+
+    async with tcp_server(say_nothing) as port:
+        options = {"versions": [v16.VERSION], "backoff": Backoff(3600), "limits": Limits(handshake_timeout=1)}
+        async with Station(f"{scheme}://127.0.0.1:{port}", "CP1", **options) as station:
+            await until(lambda: closed and station.last_failure)
+            assert "no handshake within 1 s" in str(station.last_failure)

@@ -1,12 +1,13 @@
 """Opening a WebSocket with httpx-ws."""
 
 import ssl
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import cache
 from typing import Self
 
 import anyio
+import httpcore
 import httpx
 from httpx_ws import AsyncWebSocketSession, WebSocketUpgradeError, aconnect_ws
 from wsproto import ConnectionType
@@ -61,8 +62,20 @@ async def _open(destination: Destination, stack: AsyncExitStack) -> AsyncWebSock
     await stack.enter_async_context(client)
     headers = {**destination.headers, **({"Sec-WebSocket-Extensions": OFFER} if destination.compression else {})}
     subprotocols = list(destination.subprotocols) or None
+
+    async def trace(event: str, details: Mapping[str, httpcore.AsyncNetworkStream]) -> None:
+        if event == "connection.connect_tcp.complete":  # httpcore leaves it open if the TLS handshake is cancelled
+            stack.push_async_callback(details["return_value"].aclose)
+
     return await stack.enter_async_context(
-        aconnect_ws(destination.url, client, subprotocols=subprotocols, headers=headers, session_class=_BareSession)
+        aconnect_ws(
+            destination.url,
+            client,
+            subprotocols=subprotocols,
+            headers=headers,
+            session_class=_BareSession,
+            extensions={"trace": trace},
+        )
     )
 
 
