@@ -119,3 +119,11 @@ async def test_mistakes_are_errors_that_show_no_secret():
     ):
         with pytest.raises(ValueError, match=r"^(?!.*s3cret)"):
             await mistake
+
+
+@pytest.mark.parametrize("anyio_backend", [("asyncio", {"use_uvloop": True})])
+async def test_a_large_message_over_tls_on_uvloop(tmp_path, engine, anyio_backend):
+    pki, data = Pki(tmp_path), "".join(map(str, range(200_000)))
+    async with serving(open_csms(), engine, tls=pki.server_tls()) as url:
+        async with Station(url, "CP1", versions=[v16.VERSION], tls=pki.client_tls()) as station:
+            assert (await station.call(transfer(data))).data == data
