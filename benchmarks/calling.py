@@ -30,7 +30,7 @@ async def _microseconds(calls: Sequence[Callable[[], Awaitable[object]]], effort
     for _ in range(effort.rounds):
         for call, times in zip(calls, rounds, strict=True):
             count, started = 0, time.perf_counter()
-            while (spent := time.perf_counter() - started) < effort.seconds:
+            while (spent := time.perf_counter() - started) < effort.seconds / 2:
                 await call()
                 count += 1
             times.append(1e6 * spent / count)

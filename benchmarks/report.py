@@ -9,8 +9,8 @@ from html import escape
 class Effort:
     stations: int = 2000
     crowd: int = 10_000
-    rounds: int = 15
-    seconds: float = 0.6
+    rounds: int = 9
+    seconds: float = 2
     """Of each round."""
 
 
