@@ -78,7 +78,9 @@ def _opened(path: Path, name: str) -> Iterator[Callable[[int], bytes]]:
         redirect_stdout=sys.stdout.isatty(),
     )
     with opened as file, bar:
-        task = bar.add_task(escape(printable(name)), total=None if is_stdin else path.stat().st_size or None)
+        task = bar.add_task(
+            escape(printable(Path(name).name[-30:])), total=None if is_stdin else path.stat().st_size or None
+        )
 
         def read(size: int) -> bytes:
             data = file.read(size)
