@@ -45,7 +45,7 @@ async def main() -> None:
     subprotocols = [Subprotocol("ocpp1.6"), Subprotocol("ocpp2.0.1")]
     server = await serve(on_connect, "127.0.0.1", 0, subprotocols=subprotocols, ping_interval=None, backlog=4096)
     print(next(iter(server.sockets)).getsockname()[1], flush=True)
-    await server.serve_forever()
+    await server.wait_closed()
 
 
 if __name__ == "__main__":

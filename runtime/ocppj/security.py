@@ -28,7 +28,7 @@ __all__ = [
 _File: TypeAlias = str | os.PathLike[str]
 
 _COST = (2**14, 8, 1)
-"""scrypt's N, r and p: 16 MiB and some 40 ms. A fleet reconnects all at once, and its passwords are random."""
+"""scrypt's N, r and p: 16 MiB and some 50 ms. A fleet reconnects all at once, and its passwords are random."""
 _MAX_MEMORY = 2**28
 _STORED = re.compile(r"scrypt(-key)?\$(\d{1,8})\$(\d{1,2})\$(\d{1,2})\$([A-Za-z0-9+/]{22}==)\$([A-Za-z0-9+/]{43}=)")
 _HEX_KEY = re.compile(rb"(?:[0-9A-Fa-f]{2})+")
