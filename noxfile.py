@@ -28,7 +28,7 @@ def lint(session: nox.Session) -> None:
     session.run("ruff", "check", ".", "scripts/nox")
     session.run("ruff", "format", "--check", ".", "scripts/nox")
     session.run("mypy")
-    session.run("lint-imports", "--no-cache")
+    session.run("lint-imports", "--no-cache", "--no-logo")
 
 
 @nox.session
