@@ -26,7 +26,7 @@ if TYPE_CHECKING:
         WrongVersion,
     )
     from ocppj.model.tolerance import Deviation, Tolerance
-    from ocppj.model.version import Version
+    from ocppj.model.version import FromCsms, FromStation, Version
     from ocppj.roles.admission import Admission, Handshake, allow_anyone
     from ocppj.roles.backoff import Backoff
     from ocppj.roles.controller import LocalController
@@ -45,7 +45,7 @@ _HOMES = {
         *("Unauthorized", "UnknownStation", "WrongVersion"),
     ),
     "model.tolerance": ("Deviation", "Tolerance"),
-    "model.version": ("Version",),
+    "model.version": ("FromCsms", "FromStation", "Version"),
     "roles.admission": ("Admission", "Handshake", "allow_anyone"),
     "roles.backoff": ("Backoff",),
     "roles.controller": ("LocalController",),
@@ -66,6 +66,8 @@ __all__ = [
     "ConnectionLost",
     "Csms",
     "Deviation",
+    "FromCsms",
+    "FromStation",
     "Handshake",
     "InvalidPayload",
     "Limits",
