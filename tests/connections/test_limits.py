@@ -8,7 +8,7 @@ import anyio
 import pytest
 
 from ocppj import CallTimeout, ConnectionLost, Limits, Station, v16
-from ocppj.transports import server
+from ocppj.transports.server import listener
 from tests.support.network import charger, close_code, deflated, serving, upgrade, wire, ws_frame
 from tests.support.parties import Hold, admitting, ask, call, echo, handler, open_csms, transfer, transfer_call, until
 
@@ -176,7 +176,7 @@ async def test_any_frame_is_a_sign_of_life(engine, sign):
 async def test_the_engine_is_picows_when_it_is_installed(monkeypatch):
     csms = open_csms()
     for is_installed, expected in ((True, "PicowsEngine"), (False, "WebsocketsEngine")):
-        monkeypatch.setattr(server, "find_spec", lambda name, found=is_installed: found or None)
+        monkeypatch.setattr(listener, "find_spec", lambda name, found=is_installed: found or None)
         async with serving(csms, None) as url, charger(url) as socket:
             await ask(socket, call("a", "Heartbeat"))
             assert type(csms.connections["CP1"]._session.line.transport.engine).__name__ == expected

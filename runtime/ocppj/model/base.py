@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from pydantic_core import PydanticSerializationError
 
 from ocppj.model.errors import Fault, InvalidPayload, Rule
-from ocppj.model.reader import faults_of, parse, read
+from ocppj.model.reader.payloads import faults_of, parse, read
 from ocppj.model.secrets import HIDDEN, is_secret, redact
 from ocppj.model.tolerance import Deviation, Tolerance
 from ocppj.model.validators import Nesting, WireField

@@ -25,8 +25,8 @@ from ocppj.session.log import PeerLog
 from ocppj.session.routes import Routes, routes_of, signable
 from ocppj.session.session import Session
 from ocppj.session.transport import NORMAL
-from ocppj.transports.asgi import AsgiApp
 from ocppj.transports.opening import Pings
+from ocppj.transports.server.asgi import AsgiApp
 from ocppj.wire.signatures import Signer
 
 

@@ -23,6 +23,6 @@ def endpoint_url(url: str, tls: ssl.SSLContext | None) -> SplitResult:
 
 
 def dial(destination: Destination) -> AbstractAsyncContextManager[tuple[Transport, str | None]]:
-    from ocppj.transports import client  # httpx is slow to import, and a CSMS or a test in memory never needs it
+    from ocppj.transports.client import handshake  # httpx is slow to import, and a CSMS never needs it
 
-    return client.dial(destination)
+    return handshake.dial(destination)

@@ -88,7 +88,7 @@ class Door(Generic[T]):
         compression: bool,
         task_status: TaskStatus[int],
     ) -> None:
-        from ocppj.transports.server import listen  # a station or an ASGI app never loads it
+        from ocppj.transports.server.listener import listen  # a station or an ASGI app never loads it
 
         done = anyio.Event()
         self.open()

@@ -7,7 +7,7 @@ from typing import Final, NamedTuple
 from pydantic import JsonValue
 
 from ocppj.model.errors import CallError, Rule
-from ocppj.model.scalars import Flaw
+from ocppj.model.reader.scalars import Flaw
 from ocppj.model.tolerance import Tolerance
 from ocppj.model.values import LENIENT, STRICT, WrittenFloat, compact, is_unicode, why_not_json
 from ocppj.wire.dialects import CALL, CALLERROR, CALLRESULT, CALLRESULTERROR, SEND, Dialect

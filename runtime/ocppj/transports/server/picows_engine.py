@@ -19,7 +19,7 @@ from websockets.http11 import Response
 
 from ocppj.session.limits import Limits
 from ocppj.session.transport import PROTOCOL_ERROR, TOO_BIG, too_big
-from ocppj.transports.socket import Socket
+from ocppj.transports.server.socket import Socket
 
 _READ_BUFFER: Final = 4096
 """To begin with. picows grows it as needed."""

@@ -13,8 +13,8 @@ from ocppj.session.handover import run_noticing_wait
 from ocppj.session.limits import Limits
 from ocppj.session.transport import NORMAL, TOO_BIG, Transport, too_big
 from ocppj.transports import certificates
-from ocppj.transports.alarm import Alarm, alarms
 from ocppj.transports.opening import Opening, Pings, UpgradeRequest, refusal_response
+from ocppj.transports.server.alarm import Alarm, alarms
 
 # The same types as Starlette's, Any included, so that mounting the app type-checks.
 Event: TypeAlias = MutableMapping[str, Any]

@@ -16,8 +16,8 @@ from wsproto.utilities import generate_accept_token
 
 from ocppj.model.errors import NotConnected, quote
 from ocppj.session.transport import Transport
-from ocppj.transports.client_socket import ClientSocket
-from ocppj.transports.deflate import OFFER, BoundedDeflate
+from ocppj.transports.client.deflate import OFFER, BoundedDeflate
+from ocppj.transports.client.socket import ClientSocket
 from ocppj.transports.opening import Destination, refusal_error
 
 

@@ -10,7 +10,7 @@ from websockets.protocol import State
 from websockets.server import ServerProtocol
 
 from ocppj.model.errors import quote
-from ocppj.transports.socket import Socket
+from ocppj.transports.server.socket import Socket
 
 SLICE: Final = 2**13
 """websockets inflates all that it is fed at once, a thousandfold at worst, so it is fed this much at a time."""

@@ -13,7 +13,7 @@ from pydantic import BaseModel, JsonValue, ValidationError
 
 from ocppj.model import shapes
 from ocppj.model.errors import Fault, InvalidPayload, Rule, quote
-from ocppj.model.scalars import Flaw, Scalars, only_match
+from ocppj.model.reader.scalars import Flaw, Scalars, only_match
 from ocppj.model.tolerance import Deviation, Tolerance
 from ocppj.model.values import STRICT, is_unicode, type_name, why_not_json
 

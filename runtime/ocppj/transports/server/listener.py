@@ -21,8 +21,8 @@ from ocppj.session.limits import Limits
 from ocppj.session.transport import Transport
 from ocppj.transports import certificates
 from ocppj.transports.opening import Pings, UpgradeRequest, Welcome, refusal_response
-from ocppj.transports.socket import Batch, Socket
-from ocppj.transports.websockets_engine import WebsocketsEngine
+from ocppj.transports.server.socket import Batch, Socket
+from ocppj.transports.server.websockets_engine import WebsocketsEngine
 
 MAX_HEAD: Final = 2**14
 """Bytes of HTTP request, and again of frames sent before the response."""
@@ -179,7 +179,7 @@ class _Arrival(asyncio.Protocol):
             response.headers["Sec-WebSocket-Protocol"] = subprotocol
         socket = Socket(self._stream, listener.limits, pings, listener.batch)
         if listener.engine == "picows":
-            from ocppj.transports.picows_engine import PicowsEngine
+            from ocppj.transports.server.picows_engine import PicowsEngine
 
             engine = PicowsEngine(socket, next(iter(protocol.extensions), None), listener.limits)
             engine.take_over(request.headers["Sec-WebSocket-Key"], response, early, _SILENT)

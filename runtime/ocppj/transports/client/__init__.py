@@ -1,0 +1,1 @@
+"""The side that opens a WebSocket: a station, or a local controller towards its CSMS."""
