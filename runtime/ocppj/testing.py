@@ -52,4 +52,4 @@ async def connect_raw(
 
 
 def _dial(csms: Csms, tasks: TaskGroup) -> Dial:
-    return partial(memory.dial, csms._door.welcome, csms._endpoint.limits, tasks)
+    return partial(memory.dial, csms._server.handle, csms._endpoint.limits, tasks)

@@ -59,7 +59,9 @@ async def test_each_call_ends_in_its_own_reply_or_a_typed_error_and_nothing_is_l
                     for number in range(10):
                         stations.start_soon(play, through, f"CP{number}")
         await until(lambda: len(anyio.get_running_tasks()) <= tasks_before and sockets() <= sockets_before)
-        assert not (csms.connections or csms._door.occupants or csms._endpoint.handling)
+        assert not (csms.connections or csms._server.connections or csms._endpoint.handling)
         gc.collect()
-        assert not [each for each in gc.get_objects() if type(each) is Session and each.line.endpoint is csms._endpoint]
+        assert not [
+            each for each in gc.get_objects() if type(each) is Session and each.channel.endpoint is csms._endpoint
+        ]
     assert min(outcomes[kind] for kind in ("reply", CallTimeout, ConnectionLost, NotConnected)) > 0

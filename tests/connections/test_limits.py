@@ -179,7 +179,7 @@ async def test_the_engine_is_picows_when_it_is_installed(monkeypatch):
         monkeypatch.setattr(listener, "find_spec", lambda name, found=is_installed: found or None)
         async with serving(csms, None) as url, charger(url) as socket:
             await ask(socket, call("a", "Heartbeat"))
-            assert type(csms.connections["CP1"]._session.line.transport.engine).__name__ == expected
+            assert type(csms.connections["CP1"]._session.channel.transport.engine).__name__ == expected
     with pytest.raises(ImportError, match="fast"):
         await csms.serve("127.0.0.1", 0, engine="picows")
     with pytest.raises(ValueError, match="engine"):
@@ -205,7 +205,7 @@ async def test_a_message_that_is_not_written_yet_goes_out_before_the_close(engin
     csms = open_csms()
     async with serving(csms, engine) as url, wire(url) as socket:
         await until(lambda: csms.connections)
-        transport = csms.connections["CP1"]._session.line.transport
+        transport = csms.connections["CP1"]._session.channel.transport
         await transport.send("first")
         await transport.send(b"second")
         transport.fail(1000, "")

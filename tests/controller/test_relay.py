@@ -321,7 +321,7 @@ async def test_the_controller_can_be_a_station_itself():
 
         async with Station(upstream, "LC1", handler(v16.StationDataTransferHandler, pass_on)):
             async with Station(url, "CP1", echo(side="Station")):
-                await until(lambda: len(csms.connections) == 2 and controller._door.occupants)
+                await until(lambda: len(csms.connections) == 2 and controller._server.connections)
                 assert (await csms.call("LC1", transfer("x"))).data == "x"
 
 

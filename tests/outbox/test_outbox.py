@@ -199,7 +199,7 @@ async def test_silence_uses_up_tries_only_on_a_link_that_shows_life(path, anyio_
     csms, outbox = open_csms(booting(), heartbeat()), Outbox(path, attempts=2, retry_interval=60)
     async with connect(csms, station(outbox)) as cp:
         await cp.call(boot_request())
-        transport = cp._session.line.transport
+        transport = cp._session.channel.transport
         send = transport.send
 
         async def lose_transfers(text):

@@ -28,7 +28,7 @@ def anyio_backend():
     return "trio", {"clock": trio.testing.MockClock(autojump_threshold=0)}
 
 
-class Door:
+class Admissions:
     def __init__(self):
         self.refusal, self.times, self.passwords = None, [], []
 
@@ -49,57 +49,57 @@ def station(backoff, *handlers, **options):
 
 @pytest.mark.parametrize("refusal", [UnknownStation, Unauthorized, NotConnected])
 async def test_the_wait_doubles_up_to_its_limit_and_starts_over_after_a_success(refusal):
-    door = Door()
-    csms = open_csms(authenticate=door)
+    admissions = Admissions()
+    csms = open_csms(authenticate=admissions)
     async with connect(csms, station(Backoff(5, 0, 3))) as cp:
-        door.refusal = refusal
+        admissions.refusal = refusal
         csms.connections["CP1"].close()
         await anyio.sleep(120)
         assert (cp.state, type(cp.last_failure), cp.version) == (StationState.WAITING, refusal, None)
-        door.refusal = None
+        admissions.refusal = None
         await cp.wait_for(StationState.CONNECTED)
         csms.connections["CP1"].close()
         await cp.wait_for(StationState.WAITING)
         assert isinstance(cp.last_failure, ConnectionLost)
         await cp.wait_for(StationState.CONNECTED)
-        assert door.waits() == [5, 10, 20, 40, 40, 40, 5]
+        assert admissions.waits() == [5, 10, 20, 40, 40, 40, 5]
     assert cp.state is StationState.CLOSED
 
 
 async def test_each_wait_has_a_new_random_part():
-    door = Door()
-    csms = open_csms(authenticate=door)
+    admissions = Admissions()
+    csms = open_csms(authenticate=admissions)
     async with connect(csms, station(Backoff(5, 10, 0))):
-        door.refusal = Unauthorized
+        admissions.refusal = Unauthorized
         csms.connections["CP1"].close()
         await anyio.sleep(1000)
-    assert all(5 <= wait <= 15 for wait in door.waits())
-    assert len(set(door.waits())) > 50
+    assert all(5 <= wait <= 15 for wait in admissions.waits())
+    assert len(set(admissions.waits())) > 50
 
 
 async def test_backoff_and_password_can_change_while_it_runs():
-    door = Door()
-    csms = open_csms(authenticate=door)
+    admissions = Admissions()
+    csms = open_csms(authenticate=admissions)
     async with connect(csms, station(Backoff(5, 0, 0), password="old")) as cp:
         cp.backoff, cp.password = Backoff(77, 0, 0), b"new"
         csms.connections["CP1"].close()
         await anyio.sleep(100)
         assert "new" not in repr(cp)
-    assert (door.waits(), door.passwords) == ([77], [b"old", b"new"])
+    assert (admissions.waits(), admissions.passwords) == ([77], [b"old", b"new"])
 
 
 async def test_offline_a_call_waits_within_its_timeout_and_the_waiters_are_bounded():
-    door, results = Door(), []
-    csms = open_csms(authenticate=door)
+    admissions, results = Admissions(), []
+    csms = open_csms(authenticate=admissions)
     async with connect(csms, station(Backoff(10, 0, 0), limits=Limits(outgoing_calls=1))) as cp:
-        door.refusal = Unauthorized
+        admissions.refusal = Unauthorized
         csms.connections["CP1"].close()
         await cp.wait_for(StationState.WAITING)
         with pytest.raises(NotConnected, match=r"within 15 s.*HTTP 401"):
             await cp.call(transfer("lost"), timeout=15)
         with pytest.raises(TimeoutError):
             await cp.wait_for(StationState.CONNECTED, timeout=1)
-        door.refusal = None
+        admissions.refusal = None
         async with anyio.create_task_group() as tasks:
             tasks.start_soon(outcome, results, cp.call(transfer("kept"), timeout=15))
             await anyio.sleep(1)
@@ -126,8 +126,8 @@ async def test_it_neither_resends_nor_boots_again():
 
 
 async def test_a_running_handler_neither_delays_the_reconnect_nor_is_cut_short():
-    hold, door = Hold(), Door()
-    csms = open_csms(authenticate=door)
+    hold, admissions = Hold(), Admissions()
+    csms = open_csms(authenticate=admissions)
     async with (
         connect(csms, station(Backoff(1, 0, 0), echo(side="Station", before=hold))),
         anyio.create_task_group() as tasks,
@@ -138,7 +138,7 @@ async def test_a_running_handler_neither_delays_the_reconnect_nor_is_cut_short()
         await anyio.sleep(10)
         hold.release()
         await anyio.sleep(1)
-    assert (door.waits(), hold.finished) == ([2], ["slow"])
+    assert (admissions.waits(), hold.finished) == ([2], ["slow"])
 
 
 async def test_leaving_the_block_lets_a_quick_handler_reply():

@@ -171,7 +171,7 @@ class Member:
         session = self.node.sessions.get(identity) if self.node else None
         if session is None:
             raise NotConnected(f"{identity!r} has just left its node")
-        version = session.line.version
+        version = session.channel.version
         if ask.version != version.name:
             raise WrongVersion(f"{identity} speaks OCPP {version.name}, not {ask.version}")
         action = version.actions[ask.action]

@@ -12,7 +12,7 @@ import anyio
 
 from ocppj.outbox.delivery import Delivery
 from ocppj.outbox.store import OutboxError, SetAside, Store
-from ocppj.roles.courier import Courier, Ticket
+from ocppj.roles.queueing import Sender, Ticket
 
 __all__ = ["Outbox", "OutboxError", "SetAside", "Ticket"]
 
@@ -66,9 +66,9 @@ class Outbox:
         return await anyio.to_thread.run_sync(alone)
 
     @asynccontextmanager
-    async def _open(self, courier: Courier) -> AsyncIterator[Delivery]:
-        store = await anyio.to_thread.run_sync(Store, self._path, courier.log.identity)
-        delivery = self._delivery = Delivery(store, courier, self)
+    async def _open(self, sender: Sender) -> AsyncIterator[Delivery]:
+        store = await anyio.to_thread.run_sync(Store, self._path, sender.log.identity)
+        delivery = self._delivery = Delivery(store, sender, self)
         try:
             yield delivery
         finally:

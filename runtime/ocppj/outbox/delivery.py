@@ -22,7 +22,7 @@ from ocppj.model.errors import (
 from ocppj.model.tolerance import Tolerance
 from ocppj.model.version import Request, Version
 from ocppj.outbox.store import START, STOP, OutboxError, Queued, Store
-from ocppj.roles.courier import Courier
+from ocppj.roles.queueing import Sender
 from ocppj.session.caller import Caller
 from ocppj.session.gate import BOOT
 from ocppj.wire import writing
@@ -62,9 +62,9 @@ class _Ticket:
 
 
 class Delivery:
-    def __init__(self, store: Store, courier: Courier, settings: Settings) -> None:
+    def __init__(self, store: Store, sender: Sender, settings: Settings) -> None:
         self.store = store
-        self._courier = courier
+        self._sender = sender
         self._settings = settings
         self._one_at_a_time = anyio.CapacityLimiter(1)  # it is fair, so the order of enqueueing is kept
         self._tickets: WeakValueDictionary[str, _Ticket] = WeakValueDictionary()
@@ -98,7 +98,7 @@ class Delivery:
 
     async def deliver(self) -> None:
         while True:
-            caller, version = await self._courier.ready()
+            caller, version = await self._sender.ready()
             self._news = anyio.Event()
             message = await self._insist(self.store.first)
             if message is None:
@@ -120,9 +120,9 @@ class Delivery:
                 await anyio.sleep(PAUSE)
         except CallTimeout as silence:
             # Silence may be a dead link, and time offline uses up no tries. It counts once the link has shown life.
-            self._courier.log.warning("outbox: %s", silence)
+            self._sender.log.warning("outbox: %s", silence)
             await anyio.sleep(self._settings.retry_interval)
-            if caller.turns.last_reply > sent:
+            if caller.outgoing.last_reply > sent:
                 await self._refused(message, silence, wait=False)
         except Exception as refusal:  # a CALLERROR, an invalid reply, or a middleware's own error
             await self._refused(message, refusal, wait=True)
@@ -137,13 +137,13 @@ class Delivery:
         if tries >= self._settings.attempts:
             await self._put_aside(message, error)
             return
-        self._courier.log.warning("outbox: try %d of %s failed: %s", tries, message.action, _reason(error))
+        self._sender.log.warning("outbox: try %d of %s failed: %s", tries, message.action, _reason(error))
         await self._insist(partial(self.store.tried, message))
         await anyio.sleep(self._settings.retry_interval * tries if wait else 0)
 
     async def _put_aside(self, message: Queued, error: Exception) -> None:
         await self._insist(partial(self.store.put_aside, message, _reason(error)))
-        self._courier.log.warning("outbox: set %s %s aside: %s", message.action, message.message_id, _reason(error))
+        self._sender.log.warning("outbox: set %s %s aside: %s", message.action, message.message_id, _reason(error))
         self._settle(message, error)
 
     def _settle(self, message: Queued, outcome: Model | Exception) -> None:
@@ -156,7 +156,7 @@ class Delivery:
             try:
                 return await self.on_disk(work)
             except OutboxError:
-                self._courier.log.exception("outbox: delivery is held up")
+                self._sender.log.exception("outbox: delivery is held up")
                 await anyio.sleep(PAUSE)
 
 

@@ -15,13 +15,13 @@ from ocppj.model.tolerance import Tolerance
 from ocppj.model.version import FromCsms, R, Version, request_from
 from ocppj.roles import dialling
 from ocppj.roles.admission import Authenticate, Handshake, basic_auth, leniency_for
-from ocppj.roles.door import Door, Engine, Visitor
 from ocppj.roles.relay import Relay
+from ocppj.roles.server import Engine, PendingHandshake, Server
 from ocppj.roles.watching import Watch, Watcher
+from ocppj.session.channel import Channel
 from ocppj.session.endpoint import Endpoint
 from ocppj.session.hooks import Middleware, Observer
 from ocppj.session.limits import Limits
-from ocppj.session.line import Line
 from ocppj.session.log import PeerLog
 from ocppj.session.transport import Transport
 from ocppj.transports.opening import Destination, Pings
@@ -63,7 +63,7 @@ class LocalController:
         self._tolerance = tolerance
         self._pings = Pings(ping_interval, ping_timeout)
         self._endpoint = Endpoint("csms", limits or Limits(), tuple(middleware), observer)
-        self._door = Door[Relay](authenticate, self._enter, self._endpoint.limits, self._pings)
+        self._server = Server[Relay](authenticate, self._enter, self._endpoint.limits, self._pings)
 
     async def serve(
         self,
@@ -76,50 +76,50 @@ class LocalController:
         task_status: TaskStatus[int] = anyio.TASK_STATUS_IGNORED,
     ) -> None:
         """Listen for stations until `shutdown`, or until cancelled. `task_group.start` gets the port."""
-        await self._door.serve(host, port, tls, engine, compression, task_status)
+        await self._server.serve(host, port, tls, engine, compression, task_status)
 
     async def shutdown(self) -> None:
         """Close both legs of every station, and end `serve`."""
-        await self._door.shutdown()
+        await self._server.shutdown()
 
     # Any: the version is the CSMS's choice, so it is checked when the call is made.
     async def call(self, identity: str, request: FromCsms[Any, R], *, timeout: float | None = None) -> R:
         """Send a request to a station and return its response. The CSMS sees neither."""
         checked = request_from("csms", request)
-        return cast(R, await self._door.occupant(identity).call(checked, timeout))
+        return cast(R, await self._server.connection(identity).call(checked, timeout))
 
-    async def _enter(self, visitor: Visitor) -> None:
+    async def _enter(self, pending: PendingHandshake) -> None:
         """The CSMS is asked first, because its answer is the station's answer."""
-        handshake = visitor.handshake
+        handshake = pending.handshake
         offered = [name for name in handshake.subprotocols if name in self._versions]
         if handshake.subprotocols and not offered:
-            await visitor.turn_away()
+            await pending.close_unagreed()
             return
         async with anyio.create_task_group() as watching, AsyncExitStack() as stack:  # a watcher outlasts both legs
             try:
                 upstream = await self._upstream(handshake, offered)
                 csms, subprotocol = await stack.enter_async_context(dialling.dial(upstream))
             except Exception as error:
-                await visitor.refuse(error)
+                await pending.refuse(error)
                 return
             with suppress(ConnectionLost):
-                if line := await self._accept(visitor, subprotocol):
-                    await self._relay(line, csms, watching)
+                if channel := await self._accept(pending, subprotocol):
+                    await self._relay(channel, csms, watching)
 
-    async def _accept(self, visitor: Visitor, subprotocol: str | None) -> Line | None:
-        fallback = None if visitor.handshake.subprotocols else visitor.admission.fallback_version
+    async def _accept(self, pending: PendingHandshake, subprotocol: str | None) -> Channel | None:
+        fallback = None if pending.handshake.subprotocols else pending.admission.fallback_version
         version = self._versions.get(subprotocol or (fallback.subprotocol if fallback else ""))
         if version is None:
-            await visitor.turn_away()
+            await pending.close_unagreed()
             return None
-        log, leniency = PeerLog(visitor.handshake.identity), leniency_for(visitor.admission, self._tolerance)
-        return Line(await visitor.accept(subprotocol), self._endpoint, log, version, leniency)
+        log, leniency = PeerLog(pending.handshake.identity), leniency_for(pending.admission, self._tolerance)
+        return Channel(await pending.accept(subprotocol), self._endpoint, log, version, leniency)
 
-    async def _relay(self, line: Line, csms: Transport, watching: TaskGroup) -> None:
-        watch = Watch(self._watcher, line) if self._watcher else None
-        relay = Relay(line, csms, watch, lambda ended: self._door.unregister(line.identity, ended))
-        line.log.info("relaying OCPP %s", line.version.name)
-        self._door.register(line.identity, relay)
+    async def _relay(self, channel: Channel, csms: Transport, watching: TaskGroup) -> None:
+        watch = Watch(self._watcher, channel) if self._watcher else None
+        relay = Relay(channel, csms, watch, lambda ended: self._server.unregister(channel.identity, ended))
+        channel.log.info("relaying OCPP %s", channel.version.name)
+        self._server.register(channel.identity, relay)
         if watch is not None:
             watching.start_soon(watch.run)
         try:

@@ -14,13 +14,13 @@ from ocppj.model.handlers import CsmsHandler
 from ocppj.model.tolerance import Tolerance
 from ocppj.model.version import FromCsms, R, Version, request_from
 from ocppj.roles.admission import Authenticate, leniency_for
-from ocppj.roles.door import Door, Engine, Visitor
 from ocppj.roles.membership import Cluster, Node
+from ocppj.roles.server import Engine, PendingHandshake, Server
+from ocppj.session.channel import Channel
 from ocppj.session.endpoint import Endpoint
 from ocppj.session.gate import Gate, Registrations
 from ocppj.session.hooks import Middleware, Observer
 from ocppj.session.limits import Limits
-from ocppj.session.line import Line
 from ocppj.session.log import PeerLog
 from ocppj.session.routes import Routes, routes_of, signable
 from ocppj.session.session import Session
@@ -36,8 +36,8 @@ class Connection:
     __slots__ = ("_session", "client", "connected_at", "identity", "version")
 
     def __init__(self, session: Session, client: tuple[str, int] | None) -> None:
-        self.identity = session.line.identity
-        self.version = session.line.version
+        self.identity = session.channel.identity
+        self.version = session.channel.version
         self.client = client
         """The address and port that it connects from."""
         self.connected_at = datetime.now(UTC)
@@ -83,9 +83,9 @@ class Csms:
         self._on_connect = on_connect
         self._registrations = Registrations(limits.remembered_stations)
         self._connections: dict[str, Connection] = {}
-        self._door = Door[Session](authenticate, self._enter, limits, Pings(ping_interval, ping_timeout))
-        self._member = cluster._join(Node(self._door.occupants, self._remember, limits)) if cluster else None
-        self.asgi = AsgiApp(self._door, limits)
+        self._server = Server[Session](authenticate, self._enter, limits, Pings(ping_interval, ping_timeout))
+        self._member = cluster._join(Node(self._server.connections, self._remember, limits)) if cluster else None
+        self.asgi = AsgiApp(self._server, limits)
         """The same CSMS as an ASGI app."""
 
     @property
@@ -104,11 +104,11 @@ class Csms:
         task_status: TaskStatus[int] = anyio.TASK_STATUS_IGNORED,
     ) -> None:
         """Listen until `shutdown`, or until cancelled. `task_group.start` gets the port."""
-        await self._door.serve(host, port, tls, engine, compression, task_status)
+        await self._server.serve(host, port, tls, engine, compression, task_status)
 
     async def shutdown(self) -> None:
         """Take no more stations or calls, let running handlers reply, close every connection and end `serve`."""
-        await self._door.shutdown()
+        await self._server.shutdown()
 
     async def call(
         self, identity: str, request: FromCsms[Any, R], *, timeout: float | None = None, message_id: str | None = None
@@ -117,41 +117,41 @@ class Csms:
         checked = request_from("csms", request)
         if self._member is not None:
             return cast(R, await self._member.call(identity, checked, timeout, message_id))
-        return cast(R, await self._door.occupant(identity).caller(checked, timeout, message_id))
+        return cast(R, await self._server.connection(identity).caller(checked, timeout, message_id))
 
-    async def _enter(self, visitor: Visitor) -> Awaitable[None] | None:
-        handshake, admission, identity = visitor.handshake, visitor.admission, visitor.handshake.identity
-        routes = self._choose(visitor)
+    async def _enter(self, pending: PendingHandshake) -> Awaitable[None] | None:
+        handshake, admission, identity = pending.handshake, pending.admission, pending.handshake.identity
+        routes = self._choose(pending)
         if routes is None:
-            await visitor.turn_away()
+            await pending.close_unagreed()
             return None
-        transport = await visitor.accept(routes.version.subprotocol if handshake.subprotocols else None)
+        transport = await pending.accept(routes.version.subprotocol if handshake.subprotocols else None)
 
-        old = self._door.occupants.get(identity)
+        old = self._server.connections.get(identity)
         registration = self._registrations.of(identity, old.gate.registration if old and old.gate else None)
         if admission.registration is not None:
             registration.change(str(admission.registration))
-        line = Line(
+        channel = Channel(
             transport, self._endpoint, PeerLog(identity), routes.version, leniency_for(admission, self._tolerance)
         )
-        session = Session(line, routes, self._left, gate=Gate(registration, admission.must_boot, self._booted))
+        session = Session(channel, routes, self._left, gate=Gate(registration, admission.must_boot, self._booted))
         connection = self._connections[identity] = Connection(session, handshake.client)
-        line.log.info("connected with OCPP %s", routes.version.name)
-        self._door.register(identity, session)
+        channel.log.info("connected with OCPP %s", routes.version.name)
+        self._server.register(identity, session)
         return session.run(
             prelude=partial(self._member.arrived, identity) if self._member else None,
             companion=partial(self._on_connect, connection) if self._on_connect else None,
         )
 
-    def _choose(self, visitor: Visitor) -> Routes | None:
-        fallback = visitor.admission.fallback_version
-        offered = visitor.handshake.subprotocols or ((fallback.subprotocol,) if fallback else ())
+    def _choose(self, pending: PendingHandshake) -> Routes | None:
+        fallback = pending.admission.fallback_version
+        offered = pending.handshake.subprotocols or ((fallback.subprotocol,) if fallback else ())
         return next((self._routes[name] for name in offered if name in self._routes), None)
 
     def _left(self, session: Session, reason: str) -> None:
-        identity = session.line.identity
-        session.line.log.info("disconnected: %s", reason)
-        if self._door.unregister(identity, session):
+        identity = session.channel.identity
+        session.channel.log.info("disconnected: %s", reason)
+        if self._server.unregister(identity, session):
             del self._connections[identity]
             self._registrations.of(identity, session.gate.registration if session.gate else None)
             if self._member is not None:

@@ -13,7 +13,7 @@ from ocppj.model.errors import CallError, ConnectionLost, NotConnected, quote
 from ocppj.model.version import Request, Role
 from ocppj.roles.watching import Watch
 from ocppj.session.caller import Caller
-from ocppj.session.line import Line
+from ocppj.session.channel import Channel
 from ocppj.session.transport import GOING_AWAY, Transport
 from ocppj.wire.dialects import CALL, CALLERROR, CALLRESULT
 from ocppj.wire.frames import Frame, read_frame
@@ -25,7 +25,7 @@ OWN_PREFIX: Final = "lc-"
 
 class Relay:
     def __init__(
-        self, station: Line, csms: Transport, watch: Watch | None, on_end: Callable[["Relay"], object]
+        self, station: Channel, csms: Transport, watch: Watch | None, on_end: Callable[["Relay"], object]
     ) -> None:
         self._station = station
         self._csms = csms
@@ -80,7 +80,7 @@ class Relay:
 
     def _keep_reply(self, reply: Frame) -> bool:
         """Free the line, and say whether the reply is to a call of the controller's."""
-        settled = self._caller.turns.settle(reply)
+        settled = self._caller.outgoing.settle(reply)
         is_ours = reply.id is not None and reply.id.startswith(OWN_PREFIX) and reply.id not in self._lookalikes
         if is_ours and not settled:
             self._station.log.warning("dropped a reply with the unknown or expired id %s", quote(reply.id or ""))
@@ -105,7 +105,7 @@ class Relay:
             self._lookalikes[message_id] = None
             if len(self._lookalikes) > self._limits.incoming_calls:
                 self._lookalikes.popitem(last=False)
-        if not self._held and not self._caller.turns.is_ours:
+        if not self._held and not self._caller.outgoing.is_ours:
             await self._pass_call(message_id, data)
         elif len(self._held) >= self._limits.incoming_calls or self._held_size() > self._limits.message_size:
             error = CallError("GenericError", "too many requests are waiting")
@@ -128,7 +128,7 @@ class Relay:
         if self._watch is not None:
             self._watch.show("csms", data)
         with suppress(ConnectionLost, NotConnected):
-            await self._caller.turns.relay(message_id, data, self._limits.call_timeout)
+            await self._caller.outgoing.relay(message_id, data, self._limits.call_timeout)
 
     async def _pass(self, to: Transport, sender: Role, data: str | bytes) -> None:
         if self._watch is not None:

@@ -19,14 +19,14 @@ from ocppj.model.version import FromStation, R, Request, SentByStation, Version,
 from ocppj.roles import dialling
 from ocppj.roles.admission import basic_auth, identity_fault
 from ocppj.roles.backoff import Backoff
-from ocppj.roles.courier import Courier, OpenQueue, Queue, Ticket
+from ocppj.roles.queueing import OpenQueue, Queue, Sender, Ticket
 from ocppj.roles.tasks import task_group
 from ocppj.session.caller import Caller
+from ocppj.session.channel import Channel
 from ocppj.session.endpoint import Endpoint
 from ocppj.session.gate import ACCEPTED, BOOT
 from ocppj.session.hooks import Middleware, Observer
 from ocppj.session.limits import Limits
-from ocppj.session.line import Line
 from ocppj.session.log import PeerLog
 from ocppj.session.routes import routes_of, signable
 from ocppj.session.session import Session
@@ -107,7 +107,7 @@ class Station(anyio.AsyncContextManagerMixin):
     @property
     def version(self) -> Version | None:
         """That of the connection, while there is one."""
-        return self._session.line.version if self._session else None
+        return self._session.channel.version if self._session else None
 
     @property
     def ping_interval(self) -> float:
@@ -151,7 +151,7 @@ class Station(anyio.AsyncContextManagerMixin):
     async def __asynccontextmanager__(self) -> AsyncIterator[Self]:
         async with AsyncExitStack() as stack:
             if self._outbox is not None:
-                self._queue = await stack.enter_async_context(self._outbox._open(Courier(self._log, self._ready)))
+                self._queue = await stack.enter_async_context(self._outbox._open(Sender(self._log, self._ready)))
             stack.callback(self._close)
             tasks = await stack.enter_async_context(task_group())
             self._change(StationState.CONNECTING)
@@ -190,8 +190,8 @@ class Station(anyio.AsyncContextManagerMixin):
         destination = Destination(self._url, offered, headers, self._tls, self._compression, limits, self._pings)
         async with self._dial(destination) as (transport, subprotocol):
             if routes := self._routes.get(subprotocol or ""):
-                line = Line(transport, self._endpoint, self._log, routes.version, self._leniency)
-                self._session = Session(line, routes, self._lost, link=self._carry, outliving=tasks)
+                channel = Channel(transport, self._endpoint, self._log, routes.version, self._leniency)
+                self._session = Session(channel, routes, self._lost, link=self._carry, outliving=tasks)
                 tasks.start_soon(self._session.run)
                 self._log.info("connected with OCPP %s", routes.version.name)
                 self._advance(StationState.CONNECTED)
@@ -244,7 +244,7 @@ class Station(anyio.AsyncContextManagerMixin):
     async def _ready(self) -> tuple[Caller, Version]:
         while self._session is None or not self._accepted:
             await self._until(lambda: self._session is not None and self._accepted)
-        return self._session.caller, self._session.line.version
+        return self._session.caller, self._session.channel.version
 
     async def _until(self, condition: Callable[[], bool]) -> None:
         if not condition():

@@ -11,7 +11,7 @@ import anyio
 from ocppj.model.base import Model
 from ocppj.model.errors import InvalidPayload, quote
 from ocppj.model.version import Action, Role, Version
-from ocppj.session.line import Line
+from ocppj.session.channel import Channel
 from ocppj.session.session import run_logged
 from ocppj.wire.dialects import CALL, CALLERROR, CALLRESULT, SEND
 
@@ -40,17 +40,17 @@ Watcher: TypeAlias = Callable[[Relayed], Awaitable[object]]
 class Watch:
     """One connection's frames, in order, to one watcher."""
 
-    def __init__(self, watcher: Watcher, line: Line) -> None:
+    def __init__(self, watcher: Watcher, channel: Channel) -> None:
         self._watcher = watcher
-        self._line = line
+        self._channel = channel
         self._send, self._receive = anyio.create_memory_object_stream[tuple[Role, str | bytes]](BACKLOG)
         self._size = 0
         self._unanswered: OrderedDict[tuple[Role, str], tuple[Action, Model]] = OrderedDict()
 
     def show(self, sender: Role, data: str | bytes) -> None:
         is_full = self._send.statistics().current_buffer_used >= BACKLOG
-        if is_full or self._size > self._line.endpoint.limits.message_size:
-            self._line.log.warning("the watcher is too far behind, and misses a frame")
+        if is_full or self._size > self._channel.endpoint.limits.message_size:
+            self._channel.log.warning("the watcher is too far behind, and misses a frame")
         else:
             self._size += len(data)
             self._send.send_nowait((sender, data))
@@ -66,31 +66,31 @@ class Watch:
                 try:
                     message = await self._read(sender, data)
                 except InvalidPayload as invalid:
-                    self._line.log.warning("the watcher misses an invalid message: %s", invalid)
+                    self._channel.log.warning("the watcher misses an invalid message: %s", invalid)
                     continue
                 if message is not None:
-                    await run_logged(partial(self._watcher, message), "watcher", self._line.log)
+                    await run_logged(partial(self._watcher, message), "watcher", self._channel.log)
 
     async def _read(self, sender: Role, data: str | bytes) -> Relayed | None:
-        line = self._line
-        frame = line.codec.frame(data)
+        channel = self._channel
+        frame = channel.codec.frame(data)
         if frame.id is None:
             return None
         if frame.kind in (CALL, SEND):
-            action = line.version.actions.get(frame.action)
+            action = channel.version.actions.get(frame.action)
             if action is None:
-                line.log.warning("the watcher misses the unknown action %s", quote(frame.action))
+                channel.log.warning("the watcher misses the unknown action %s", quote(frame.action))
                 return None
-            request, _ = await line.read(frame, CALL, action.name, action.request)
+            request, _ = await channel.read(frame, CALL, action.name, action.request)
             if frame.kind == CALL:
                 self._unanswered[sender, frame.id] = (action, request)
-                if len(self._unanswered) > line.endpoint.limits.incoming_calls:
+                if len(self._unanswered) > channel.endpoint.limits.incoming_calls:
                     self._unanswered.popitem(last=False)
-            return Relayed(line.identity, line.version, sender, action.name, frame.id, request, None)
+            return Relayed(channel.identity, channel.version, sender, action.name, frame.id, request, None)
         asker: Role = "csms" if sender == "station" else "station"
         if frame.kind in (CALLRESULT, CALLERROR) and (asker, frame.id) in self._unanswered:
             action, request = self._unanswered.pop((asker, frame.id))
             if frame.kind == CALLRESULT and action.response is not None:
-                response, _ = await line.read(frame, CALLRESULT, action.name, action.response)
-                return Relayed(line.identity, line.version, asker, action.name, frame.id, request, response)
+                response, _ = await channel.read(frame, CALLRESULT, action.name, action.response)
+                return Relayed(channel.identity, channel.version, asker, action.name, frame.id, request, response)
         return None

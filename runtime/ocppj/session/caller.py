@@ -8,38 +8,38 @@ import anyio
 from ocppj.model.base import Model
 from ocppj.model.errors import CallError, CallTimeout, ConnectionLost, InvalidPayload, NotConnected, WrongVersion
 from ocppj.model.version import Request
+from ocppj.session.channel import Channel
 from ocppj.session.gate import ACCEPTED, Gate
 from ocppj.session.hooks import Call, through
-from ocppj.session.line import Line
-from ocppj.session.turns import Turns
+from ocppj.session.outgoing import OutgoingCalls
 from ocppj.wire import writing
 from ocppj.wire.dialects import CALL, CALLRESULT, CALLRESULTERROR, SEND
 from ocppj.wire.frames import SIGNED, Frame
 
 
 class Caller:
-    __slots__ = ("_gate", "_line", "ended", "turns")
+    __slots__ = ("_channel", "_gate", "ended", "outgoing")
 
-    def __init__(self, line: Line, gate: Gate | None = None) -> None:
-        self._line = line
+    def __init__(self, channel: Channel, gate: Gate | None = None) -> None:
+        self._channel = channel
         self._gate = gate
-        self.turns = Turns(line.transport, line.endpoint.limits.outgoing_calls)
+        self.outgoing = OutgoingCalls(channel.transport, channel.endpoint.limits.outgoing_calls)
         self.ended: str | None = None
         """Why the connection ended, once it has."""
 
     def end(self, reason: str) -> None:
         self.ended = reason
-        self.turns.end(reason)
+        self.outgoing.end(reason)
 
     async def __call__(
         self, request: Request, timeout: float | None, message_id: str | None, /, *, spent: float = 0
     ) -> Model | None:
         """`spent` is how much of the timeout went on waiting for this connection."""
-        line, action = self._line, request.action
-        seconds = line.endpoint.limits.timeout(timeout)
+        channel, action = self._channel, request.action
+        seconds = channel.endpoint.limits.timeout(timeout)
         chosen_id = writing.message_id(message_id)
-        if request.version.name != line.version.name:
-            raise WrongVersion(f"{line.identity} speaks OCPP {line.version.name}, not {request.version.name}")
+        if request.version.name != channel.version.name:
+            raise WrongVersion(f"{channel.identity} speaks OCPP {channel.version.name}, not {request.version.name}")
 
         async def exchange(message: Model) -> Model | None:
             if self.ended is not None:
@@ -50,44 +50,44 @@ class Caller:
                 return None
             text = self._frame(CALL, chosen_id, action.name, message)
             asked = self._gate.ask(action.name, message) if self._gate else None
-            reply = await self.turns.call(chosen_id, text, action.name, seconds, deadline)
+            reply = await self.outgoing.call(chosen_id, text, action.name, seconds, deadline)
             response = await self._response(reply, action.name, action.response)
             if self._gate and asked and vars(response)["status"] != ACCEPTED:
                 self._gate.withdraw(asked)
             return response
 
-        if not line.endpoint.middleware:
+        if not channel.endpoint.middleware:
             return await exchange(request.message)
-        call = Call(line.identity, "outgoing", request.version, action.name, chosen_id, request.message)
-        response = await through(line.endpoint.middleware, call, exchange)
+        call = Call(channel.identity, "outgoing", request.version, action.name, chosen_id, request.message)
+        response = await through(channel.endpoint.middleware, call, exchange)
         if not isinstance(response, action.response or type(None)):
             raise TypeError(f"middleware returned a {type(response).__name__} for {action.name}")
         return response
 
     def _frame(self, kind: int, message_id: str, action: str, message: Model) -> str:
         payload = message.to_json()
-        jws = self._line.signer._sign(kind, action, payload) if self._line.signer else None
+        jws = self._channel.signer._sign(kind, action, payload) if self._channel.signer else None
         return writing.request_frame(kind, message_id, action + SIGNED if jws else action, jws or payload)
 
     async def _send(self, text: str, deadline: float) -> None:
         with anyio.CancelScope(deadline=deadline):
-            await self._line.transport.send(text)
+            await self._channel.transport.send(text)
             return
         raise CallTimeout("the peer is not reading; the message may still arrive")
 
     async def _response(self, reply: Frame, action: str, model: type[Model]) -> Model:
         if reply.error is not None:
             raise reply.error
-        line, dialect = self._line, self._line.codec.dialect
+        channel, dialect = self._channel, self._channel.codec.dialect
         try:
-            response, _ = await line.read(reply, CALLRESULT, action, model)
+            response, _ = await channel.read(reply, CALLRESULT, action, model)
         except (InvalidPayload, CallError) as fault:
             if isinstance(fault, CallError):
                 fault.from_peer = True
             if CALLRESULTERROR in dialect.kinds:
                 error = fault if isinstance(fault, CallError) else writing.refusal(fault, dialect)
                 with suppress(ConnectionLost):
-                    await line.transport.send(
+                    await channel.transport.send(
                         writing.error_frame(json.dumps(reply.id), error, dialect, CALLRESULTERROR)
                     )
             raise

@@ -8,9 +8,9 @@ from ocppj.model.context import Context, FollowUp
 from ocppj.model.errors import CallError, InvalidPayload, quote
 from ocppj.model.tolerance import Deviation
 from ocppj.model.version import Action
+from ocppj.session.channel import Channel
 from ocppj.session.gate import BOOT, Gate
 from ocppj.session.hooks import Call, through
-from ocppj.session.line import Line
 from ocppj.session.routes import Handler, Routes
 from ocppj.wire import writing
 from ocppj.wire.dialects import CALL, CALLRESULT, SEND
@@ -20,10 +20,10 @@ _NO_DEVIATIONS: tuple[Deviation, ...] = ()
 
 
 class Responder:
-    __slots__ = ("_gate", "_handlers", "_line", "_peer")
+    __slots__ = ("_channel", "_gate", "_handlers", "_peer")
 
-    def __init__(self, line: Line, routes: Routes, peer: object, gate: Gate | None) -> None:
-        self._line = line
+    def __init__(self, channel: Channel, routes: Routes, peer: object, gate: Gate | None) -> None:
+        self._channel = channel
         self._handlers = routes.handlers
         self._peer = peer
         self._gate = gate
@@ -38,40 +38,40 @@ class Responder:
             follow_ups[:] = [None]
             if isinstance(error, CallError) and not error.from_peer:
                 return self.refuse(frame, error)
-            self._line.log.exception("the handler for %s failed", quote(frame.action))
+            self._channel.log.exception("the handler for %s failed", quote(frame.action))
             return self._error_frame(frame, CallError("InternalError", "the request could not be processed"))
 
     def refuse(self, frame: Frame, error: CallError | InvalidPayload) -> str | None:
         if isinstance(error, InvalidPayload):
-            error = writing.refusal(error, self._line.codec.dialect)
-        self._line.log.warning("refused %s: %s", quote(frame.action) if frame.action else "a frame", error)
+            error = writing.refusal(error, self._channel.codec.dialect)
+        self._channel.log.warning("refused %s: %s", quote(frame.action) if frame.action else "a frame", error)
         return self._error_frame(frame, error)
 
     def _error_frame(self, frame: Frame, error: CallError) -> str | None:
-        codec = self._line.codec
+        codec = self._channel.codec
         if frame.kind == SEND and SEND in codec.dialect.kinds:
             return None
         return writing.error_frame(codec.echo(frame), error, codec.dialect)
 
     async def _handle(self, frame: Frame, follow_ups: list[FollowUp | None]) -> str | None:
-        line, gate, kind = self._line, self._gate, CALL if frame.kind == CALL else SEND
+        channel, gate, kind = self._channel, self._gate, CALL if frame.kind == CALL else SEND
         if gate is not None and not gate.admits(frame.action):
             raise CallError("SecurityError", "this station has not been accepted: send BootNotification")
         route = self._handlers.get(frame.action)
         if route is None or (route[0].response is None) != (kind == SEND):
             return self.refuse(frame, self._unrouted(frame))
         action, handler = route
-        request = line.codec.read_valid(frame, action.request) if line.signer is None else None
+        request = channel.codec.read_valid(frame, action.request) if channel.signer is None else None
         signature, deviations = None, _NO_DEVIATIONS
         if request is None:
             try:
-                request, signature = await line.read(frame, kind, action.name, action.request)
+                request, signature = await channel.read(frame, kind, action.name, action.request)
             except InvalidPayload as invalid:
                 return self.refuse(frame, invalid)
             deviations = request.deviations
 
-        context = Context(line.identity, frame.id or "", self._peer, deviations, signature, follow_ups)
-        if line.endpoint.middleware:
+        context = Context(channel.identity, frame.id or "", self._peer, deviations, signature, follow_ups)
+        if channel.endpoint.middleware:
             response = await self._through_middleware(action, handler, request, context)
         else:
             response = await handler(request, context)
@@ -82,21 +82,23 @@ class Responder:
             raise TypeError(f"expected a {action.response.__name__}, got a {type(response).__name__}")
 
         payload = response.to_json()
-        if line.signer is not None:
-            payload = line.signer._sign(CALLRESULT, action.name, payload, in_reply_to_signed=bool(signature)) or payload
+        if channel.signer is not None:
+            payload = (
+                channel.signer._sign(CALLRESULT, action.name, payload, in_reply_to_signed=bool(signature)) or payload
+            )
         if gate is not None and action.name == BOOT:
-            gate.booted(line.identity, response)
+            gate.booted(channel.identity, response)
         return writing.result_frame(frame.echo, payload)
 
     async def _through_middleware(
         self, action: Action, handler: Handler, request: Model, context: Context[object]
     ) -> Model | None:
-        line = self._line
-        call = Call(line.identity, "incoming", line.version, action.name, context.message_id, request)
-        return await through(line.endpoint.middleware, call, lambda passed: handler(passed, context))
+        channel = self._channel
+        call = Call(channel.identity, "incoming", channel.version, action.name, context.message_id, request)
+        return await through(channel.endpoint.middleware, call, lambda passed: handler(passed, context))
 
     def _unrouted(self, frame: Frame) -> CallError | InvalidPayload:
-        codec = self._line.codec
+        codec = self._channel.codec
         if fault := codec.fault(scan_frame(frame.text, codec.dialect) if frame.flaws is None else frame):
             return fault
         if frame.action in codec.version.actions:

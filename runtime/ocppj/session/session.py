@@ -12,9 +12,9 @@ from anyio.abc import TaskGroup
 from ocppj.model.context import CsmsPeer, FollowUp, Link, StationPeer
 from ocppj.model.errors import CallError, ConnectionLost, quote
 from ocppj.session.caller import Caller
+from ocppj.session.channel import Channel
 from ocppj.session.gate import Gate
 from ocppj.session.handover import run_noticing_wait
-from ocppj.session.line import Line
 from ocppj.session.log import PeerLog
 from ocppj.session.responder import Responder, is_cancellation
 from ocppj.session.routes import Routes
@@ -31,12 +31,12 @@ class Session:
 
     __slots__ = (
         *("_closing", "_idle", "_lanes", "_on_end", "_outliving", "_queued_size", "_responder", "_tasks"),
-        *("_companion", "_goodbye", "_running", "_standby", "caller", "gate", "line"),
+        *("_companion", "_goodbye", "_running", "_standby", "caller", "gate", "channel"),
     )
 
     def __init__(
         self,
-        line: Line,
+        channel: Channel,
         routes: Routes,
         on_end: Callable[["Session", str], None],
         *,
@@ -44,11 +44,11 @@ class Session:
         link: Link | None = None,
         outliving: TaskGroup | None = None,
     ) -> None:
-        self.line = line
+        self.channel = channel
         self.gate = gate
-        self.caller = Caller(line, gate)
-        peer = StationPeer[object] if line.endpoint.role == "csms" else CsmsPeer[object]
-        self._responder = Responder(line, routes, peer(link or self.caller), gate)
+        self.caller = Caller(channel, gate)
+        peer = StationPeer[object] if channel.endpoint.role == "csms" else CsmsPeer[object]
+        self._responder = Responder(channel, routes, peer(link or self.caller), gate)
         self._on_end = on_end
         self._outliving = outliving
         self._tasks = anyio.create_task_group()
@@ -67,7 +67,7 @@ class Session:
 
         `prelude` runs before the first frame is read, and `companion` for as long as the connection lasts.
         """
-        line = self.line
+        channel = self.channel
         try:
             async with self._tasks:
                 self._running = True
@@ -78,18 +78,18 @@ class Session:
                 if self.caller.ended is None:
                     await self._read()
             if self._tasks.cancel_scope.cancelled_caught:
-                line.log.warning("cancelled the handlers that were still running after the grace time")
+                channel.log.warning("cancelled the handlers that were still running after the grace time")
         finally:
             self._end("the connection was closed")
             with anyio.CancelScope(shield=True):
-                await line.transport.close(*self._goodbye)
+                await channel.transport.close(*self._goodbye)
 
     def stop(self, code: int, reason: str) -> None:
         """End the connection now. The socket closes in the background, and running handlers may finish."""
         if self.caller.ended is None:
             self._goodbye = (code, reason)
             if self._running:
-                self._tasks.start_soon(self.line.transport.close, code, reason)
+                self._tasks.start_soon(self.channel.transport.close, code, reason)
             self._end(reason)
 
     async def finish(self, code: int, reason: str, seconds: float) -> None:
@@ -106,7 +106,7 @@ class Session:
     def _end(self, reason: str) -> None:
         if self.caller.ended is None:
             self.caller.end(reason)
-            self._cancel_at(anyio.current_time() + self.line.endpoint.limits.grace)
+            self._cancel_at(anyio.current_time() + self.channel.endpoint.limits.grace)
             if self._companion is not None:
                 self._companion.cancel()
             if self._standby is not None:
@@ -116,7 +116,7 @@ class Session:
     async def _accompany(self, companion: FollowUp) -> None:
         if self.caller.ended is None:
             with anyio.CancelScope() as self._companion:
-                await run_logged(companion, "on_connect", self.line.log)
+                await run_logged(companion, "on_connect", self.channel.log)
 
     def _cancel_at(self, deadline: float) -> None:
         if self._running:
@@ -124,14 +124,14 @@ class Session:
             scope.deadline = min(scope.deadline, deadline)
 
     async def _read(self) -> None:
-        receive, read_frame, hand_over = self.line.transport.receive, self.line.codec.frame, self._hand_over
+        receive, read_frame, hand_over = self.channel.transport.receive, self.channel.codec.frame, self._hand_over
         for count in itertools.count(1):
             try:
                 frame = read_frame(await receive())
             except ConnectionLost as lost:
                 self._end(str(lost))
                 return
-            if frame.kind == CALL or (frame.kind == SEND and SEND in self.line.codec.dialect.kinds):
+            if frame.kind == CALL or (frame.kind == SEND and SEND in self.channel.codec.dialect.kinds):
                 verdict = self._queue(frame)
             else:
                 verdict = self._take_other(frame)
@@ -141,7 +141,7 @@ class Session:
                 return
             if type(verdict) is str:
                 with suppress(ConnectionLost):
-                    await self.line.transport.send(verdict)
+                    await self.channel.transport.send(verdict)
             if not count % FRAMES_PER_TURN:
                 await anyio.lowlevel.checkpoint()
 
@@ -163,19 +163,19 @@ class Session:
 
     def _queue(self, frame: Frame) -> bool | str | None:
         """Take in a request. Returns True if it is to be handled now, or an error frame if it is refused."""
-        line, limits = self.line, self.line.endpoint.limits
+        channel, limits = self.channel, self.channel.endpoint.limits
         if self._closing:
             return None  # left unanswered, it is sent again; an error would use up one of the station's tries
-        if frame.flaws and (fault := line.codec.fault(frame)) and fault.tolerance is None:
+        if frame.flaws and (fault := channel.codec.fault(frame)) and fault.tolerance is None:
             return self._responder.refuse(frame, fault)
         lane = self._lanes.get(frame.kind)
         if lane is not None and (len(lane) >= limits.incoming_calls or self._queued_size > limits.message_size):
             return self._responder.refuse(frame, CallError("GenericError", "too many requests are waiting"))
         if frame.kind == CALL:
-            key = (line.identity, frame.id)
-            if key in line.endpoint.handling:
+            key = (channel.identity, frame.id)
+            if key in channel.endpoint.handling:
                 return self._responder.refuse(frame, CallError("GenericError", "this id is being handled already"))
-            line.endpoint.handling.add(key)
+            channel.endpoint.handling.add(key)
         if lane is None:
             self._lanes[frame.kind] = []
             return True
@@ -207,23 +207,23 @@ class Session:
             self._release(frame)
         if reply is not None:
             try:
-                await self.line.transport.send(reply)
+                await self.channel.transport.send(reply)
             except ConnectionLost:
-                self.line.log.warning("the connection ended before the reply to %s was sent", quote(frame.action))
+                self.channel.log.warning("the connection ended before the reply to %s was sent", quote(frame.action))
                 return
         for follow_up in follow_ups:
             if follow_up is not None:
-                (self._outliving or self._tasks).start_soon(run_logged, follow_up, "after_reply", self.line.log)
+                (self._outliving or self._tasks).start_soon(run_logged, follow_up, "after_reply", self.channel.log)
 
     def _release(self, frame: Frame) -> None:
         if frame.kind == CALL:
-            self.line.endpoint.handling.discard((self.line.identity, frame.id))
+            self.channel.endpoint.handling.discard((self.channel.identity, frame.id))
 
     def _take_other(self, frame: Frame) -> str | None:
         """Take in what is not a request. Returns an error frame if it gets one."""
-        codec, log = self.line.codec, self.line.log
+        codec, log = self.channel.codec, self.channel.log
         if frame.kind in (CALLRESULT, CALLERROR):
-            if not self.caller.turns.settle(frame):
+            if not self.caller.outgoing.settle(frame):
                 log.warning("dropped a reply with the unknown or expired id %s", quote(frame.id or ""))
         elif frame.kind in (UNREADABLE, CHATTER):
             if fault := codec.fault(frame):

@@ -14,7 +14,7 @@ from anyio.abc import TaskGroup
 from ocppj.model.errors import ConnectionLost
 from ocppj.session.limits import Limits
 from ocppj.session.transport import NORMAL, TOO_BIG, Transport
-from ocppj.transports.opening import Destination, Pings, UpgradeRequest, Welcome, refusal_error
+from ocppj.transports.opening import Destination, Handle, Pings, UpgradeRequest, refusal_error
 
 BUFFER: Final = 1024
 """Messages that one end can have unread, as a socket's buffers would."""
@@ -97,14 +97,14 @@ class _Opening:
 
 @asynccontextmanager
 async def dial(
-    welcome: Welcome, limits: Limits, tasks: TaskGroup, destination: Destination
+    handle: Handle, limits: Limits, tasks: TaskGroup, destination: Destination
 ) -> AsyncIterator[tuple[Transport, str | None]]:
     """With its first three arguments bound, a `Dial`. The server's side runs in `tasks`."""
     near, far = MemoryTransport.pair(destination.limits, limits)
     url = urlsplit(destination.url)
     headers = [*destination.headers.items(), ("Sec-WebSocket-Protocol", ", ".join(destination.subprotocols))]
     opening = _Opening(UpgradeRequest(f"{url.path}?{url.query}".removesuffix("?"), headers), far)
-    tasks.start_soon(welcome, opening)
+    tasks.start_soon(handle, opening)
     try:
         await opening.answered.wait()
         if opening.refusal is not None:

@@ -64,7 +64,7 @@ class Opening(Protocol):
     async def refuse(self, status: HTTPStatus) -> None: ...
 
 
-Welcome: TypeAlias = Callable[[Opening], Coroutine[object, object, None]]
+Handle: TypeAlias = Callable[[Opening], Coroutine[object, object, None]]
 """What a server does with each opening. It returns when the connection is over."""
 
 

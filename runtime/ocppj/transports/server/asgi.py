@@ -25,7 +25,7 @@ Send: TypeAlias = Callable[[Event], Awaitable[None]]
 class Host(Protocol):
     def open(self) -> None: ...
 
-    async def welcome(self, opening: Opening) -> None: ...
+    async def handle(self, opening: Opening) -> None: ...
 
     async def shutdown(self) -> None: ...
 
@@ -38,7 +38,7 @@ class AsgiApp:
     async def __call__(self, scope: Event, receive: Receive, send: Send) -> None:
         if scope["type"] == "websocket":
             if (await receive())["type"] == "websocket.connect":
-                await self._host.welcome(_AsgiSocket(scope, receive, send, self._limits))
+                await self._host.handle(_AsgiSocket(scope, receive, send, self._limits))
         elif scope["type"] == "lifespan":
             while (await receive())["type"] == "lifespan.startup":
                 self._host.open()

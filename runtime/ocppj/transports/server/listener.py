@@ -20,7 +20,7 @@ from ocppj.model.errors import ConnectionLost
 from ocppj.session.limits import Limits
 from ocppj.session.transport import Transport
 from ocppj.transports import certificates
-from ocppj.transports.opening import Pings, UpgradeRequest, Welcome, refusal_response
+from ocppj.transports.opening import Handle, Pings, UpgradeRequest, refusal_response
 from ocppj.transports.server.socket import Batch, Socket
 from ocppj.transports.server.websockets_engine import WebsocketsEngine
 
@@ -40,21 +40,21 @@ _SILENT = logging.Logger("ocppj.engine", level=logging.CRITICAL + 1)
 
 @dataclass(slots=True)
 class Listener:
-    welcome: Welcome
+    handle: Handle
     limits: Limits
     compression: bool
     engine: str
     port: int = 0
     stop_accepting: Callable[[], None] = lambda: None
     tasks: set[asyncio.Task[None]] = field(default_factory=set)
-    arrivals: set["_Arrival"] = field(default_factory=set)
+    handshakes: set["_HttpConnection"] = field(default_factory=set)
     batch: Batch = field(default_factory=Batch)
     buffer: memoryview = field(default_factory=lambda: memoryview(bytearray(READ_SIZE)))
 
 
 @asynccontextmanager
 async def listen(
-    welcome: Welcome,
+    handle: Handle,
     host: str,
     port: int,
     tls: ssl.SSLContext | None,
@@ -67,9 +67,9 @@ async def listen(
         loop = asyncio.get_running_loop()
     except RuntimeError:
         raise RuntimeError("the built-in server needs asyncio; on trio, serve the ASGI app") from None
-    listener = Listener(welcome, limits, compression, _choose_engine(engine))
+    listener = Listener(handle, limits, compression, _choose_engine(engine))
     server = await loop.create_server(
-        lambda: _Arrival(listener),
+        lambda: _HttpConnection(listener),
         host,
         port,
         backlog=BACKLOG,
@@ -83,8 +83,8 @@ async def listen(
     finally:
         server.close()
         listener.port = 0
-        for arrival in list(listener.arrivals):
-            arrival.abort()
+        for handshake in list(listener.handshakes):
+            handshake.abort()
         for task in listener.tasks:
             task.cancel()
         with anyio.CancelScope(shield=True):
@@ -100,7 +100,7 @@ def _choose_engine(engine: str | None) -> str:
     return engine or ("picows" if has_picows else "websockets")
 
 
-class _Arrival(asyncio.Protocol):
+class _HttpConnection(asyncio.Protocol):
     """A connection until its handshake is answered, and the `Opening` that it is offered as."""
 
     __slots__ = ("_listener", "_pending", "_received", "_stream", "_timer")
@@ -113,13 +113,13 @@ class _Arrival(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._stream = cast(asyncio.Transport, transport)
         self._timer = asyncio.get_running_loop().call_later(self._listener.limits.handshake_timeout, self.abort)
-        self._listener.arrivals.add(self)
+        self._listener.handshakes.add(self)
         if not self._listener.port:  # its TLS handshake outlasted the server
             self.abort()
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._timer.cancel()
-        self._listener.arrivals.discard(self)
+        self._listener.handshakes.discard(self)
 
     def abort(self) -> None:
         self._stream.abort()
@@ -148,14 +148,14 @@ class _Arrival(asyncio.Protocol):
         if response.status_code != HTTPStatus.SWITCHING_PROTOCOLS:
             self._finish(response)
             return
-        self._timer.cancel()  # `welcome` bounds the rest
+        self._timer.cancel()  # `handle` bounds the rest
         self._pending = (protocol, request, response)
         task = asyncio.get_running_loop().create_task(self._run())
         listener.tasks.add(task)
 
     async def _run(self) -> None:
         try:
-            await self._listener.welcome(self)
+            await self._listener.handle(self)
         except BaseException:
             self.abort()
             raise
@@ -174,7 +174,7 @@ class _Arrival(asyncio.Protocol):
             raise ConnectionLost("the station left during the handshake")
         listener, (protocol, request, response) = self._listener, self._pending
         early, self._received, self._pending = self._received, b"", None
-        listener.arrivals.discard(self)
+        listener.handshakes.discard(self)
         if subprotocol is not None:
             response.headers["Sec-WebSocket-Protocol"] = subprotocol
         socket = Socket(self._stream, listener.limits, pings, listener.batch)

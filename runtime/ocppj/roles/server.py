@@ -22,7 +22,7 @@ Engine: TypeAlias = Literal["websockets", "picows"]
 SHUTTING_DOWN = "the server is shutting down"
 
 
-class Occupant(Protocol):
+class LiveConnection(Protocol):
     """A live connection."""
 
     def stop(self, code: int, reason: str) -> None: ...
@@ -30,11 +30,11 @@ class Occupant(Protocol):
     async def finish(self, code: int, reason: str, seconds: float) -> None: ...
 
 
-T = TypeVar("T", bound=Occupant)
+T = TypeVar("T", bound=LiveConnection)
 
 
 @dataclass(slots=True)
-class Visitor:
+class PendingHandshake:
     """A station that `authenticate` has let through, and whose handshake is still to be answered."""
 
     handshake: Handshake
@@ -46,7 +46,7 @@ class Visitor:
     async def accept(self, subprotocol: str | None) -> Transport:
         return await self.opening.accept(subprotocol, self.pings)
 
-    async def turn_away(self) -> None:
+    async def close_unagreed(self) -> None:
         """With no common subprotocol, the handshake is finished and the socket closed at once (section 3.2)."""
         offered = quote(", ".join(self.handshake.subprotocols), 80)
         self.log.warning("refused: no common subprotocol in %s", offered, identity=self.handshake.identity)
@@ -56,28 +56,28 @@ class Visitor:
         await _refuse(self.opening, self.log, self.handshake.identity, error)
 
 
-class Door(Generic[T]):
-    """`enter` takes a visitor in, and returns what to await for the life of its connection."""
+class Server(Generic[T]):
+    """`enter` answers a handshake, and returns what to await for the life of its connection."""
 
     def __init__(
         self,
         authenticate: Authenticate,
-        enter: Callable[[Visitor], Awaitable[Awaitable[None] | None]],
+        enter: Callable[[PendingHandshake], Awaitable[Awaitable[None] | None]],
         limits: Limits,
         pings: Pings,
     ) -> None:
         if not callable(authenticate):
             raise TypeError("authenticate must be an async function; an open server takes allow_anyone")
-        self.occupants: dict[str, T] = {}
+        self.connections: dict[str, T] = {}
         self._authenticate = authenticate
         self._enter = enter
         self._limits = limits
         self._pings = pings
         self.log = PeerLog("-")  # one allowance for all refusals: whoever is refused can choose any identity
-        self._visits = 0
+        self._handled = 0
         self._closing = False
         self._emptied: anyio.Event | None = None
-        self._servers: dict[anyio.Event, Callable[[], None]] = {}
+        self._listeners: dict[anyio.Event, Callable[[], None]] = {}
 
     async def serve(
         self,
@@ -92,31 +92,31 @@ class Door(Generic[T]):
 
         done = anyio.Event()
         self.open()
-        async with listen(self.welcome, host, port, tls, self._limits, compression, engine) as listener:
-            self._servers[done] = listener.stop_accepting
+        async with listen(self.handle, host, port, tls, self._limits, compression, engine) as listener:
+            self._listeners[done] = listener.stop_accepting
             try:
                 task_status.started(listener.port)
                 await done.wait()
             finally:
-                del self._servers[done]
+                del self._listeners[done]
 
     def open(self) -> None:
         """Admit stations again after a shutdown."""
         self._closing = False
 
-    async def welcome(self, opening: Opening) -> None:
-        self._visits += 1
+    async def handle(self, opening: Opening) -> None:
+        self._handled += 1
         try:
             if life := await self._admit(opening):
                 await life
         finally:
-            self._visits -= 1
-            if self._emptied is not None and not self._visits:
+            self._handled -= 1
+            if self._emptied is not None and not self._handled:
                 self._emptied.set()
                 self._emptied = None
 
     async def _admit(self, opening: Opening) -> Awaitable[None] | None:
-        """Apart from `welcome`, so that nothing of the handshake lives as long as the connection."""
+        """Apart from `handle`, so that nothing of the handshake lives as long as the connection."""
         identity = None
         try:
             request = opening.take_request()
@@ -128,7 +128,7 @@ class Door(Generic[T]):
             return None
         with suppress(ConnectionLost):
             return await self._enter(
-                Visitor(handshake, admission, opening, pings_for(admission, self._pings), self.log)
+                PendingHandshake(handshake, admission, opening, pings_for(admission, self._pings), self.log)
             )
         return None
 
@@ -142,42 +142,42 @@ class Door(Generic[T]):
             return admission
         raise NotConnected(f"authenticate took over {self._limits.handshake_timeout:g} s")
 
-    def register(self, identity: str, occupant: T) -> None:
+    def register(self, identity: str, connection: T) -> None:
         """The newest connection of an identity wins."""
-        old = self.occupants.get(identity)
-        self.occupants[identity] = occupant
+        old = self.connections.get(identity)
+        self.connections[identity] = connection
         if old is not None:
             old.stop(NORMAL, "replaced by a newer connection")
         if self._closing:  # it was admitted just before the shutdown began
-            occupant.stop(GOING_AWAY, SHUTTING_DOWN)
+            connection.stop(GOING_AWAY, SHUTTING_DOWN)
 
-    def unregister(self, identity: str, occupant: T) -> bool:
+    def unregister(self, identity: str, connection: T) -> bool:
         """False if a newer connection has taken its place."""
-        if self.occupants.get(identity) is not occupant:
+        if self.connections.get(identity) is not connection:
             return False
-        del self.occupants[identity]
+        del self.connections[identity]
         return True
 
-    def occupant(self, identity: str) -> T:
-        if identity not in self.occupants:
+    def connection(self, identity: str) -> T:
+        if identity not in self.connections:
             raise NotConnected(f"{quote(identity, 60)} is not connected")
-        return self.occupants[identity]
+        return self.connections[identity]
 
     async def shutdown(self) -> None:
         self._closing = True
-        for stop_accepting in self._servers.values():
+        for stop_accepting in self._listeners.values():
             stop_accepting()
         limits = self._limits
         try:
             with anyio.move_on_after(limits.grace + limits.close_timeout):
                 async with anyio.create_task_group() as tasks:
-                    for occupant in self.occupants.values():
-                        tasks.start_soon(occupant.finish, GOING_AWAY, SHUTTING_DOWN, limits.grace)
-                if self._visits:
+                    for connection in self.connections.values():
+                        tasks.start_soon(connection.finish, GOING_AWAY, SHUTTING_DOWN, limits.grace)
+                if self._handled:
                     self._emptied = self._emptied or anyio.Event()
                     await self._emptied.wait()
         finally:
-            for done in self._servers:
+            for done in self._listeners:
                 done.set()
 
 

@@ -20,7 +20,7 @@ class _Flight:
     reply: Frame | None = None
 
 
-class Turns:
+class OutgoingCalls:
     __slots__ = ("_ended", "_flights", "_limit", "_queue", "_transport", "_waiting", "last_reply")
 
     def __init__(self, transport: Transport, limit: int) -> None:

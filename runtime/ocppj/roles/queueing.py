@@ -25,7 +25,7 @@ class Ticket(Protocol[Response]):
 
 
 @dataclass(frozen=True, slots=True)
-class Courier:
+class Sender:
     """A station, as its outbox sees it."""
 
     log: PeerLog
@@ -41,4 +41,4 @@ class OpenQueue(Protocol):
 
 
 class Queue(Protocol):
-    def _open(self, courier: Courier) -> AbstractAsyncContextManager[OpenQueue]: ...
+    def _open(self, sender: Sender) -> AbstractAsyncContextManager[OpenQueue]: ...

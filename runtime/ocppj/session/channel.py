@@ -15,7 +15,7 @@ from ocppj.wire.frames import Frame
 from ocppj.wire.signatures import unwrap
 
 
-class Line:
+class Channel:
     __slots__ = ("codec", "endpoint", "identity", "log", "signer", "transport", "version")
 
     def __init__(
