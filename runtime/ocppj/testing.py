@@ -1,7 +1,7 @@
 """Connect to a `Csms` in memory, for your own tests. Admission and frames are real; only the sockets are not."""
 
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Callable
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from functools import partial
 from urllib.parse import quote
 
@@ -16,7 +16,7 @@ from ocppj.roles.tasks import task_group
 from ocppj.session.limits import Limits
 from ocppj.session.transport import Transport
 from ocppj.transports import memory
-from ocppj.transports.opening import Destination, Dial, Pings
+from ocppj.transports.opening import Destination, Pings
 
 __all__ = ["Transport", "connect", "connect_raw"]
 
@@ -51,5 +51,7 @@ async def connect_raw(
         yield transport
 
 
-def _dial(csms: Csms, tasks: TaskGroup) -> Dial:
+def _dial(
+    csms: Csms, tasks: TaskGroup
+) -> Callable[[Destination], AbstractAsyncContextManager[tuple[memory.MemoryTransport, str | None]]]:
     return partial(memory.dial, csms._server.handle, csms._endpoint.limits, tasks)

@@ -198,12 +198,24 @@ async def test_when_a_station_moves_the_old_node_drops_it_and_its_boot_state_fol
     async with node(broker, heartbeat(), booting(statuses=["Rejected"])) as (first, _), node(broker) as (second, _):
         async with charger_on(first) as old:
             await boot(old)
-            await until(lambda: second._registrations.of("CP1").status)
+            await until(lambda: "CP1" in second._server.records._resting)
             async with charger_on(second) as new:
                 with anyio.fail_after(20), pytest.raises(ConnectionLost, match="another node"):
                     await old.receive()
                 assert await is_barred(new)
                 assert (await answered(first, new, ACCEPTED)).status == "Accepted"
+
+
+async def test_on_connect_starts_before_the_first_handler(broker):
+    events = []
+
+    async def note(first, *rest):
+        events.append("handler" if rest else "on_connect")
+
+    async with node(broker, echo(before=note), on_connect=note) as (csms, _):
+        async with connect_raw(csms, "CP1", v16.VERSION) as socket:
+            await ask(socket, call("a", "DataTransfer", {"vendorId": "test"}))
+    assert events == ["on_connect", "handler"]
 
 
 async def test_a_call_goes_to_one_node_even_while_two_claim_the_station(broker, monkeypatch):

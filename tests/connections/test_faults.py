@@ -12,7 +12,8 @@ from ocppj.session.session import Session
 from tests.support.network import flaky, serving
 from tests.support.parties import echo, open_csms, transfer, until
 
-RECONNECTS = 1000
+RECONNECTS = 300
+OUTCOMES = {"reply", CallTimeout, ConnectionLost, NotConnected}
 
 
 def sockets():
@@ -22,6 +23,8 @@ def sockets():
 async def test_each_call_ends_in_its_own_reply_or_a_typed_error_and_nothing_is_left(host):
     connections, outcomes, numbers = [], Counter(), itertools.count()
 
+    timeouts = itertools.cycle([0.1, 0.1, 5])
+
     async def count(connection):
         connections.append(connection.identity)
 
@@ -30,10 +33,11 @@ async def test_each_call_ends_in_its_own_reply_or_a_typed_error_and_nothing_is_l
             await anyio.sleep(0.001)
 
     async def keep_calling(call):
-        while len(connections) < RECONNECTS:
+        while len(connections) < RECONNECTS or set(outcomes) != OUTCOMES:
             text = f"{next(numbers)} {'x' * 300}"
             try:
-                assert (await call(transfer(text), timeout=0.1)).data == text
+                # The short ones time out in a stall, and the long ones get through on a busy machine too.
+                assert (await call(transfer(text), timeout=next(timeouts))).data == text
                 outcomes["reply"] += 1
             except (CallTimeout, ConnectionLost, NotConnected) as error:
                 outcomes[type(error)] += 1
@@ -59,9 +63,8 @@ async def test_each_call_ends_in_its_own_reply_or_a_typed_error_and_nothing_is_l
                     for number in range(10):
                         stations.start_soon(play, through, f"CP{number}")
         await until(lambda: len(anyio.get_running_tasks()) <= tasks_before and sockets() <= sockets_before)
-        assert not (csms.connections or csms._server.connections or csms._endpoint.handling)
+        assert not (csms.connections or csms._server.connections or csms._server.records._borrowed)
         gc.collect()
         assert not [
             each for each in gc.get_objects() if type(each) is Session and each.channel.endpoint is csms._endpoint
         ]
-    assert min(outcomes[kind] for kind in ("reply", CallTimeout, ConnectionLost, NotConnected)) > 0

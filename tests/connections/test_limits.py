@@ -7,7 +7,7 @@ from contextlib import suppress
 import anyio
 import pytest
 
-from ocppj import CallTimeout, ConnectionLost, Limits, Station, v16
+from ocppj import CallTimeout, ConnectionLost, Limits, NotConnected, Station, v16
 from ocppj.transports.server import listener
 from tests.support.network import charger, close_code, deflated, serving, upgrade, wire, ws_frame
 from tests.support.parties import Hold, admitting, ask, call, echo, handler, open_csms, transfer, transfer_call, until
@@ -101,14 +101,20 @@ async def test_a_burst_of_calls_is_answered_in_order(host):
 
 
 async def test_a_peer_that_never_reads_is_dropped(host):
-    csms = open_csms(limits=Limits(send_timeout=0.2, close_timeout=0.1))
+    reasons = []
+
+    async def left(connection, reason):
+        reasons.append(reason)
+
+    csms = open_csms(limits=Limits(send_timeout=0.2, close_timeout=0.1), on_disconnect=left)
     async with serving(csms, host) as url, wire(url), charger(url, "B") as other:
         await until(lambda: len(csms.connections) == 2)
-        with pytest.raises(ConnectionLost):
-            for _ in range(100):
-                with suppress(CallTimeout):
-                    await csms.call("CP1", transfer("x" * 2**24), timeout=1)
-        await until(lambda: list(csms.connections) == ["B"])
+        with anyio.fail_after(120):
+            while not reasons:
+                with suppress(CallTimeout, ConnectionLost, NotConnected):
+                    await csms.call("CP1", transfer("x" * 2**23), timeout=1)
+                await anyio.lowlevel.checkpoint()
+        assert (reasons, list(csms.connections)) == (["the peer stopped reading"], ["B"])
         assert (await ask(other, call("a", "Heartbeat")))[0] == 3
 
 

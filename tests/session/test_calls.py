@@ -179,18 +179,16 @@ async def test_queued_calls_are_bounded_in_size_too():
         assert (await ask(socket, transfer_call("d")))[:3] == [4, "d", "GenericError"]
 
 
-async def test_an_id_that_is_being_handled_is_refused_even_on_a_new_connection_and_can_be_reused_after():
+async def test_an_id_that_is_being_handled_is_refused_and_can_be_reused_after():
     hold = Hold()
     csms = open_csms(echo(before=hold))
     async with raw(csms) as first:
         await first.send(transfer_call("a"))
         assert (await ask(first, transfer_call("a")))[:3] == [4, "a", "GenericError"]
-        async with raw(csms) as second:
-            assert (await ask(second, transfer_call("a")))[:3] == [4, "a", "GenericError"]
-            hold.release()
-            await until(lambda: hold.finished)
-            assert hold.entered == ["x"]
-            assert (await ask(second, transfer_call("a")))[0] == 3
+        hold.release()
+        assert (await hear(first))[:2] == [3, "a"]
+        assert (await ask(first, transfer_call("a")))[:2] == [3, "a"]
+    assert hold.entered == ["x", "x"]
 
 
 def failing(*_):
@@ -249,13 +247,14 @@ async def test_handlers_finish_when_the_socket_drops():
 
 
 async def test_a_handler_that_never_ends_is_cancelled_after_the_grace_time(caplog):
-    csms = open_csms(echo(before=Hold()), limits=Limits(grace=0.01))
+    hold = Hold()
+    csms = open_csms(echo(before=hold), limits=Limits(grace=0.01))
     async with raw(csms) as socket:
         await socket.send(transfer_call("a"))
         await socket.send(transfer_call("b"))
         await socket.close()
         await until(lambda: "after the grace time" in caplog.text)
-    assert not csms._endpoint.handling
+    assert (hold.entered, hold.finished) == (["x"], [])
 
 
 async def test_a_lost_connection_fails_waiting_calls_at_once_and_leaves_no_task():

@@ -5,6 +5,8 @@ import json
 from datetime import UTC, datetime
 
 import anyio
+import pytest
+import trio.testing
 
 from ocppj import Admission, Backoff, Csms, allow_anyone, v16, v21, v201
 
@@ -13,6 +15,11 @@ TIME = "2025-03-04T05:06:07Z"
 VERSIONS = [v16, v201, v21]
 QUICK = Backoff(0.01, 0.01, 0)
 RESET = v16.ResetRequest(type=v16.ResetType.SOFT)
+
+virtual_clock = pytest.mark.parametrize(
+    "anyio_backend", [("trio", {"clock": trio.testing.MockClock(autojump_threshold=0)})], ids=["virtual"]
+)
+"""Time jumps ahead whenever every task is waiting. It only works with connections in memory."""
 
 
 def handler(protocol, function):

@@ -56,4 +56,4 @@ async def _unknown_property(url: str, version: Version) -> None:
     async with dialling.dial(destination) as (socket, _):
         await socket.send('[2,"odd","Heartbeat",{"uptime":42}]')
         with anyio.fail_after(10):
-            await socket.receive()
+            await socket.feed(lambda _: socket.close)  # the reply is all that it waits for

@@ -23,6 +23,7 @@ from ocppj.roles.admission import identity_fault
 from ocppj.roles.membership import Node
 from ocppj.session.limits import Limits
 from ocppj.session.log import PeerLog
+from ocppj.session.tasks import FAILURES, Work, raise_if_cancelled
 from ocppj.session.transport import NORMAL
 from ocppj.wire import writing
 
@@ -57,12 +58,15 @@ class Member:
 
     # For the CSMS
 
-    async def arrived(self, identity: str) -> None:
+    def arrived(self, identity: str) -> Work:
         self._held[identity] = time.time()
         self._change(identity)
+        return partial(self._until_told, self._told)
+
+    async def _until_told(self, told: anyio.Event) -> None:
         if self._broker.is_connected:
             with anyio.move_on_after(SETTLE_SECONDS):
-                await self._told.wait()
+                await told.wait()
 
     def departed(self, identity: str) -> None:
         self._held.pop(identity, None)
@@ -158,7 +162,8 @@ class Member:
             answer = envelopes.pack_response(await self._call(identity, *envelopes.unpack_ask(message.data)))
         except OcppError as error:
             answer = envelopes.pack_error(error)
-        except Exception:
+        except FAILURES as error:
+            await raise_if_cancelled(error)
             self._log.exception("a call from another node failed", identity=identity)
             answer = envelopes.pack_error(CallError("InternalError", "the call failed on the station's node"))
         if len(answer) > client.max_payload:

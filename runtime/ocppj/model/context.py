@@ -7,7 +7,7 @@ from typing import Generic, Protocol, TypeAlias, TypeVar, TypeVarTuple, cast
 
 from ocppj.model.base import Model
 from ocppj.model.tolerance import Deviation
-from ocppj.model.version import FromCsms, FromStation, R, Request, SentByStation, V, request_from
+from ocppj.model.version import FromCsms, FromStation, R, Request, SentByStation, V, Version, request_from
 
 P = TypeVar("P", covariant=True)
 Arguments = TypeVarTuple("Arguments")
@@ -66,19 +66,21 @@ class Signature:
 class Context(Generic[P]):
     """The circumstances of one incoming request."""
 
-    __slots__ = ("_follow_ups", "deviations", "identity", "message_id", "peer", "signature")
+    __slots__ = ("_follow_ups", "_is_over", "deviations", "identity", "message_id", "peer", "signature", "version")
 
     def __init__(
         self,
         identity: str,
+        version: Version,
         message_id: str,
         peer: P,
         deviations: tuple[Deviation, ...],
         signature: Signature | None,
-        follow_ups: list[FollowUp | None],
     ) -> None:
         self.identity = identity
         """The station's identity, on either side."""
+        self.version = version
+        """That of the connection that the request came on."""
         self.message_id = message_id
         self.peer = peer
         """Calls the side that sent the request."""
@@ -86,10 +88,16 @@ class Context(Generic[P]):
         """What a tolerance let through in this request."""
         self.signature = signature
         """None if the request was not signed."""
-        self._follow_ups = follow_ups
+        self._follow_ups: list[FollowUp] = []
+        self._is_over = False
 
     def after_reply(self, function: Callable[[*Arguments], Awaitable[object]], /, *arguments: *Arguments) -> None:
         """Start `function(*arguments)` as a task once the response is on the wire. Nothing starts after an error."""
-        if None in self._follow_ups:  # the dispatcher's mark that the handler has returned
+        if self._is_over:
             raise RuntimeError("after_reply must be called before the handler returns")
         self._follow_ups.append(partial(function, *arguments))
+
+    def _end(self) -> list[FollowUp]:
+        """The handler has returned or failed. Gives what it asked to have started."""
+        self._is_over = True
+        return self._follow_ups

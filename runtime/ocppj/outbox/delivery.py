@@ -25,6 +25,7 @@ from ocppj.outbox.store import START, STOP, OutboxError, Queued, Store
 from ocppj.roles.queueing import Sender
 from ocppj.session.caller import Caller
 from ocppj.session.gate import BOOT
+from ocppj.session.tasks import FAILURES, as_failure
 from ocppj.wire import writing
 
 T = TypeVar("T")
@@ -124,8 +125,8 @@ class Delivery:
             await anyio.sleep(self._settings.retry_interval)
             if caller.outgoing.last_reply > sent:
                 await self._refused(message, silence, wait=False)
-        except Exception as refusal:  # a CALLERROR, an invalid reply, or a middleware's own error
-            await self._refused(message, refusal, wait=True)
+        except FAILURES as refusal:  # a CALLERROR, an invalid reply, or a middleware's own error
+            await self._refused(message, await as_failure(refusal), wait=True)
         else:
             assert response is not None
             assigned_id = vars(response)["transaction_id"] if message.action == START else None

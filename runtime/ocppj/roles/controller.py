@@ -4,6 +4,7 @@ import ssl
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AsyncExitStack, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 from urllib.parse import unquote
 
@@ -15,6 +16,7 @@ from ocppj.model.tolerance import Tolerance
 from ocppj.model.version import FromCsms, R, Version, request_from
 from ocppj.roles import dialling
 from ocppj.roles.admission import Authenticate, Handshake, basic_auth, leniency_for
+from ocppj.roles.asking import ask
 from ocppj.roles.relay import Relay
 from ocppj.roles.server import Engine, PendingHandshake, Server
 from ocppj.roles.watching import Watch, Watcher
@@ -23,7 +25,7 @@ from ocppj.session.endpoint import Endpoint
 from ocppj.session.hooks import Middleware, Observer
 from ocppj.session.limits import Limits
 from ocppj.session.log import PeerLog
-from ocppj.session.transport import Transport
+from ocppj.session.transport import WebSocket
 from ocppj.transports.opening import Destination, Pings
 from ocppj.wire.dialects import DIALECTS
 
@@ -102,20 +104,20 @@ class LocalController:
             except Exception as error:
                 await pending.refuse(error)
                 return
-            with suppress(ConnectionLost):
-                if channel := await self._accept(pending, subprotocol):
+            with suppress(ConnectionLost), self._server.records.borrowed(handshake.identity) as record:
+                if channel := await self._accept(pending, subprotocol, record.log):
                     await self._relay(channel, csms, watching)
 
-    async def _accept(self, pending: PendingHandshake, subprotocol: str | None) -> Channel | None:
+    async def _accept(self, pending: PendingHandshake, subprotocol: str | None, log: PeerLog) -> Channel | None:
         fallback = None if pending.handshake.subprotocols else pending.admission.fallback_version
         version = self._versions.get(subprotocol or (fallback.subprotocol if fallback else ""))
         if version is None:
             await pending.close_unagreed()
             return None
-        log, leniency = PeerLog(pending.handshake.identity), leniency_for(pending.admission, self._tolerance)
+        leniency = leniency_for(pending.admission, self._tolerance)
         return Channel(await pending.accept(subprotocol), self._endpoint, log, version, leniency)
 
-    async def _relay(self, channel: Channel, csms: Transport, watching: TaskGroup) -> None:
+    async def _relay(self, channel: Channel, csms: WebSocket, watching: TaskGroup) -> None:
         watch = Watch(self._watcher, channel) if self._watcher else None
         relay = Relay(channel, csms, watch, lambda ended: self._server.unregister(channel.identity, ended))
         channel.log.info("relaying OCPP %s", channel.version.name)
@@ -133,8 +135,7 @@ class LocalController:
         limits = self._endpoint.limits
         authorization = handshake.headers.get("authorization")
         if self._credentials is not None:
-            with anyio.fail_after(limits.handshake_timeout):
-                password = await self._credentials(handshake)
+            password = await ask("credentials", partial(self._credentials, handshake), limits.handshake_timeout)
             authorization = None if password is None else basic_auth(handshake.identity, password)
         headers = {} if authorization is None else {"Authorization": authorization}
         url = self._url._replace(path=self._path(handshake.path), query=handshake.query or self._url.query).geturl()

@@ -13,18 +13,17 @@ from anyio.abc import TaskStatus
 from ocppj.model.handlers import CsmsHandler
 from ocppj.model.tolerance import Tolerance
 from ocppj.model.version import FromCsms, R, Version, request_from
-from ocppj.roles.admission import Authenticate, leniency_for
+from ocppj.roles.admission import Admission, Authenticate, leniency_for
 from ocppj.roles.membership import Cluster, Node
 from ocppj.roles.server import Engine, PendingHandshake, Server
 from ocppj.session.channel import Channel
 from ocppj.session.endpoint import Endpoint
-from ocppj.session.gate import Gate, Registrations
+from ocppj.session.gate import Gate
 from ocppj.session.hooks import Middleware, Observer
 from ocppj.session.limits import Limits
-from ocppj.session.log import PeerLog
 from ocppj.session.routes import Routes, routes_of, signable
-from ocppj.session.session import Session
-from ocppj.session.transport import NORMAL
+from ocppj.session.session import Presence, Session
+from ocppj.session.transport import NORMAL, WebSocket
 from ocppj.transports.opening import Pings
 from ocppj.transports.server.asgi import AsgiApp
 from ocppj.wire.signatures import Signer
@@ -68,6 +67,7 @@ class Csms:
         versions: Sequence[Version] | None = None,
         tolerance: Tolerance = Tolerance.NONE,
         on_connect: Callable[[Connection], Awaitable[object]] | None = None,
+        on_disconnect: Callable[[Connection, str], Awaitable[object]] | None = None,
         middleware: Sequence[Middleware] = (),
         observer: Observer | None = None,
         ping_interval: float = 60,
@@ -81,7 +81,7 @@ class Csms:
         self._endpoint = Endpoint("csms", limits, tuple(middleware), observer, signing)
         self._tolerance = tolerance
         self._on_connect = on_connect
-        self._registrations = Registrations(limits.remembered_stations)
+        self._on_disconnect = on_disconnect
         self._connections: dict[str, Connection] = {}
         self._server = Server[Session](authenticate, self._enter, limits, Pings(ping_interval, ping_timeout))
         self._member = cluster._join(Node(self._server.connections, self._remember, limits)) if cluster else None
@@ -107,7 +107,8 @@ class Csms:
         await self._server.serve(host, port, tls, engine, compression, task_status)
 
     async def shutdown(self) -> None:
-        """Take no more stations or calls, let running handlers reply, close every connection and end `serve`."""
+        """Take no more stations or calls, let handlers reply, close every connection, wait for `on_disconnect`, and
+        end `serve`."""
         await self._server.shutdown()
 
     async def call(
@@ -120,28 +121,32 @@ class Csms:
         return cast(R, await self._server.connection(identity).caller(checked, timeout, message_id))
 
     async def _enter(self, pending: PendingHandshake) -> Awaitable[None] | None:
-        handshake, admission, identity = pending.handshake, pending.admission, pending.handshake.identity
         routes = self._choose(pending)
         if routes is None:
             await pending.close_unagreed()
             return None
-        transport = await pending.accept(routes.version.subprotocol if handshake.subprotocols else None)
+        transport = await pending.accept(routes.version.subprotocol if pending.handshake.subprotocols else None)
+        return self._run(transport, routes, pending.handshake.identity, pending.handshake.client, pending.admission)
 
-        old = self._server.connections.get(identity)
-        registration = self._registrations.of(identity, old.gate.registration if old and old.gate else None)
-        if admission.registration is not None:
-            registration.change(str(admission.registration))
-        channel = Channel(
-            transport, self._endpoint, PeerLog(identity), routes.version, leniency_for(admission, self._tolerance)
-        )
-        session = Session(channel, routes, self._left, gate=Gate(registration, admission.must_boot, self._booted))
-        connection = self._connections[identity] = Connection(session, handshake.client)
-        channel.log.info("connected with OCPP %s", routes.version.name)
-        self._server.register(identity, session)
-        return session.run(
-            prelude=partial(self._member.arrived, identity) if self._member else None,
-            companion=partial(self._on_connect, connection) if self._on_connect else None,
-        )
+    async def _run(
+        self, transport: WebSocket, routes: Routes, identity: str, client: tuple[str, int] | None, admission: Admission
+    ) -> None:
+        with self._server.records.borrowed(identity) as record:
+            if admission.registration is not None:
+                record.registration.change(str(admission.registration))
+            leniency = leniency_for(admission, self._tolerance)
+            channel = Channel(transport, self._endpoint, record.log, routes.version, leniency)
+            gate = Gate(record.registration, admission.must_boot, self._booted)
+            session = Session(channel, routes, record, self._left, gate=gate)
+            connection = self._connections[identity] = Connection(session, client)
+            presence = Presence(
+                self._member.arrived(identity) if self._member else None,
+                partial(self._on_connect, connection) if self._on_connect else None,
+                partial(self._on_disconnect, connection) if self._on_disconnect else None,
+            )
+            record.log.info("connected with OCPP %s", routes.version.name)
+            self._server.register(identity, session)
+            await session.run(presence)
 
     def _choose(self, pending: PendingHandshake) -> Routes | None:
         fallback = pending.admission.fallback_version
@@ -153,7 +158,6 @@ class Csms:
         session.channel.log.info("disconnected: %s", reason)
         if self._server.unregister(identity, session):
             del self._connections[identity]
-            self._registrations.of(identity, session.gate.registration if session.gate else None)
             if self._member is not None:
                 self._member.departed(identity)
 
@@ -163,4 +167,5 @@ class Csms:
 
     def _remember(self, identity: str, status: str) -> None:
         if identity not in self._connections:
-            self._registrations.of(identity).change(status)
+            with self._server.records.borrowed(identity) as record:
+                record.registration.change(status)

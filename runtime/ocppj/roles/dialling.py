@@ -4,7 +4,7 @@ import ssl
 from contextlib import AbstractAsyncContextManager
 from urllib.parse import SplitResult, urlsplit
 
-from ocppj.session.transport import Transport
+from ocppj.session.transport import WebSocket
 from ocppj.transports.opening import Destination
 
 
@@ -22,7 +22,7 @@ def endpoint_url(url: str, tls: ssl.SSLContext | None) -> SplitResult:
     return parts._replace(path=parts.path.rstrip("/"), fragment="")
 
 
-def dial(destination: Destination) -> AbstractAsyncContextManager[tuple[Transport, str | None]]:
+def dial(destination: Destination) -> AbstractAsyncContextManager[tuple[WebSocket, str | None]]:
     from ocppj.transports.client import handshake  # httpx is slow to import, and a CSMS never needs it
 
     return handshake.dial(destination)

@@ -8,6 +8,7 @@ from ocppj.model.base import Model
 from ocppj.model.version import Request
 from ocppj.session.limits import Limits
 from ocppj.session.session import Session
+from ocppj.session.tasks import Work
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,8 +24,8 @@ class Node:
 class Member(Protocol):
     """A cluster, as its CSMS sees it."""
 
-    async def arrived(self, identity: str) -> None:
-        """Returns once other nodes can reach the station, or soon if the broker is down."""
+    def arrived(self, identity: str) -> Work:
+        """Gives a wait that ends once other nodes can reach the station, or soon if the broker is down."""
 
     def departed(self, identity: str) -> None: ...
 

@@ -3,6 +3,7 @@
 from collections import OrderedDict, deque
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Final
 from uuid import uuid4
 
@@ -14,7 +15,7 @@ from ocppj.model.version import Request, Role
 from ocppj.roles.watching import Watch
 from ocppj.session.caller import Caller
 from ocppj.session.channel import Channel
-from ocppj.session.transport import GOING_AWAY, Transport
+from ocppj.session.transport import GIVE_WAY, GOING_AWAY, Step, WebSocket
 from ocppj.wire.dialects import CALL, CALLERROR, CALLRESULT
 from ocppj.wire.frames import Frame, read_frame
 from ocppj.wire.writing import error_frame
@@ -25,7 +26,7 @@ OWN_PREFIX: Final = "lc-"
 
 class Relay:
     def __init__(
-        self, station: Channel, csms: Transport, watch: Watch | None, on_end: Callable[["Relay"], object]
+        self, station: Channel, csms: WebSocket, watch: Watch | None, on_end: Callable[["Relay"], object]
     ) -> None:
         self._station = station
         self._csms = csms
@@ -46,9 +47,9 @@ class Relay:
     async def run(self) -> None:
         try:
             with self._relaying:
-                async with anyio.create_task_group() as self._pumps:
-                    self._pumps.start_soon(self._pump_up)
-                    await self._pump_down()
+                async with anyio.create_task_group() as self._tasks:
+                    self._tasks.start_soon(self._read_station)
+                    self.stop(GOING_AWAY, f"the CSMS's side ended: {await self._csms.feed(self._from_csms)}")
         finally:
             self.stop(GOING_AWAY, "the connection was closed")
             with anyio.CancelScope(shield=True):
@@ -68,36 +69,28 @@ class Relay:
         """A relay has no handlers to wait for."""
         self.stop(code, reason)
 
-    async def _pump_up(self) -> None:
-        try:
-            while True:
-                data = await self._station.transport.receive()
-                frame = read_frame(data, self._station.codec.dialect)
-                if frame.kind not in (CALLRESULT, CALLERROR) or not self._keep_reply(frame):
-                    await self._pass(self._csms, "station", data)
-        except ConnectionLost as lost:
-            self.stop(GOING_AWAY, f"the station's side ended: {lost}")
+    async def _read_station(self) -> None:
+        self.stop(GOING_AWAY, f"the station's side ended: {await self._station.transport.feed(self._from_station)}")
+
+    def _from_station(self, data: str | bytes) -> Step:
+        frame = read_frame(data, self._station.codec.dialect)
+        if frame.kind in (CALLRESULT, CALLERROR) and self._keep_reply(frame):
+            return GIVE_WAY
+        return partial(self._pass, self._csms, "station", data)
 
     def _keep_reply(self, reply: Frame) -> bool:
-        """Free the line, and say whether the reply is to a call of the controller's."""
+        """Let the next call go, and say whether the reply is to a call of the controller's."""
         settled = self._caller.outgoing.settle(reply)
         is_ours = reply.id is not None and reply.id.startswith(OWN_PREFIX) and reply.id not in self._lookalikes
         if is_ours and not settled:
             self._station.log.warning("dropped a reply with the unknown or expired id %s", quote(reply.id or ""))
         return is_ours
 
-    async def _pump_down(self) -> None:
-        try:
-            while True:
-                data = await self._csms.receive()
-                frame = read_frame(data, self._station.codec.dialect)
-                if frame.kind == CALL and frame.id is not None:
-                    await self._take_call(frame, frame.id, data)
-                else:
-                    await self._pass(self._station.transport, "csms", data)
-                await anyio.lowlevel.checkpoint()
-        except ConnectionLost as lost:
-            self.stop(GOING_AWAY, f"the CSMS's side ended: {lost}")
+    def _from_csms(self, data: str | bytes) -> Step:
+        frame = read_frame(data, self._station.codec.dialect)
+        if frame.kind == CALL and frame.id is not None:
+            return partial(self._take_call, frame, frame.id, data)
+        return partial(self._pass, self._station.transport, "csms", data)
 
     async def _take_call(self, frame: Frame, message_id: str, data: str | bytes) -> None:
         """A call that must wait does so in another task, since the replies behind it must not."""
@@ -114,7 +107,7 @@ class Relay:
         else:
             self._held.append((message_id, data))
             if len(self._held) == 1:
-                self._pumps.start_soon(self._pass_held)
+                self._tasks.start_soon(self._pass_held)
 
     def _held_size(self) -> int:
         return sum(len(data) for _, data in self._held)
@@ -130,8 +123,8 @@ class Relay:
         with suppress(ConnectionLost, NotConnected):
             await self._caller.outgoing.relay(message_id, data, self._limits.call_timeout)
 
-    async def _pass(self, to: Transport, sender: Role, data: str | bytes) -> None:
+    async def _pass(self, to: WebSocket, sender: Role, data: str | bytes) -> None:
         if self._watch is not None:
             self._watch.show(sender, data)
-        with suppress(ConnectionLost):  # that side's own pump ends the relay, once it has passed on all that arrived
+        with suppress(ConnectionLost):  # that side's own reader ends the relay, once it has passed on all that arrived
             await to.send(data)

@@ -4,6 +4,7 @@ import ssl
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from http import HTTPStatus
 from typing import Generic, Literal, Protocol, TypeAlias, TypeVar
 
@@ -12,9 +13,11 @@ from anyio.abc import TaskStatus
 
 from ocppj.model.errors import ConnectionLost, NotConnected, Unauthorized, UnknownStation, quote
 from ocppj.roles.admission import Admission, Authenticate, Handshake, pings_for, read_handshake, read_identity
-from ocppj.session.limits import Limits
+from ocppj.roles.asking import ask
+from ocppj.session.limits import Limits, unwinding
 from ocppj.session.log import PeerLog
-from ocppj.session.transport import GOING_AWAY, NORMAL, PROTOCOL_ERROR, Transport
+from ocppj.session.record import StationRecords
+from ocppj.session.transport import GOING_AWAY, NORMAL, PROTOCOL_ERROR, WebSocket
 from ocppj.transports.opening import Opening, Pings
 
 Engine: TypeAlias = Literal["websockets", "picows"]
@@ -23,7 +26,7 @@ SHUTTING_DOWN = "the server is shutting down"
 
 
 class LiveConnection(Protocol):
-    """A live connection."""
+    """A CSMS's session, or a local controller's relay."""
 
     def stop(self, code: int, reason: str) -> None: ...
 
@@ -43,7 +46,7 @@ class PendingHandshake:
     pings: Pings
     log: PeerLog
 
-    async def accept(self, subprotocol: str | None) -> Transport:
+    async def accept(self, subprotocol: str | None) -> WebSocket:
         return await self.opening.accept(subprotocol, self.pings)
 
     async def close_unagreed(self) -> None:
@@ -69,6 +72,7 @@ class Server(Generic[T]):
         if not callable(authenticate):
             raise TypeError("authenticate must be an async function; an open server takes allow_anyone")
         self.connections: dict[str, T] = {}
+        self.records = StationRecords(limits.remembered_stations)
         self._authenticate = authenticate
         self._enter = enter
         self._limits = limits
@@ -92,13 +96,14 @@ class Server(Generic[T]):
 
         done = anyio.Event()
         self.open()
-        async with listen(self.handle, host, port, tls, self._limits, compression, engine) as listener:
-            self._listeners[done] = listener.stop_accepting
-            try:
+        self._listeners[done] = lambda: None  # a shutdown may come while it is still binding
+        try:
+            async with listen(self.handle, host, port, tls, self._limits, compression, engine) as listener:
+                self._listeners[done] = listener.stop_accepting
                 task_status.started(listener.port)
                 await done.wait()
-            finally:
-                del self._listeners[done]
+        finally:
+            del self._listeners[done]
 
     def open(self) -> None:
         """Admit stations again after a shutdown."""
@@ -133,14 +138,14 @@ class Server(Generic[T]):
         return None
 
     async def _ask(self, handshake: Handshake) -> Admission:
-        with anyio.move_on_after(self._limits.handshake_timeout):
-            admission = await self._authenticate(handshake)
-            if not isinstance(admission, Admission):
-                raise TypeError(f"authenticate returned a {type(admission).__name__}, not an Admission")
-            if self._closing:
-                raise NotConnected(SHUTTING_DOWN)
-            return admission
-        raise NotConnected(f"authenticate took over {self._limits.handshake_timeout:g} s")
+        admission = await ask("authenticate", partial(self._authenticate, handshake), self._limits.handshake_timeout)
+        if not isinstance(admission, Admission):
+            raise TypeError(f"authenticate returned a {type(admission).__name__}, not an Admission")
+        if self._closing:
+            raise NotConnected(SHUTTING_DOWN)
+        if self.records.is_crowded(handshake.identity):
+            raise NotConnected("too many of its earlier connections are still waiting for a handler")
+        return admission
 
     def register(self, identity: str, connection: T) -> None:
         """The newest connection of an identity wins."""
@@ -164,12 +169,13 @@ class Server(Generic[T]):
         return self.connections[identity]
 
     async def shutdown(self) -> None:
+        await anyio.lowlevel.checkpoint()  # a `serve` that was started just before this has not run yet
         self._closing = True
         for stop_accepting in self._listeners.values():
             stop_accepting()
         limits = self._limits
         try:
-            with anyio.move_on_after(limits.grace + limits.close_timeout):
+            with anyio.move_on_after(2 * (limits.grace + unwinding(limits)) + limits.close_timeout):
                 async with anyio.create_task_group() as tasks:
                     for connection in self.connections.values():
                         tasks.start_soon(connection.finish, GOING_AWAY, SHUTTING_DOWN, limits.grace)

@@ -27,7 +27,7 @@ from ocppj.session.endpoint import Endpoint
 from ocppj.session.gate import ACCEPTED, BOOT
 from ocppj.session.hooks import Middleware, Observer
 from ocppj.session.limits import Limits
-from ocppj.session.log import PeerLog
+from ocppj.session.record import StationRecord
 from ocppj.session.routes import routes_of, signable
 from ocppj.session.session import Session
 from ocppj.session.transport import NORMAL
@@ -84,7 +84,8 @@ class Station(anyio.AsyncContextManagerMixin):
         self._routes = signable(routes_of("station", handlers, versions), signing)
         self._endpoint = Endpoint("station", limits or Limits(), tuple(middleware), observer, signing)
         self._leniency = Leniency(tolerance, time_zone, repair)
-        self._log = PeerLog(identity)
+        self._record = StationRecord(identity)
+        self._log = self._record.log
         self._dial: Dial = dialling.dial
         self._outbox = outbox
         self._queue: OpenQueue | None = None
@@ -191,7 +192,7 @@ class Station(anyio.AsyncContextManagerMixin):
         async with self._dial(destination) as (transport, subprotocol):
             if routes := self._routes.get(subprotocol or ""):
                 channel = Channel(transport, self._endpoint, self._log, routes.version, self._leniency)
-                self._session = Session(channel, routes, self._lost, link=self._carry, outliving=tasks)
+                self._session = Session(channel, routes, self._record, self._lost, link=self._carry, outliving=tasks)
                 tasks.start_soon(self._session.run)
                 self._log.info("connected with OCPP %s", routes.version.name)
                 self._advance(StationState.CONNECTED)

@@ -12,7 +12,6 @@ from ocppj.model.base import Model
 from ocppj.model.errors import InvalidPayload, quote
 from ocppj.model.version import Action, Role, Version
 from ocppj.session.channel import Channel
-from ocppj.session.session import run_logged
 from ocppj.wire.dialects import CALL, CALLERROR, CALLRESULT, SEND
 
 BACKLOG: Final = 1024
@@ -69,7 +68,7 @@ class Watch:
                     self._channel.log.warning("the watcher misses an invalid message: %s", invalid)
                     continue
                 if message is not None:
-                    await run_logged(partial(self._watcher, message), "watcher", self._channel.log)
+                    await self._channel.run_hook("watcher", partial(self._watcher, message))
 
     async def _read(self, sender: Role, data: str | bytes) -> Relayed | None:
         channel = self._channel

@@ -29,6 +29,7 @@ class Caller:
 
     def end(self, reason: str) -> None:
         self.ended = reason
+        self._channel.is_lost = True
         self.outgoing.end(reason)
 
     async def __call__(
@@ -45,12 +46,16 @@ class Caller:
             if self.ended is not None:
                 raise NotConnected(self.ended)
             deadline = anyio.current_time() + seconds - spent
-            if action.response is None:
-                await self._send(self._frame(SEND, chosen_id, action.name, message), deadline)
-                return None
-            text = self._frame(CALL, chosen_id, action.name, message)
-            asked = self._gate.ask(action.name, message) if self._gate else None
-            reply = await self.outgoing.call(chosen_id, text, action.name, seconds, deadline)
+            try:
+                if action.response is None:
+                    await self._send(self._frame(SEND, chosen_id, action.name, message), deadline)
+                    return None
+                text = self._frame(CALL, chosen_id, action.name, message)
+                asked = self._gate.ask(action.name, message) if self._gate else None
+                reply = await self.outgoing.call(chosen_id, text, action.name, seconds, deadline)
+            except ConnectionLost:
+                channel.is_lost = True
+                raise
             response = await self._response(reply, action.name, action.response)
             if self._gate and asked and vars(response)["status"] != ACCEPTED:
                 self._gate.withdraw(asked)

@@ -1,7 +1,7 @@
 """What all the connections of one CSMS, station or local controller share."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from ocppj.model.version import Role
 from ocppj.session.hooks import Middleware, Observer
@@ -16,5 +16,3 @@ class Endpoint:
     middleware: Sequence[Middleware] = ()
     observer: Observer | None = None
     signer: Signer | None = None
-    handling: set[tuple[str, str | None]] = field(default_factory=set)
-    """The identity and id of each CALL that is queued or being handled. A handler can outlive its connection."""

@@ -1,6 +1,5 @@
 """The boot gate: what a station may send before it has been accepted (1.6 erratum 3.8)."""
 
-from collections import OrderedDict
 from collections.abc import Callable
 
 from ocppj.model.base import Model
@@ -27,22 +26,6 @@ class Registration:
         self.status = status
 
 
-class Registrations:
-    """The stations heard of most recently. One that is forgotten is of unknown state when it next connects."""
-
-    def __init__(self, size: int) -> None:
-        self._size = size
-        self._known: OrderedDict[str, Registration] = OrderedDict()
-
-    def of(self, identity: str, held: Registration | None = None) -> Registration:
-        """`held` is the one that a live connection has, which may have been forgotten here."""
-        registration = self._known[identity] = held or self._known.get(identity) or Registration()
-        self._known.move_to_end(identity)
-        if len(self._known) > self._size:
-            self._known.popitem(last=False)
-        return registration
-
-
 class Gate:
     __slots__ = ("_must_boot", "_on_change", "registration")
 
@@ -58,6 +41,7 @@ class Gate:
         return action in self.registration.asked if status == PENDING else status is None and not self._must_boot
 
     def booted(self, identity: str, response: Model) -> None:
+        """An answer to BootNotification has been written to the station's socket."""
         status = str(vars(response)["status"])
         self.registration.change(status)
         self._on_change(identity, status)

@@ -8,7 +8,7 @@ from typing import Literal, TypeAlias
 from ocppj.model.base import Model
 from ocppj.model.version import Version
 from ocppj.session.log import PeerLog
-from ocppj.session.transport import NORMAL, Transport
+from ocppj.session.transport import NORMAL, Receiver, Step, WebSocket
 
 Direction: TypeAlias = Literal["incoming", "outgoing"]
 
@@ -64,19 +64,21 @@ def through(middleware: Sequence[Middleware], call: Call, last: Proceed) -> Awai
 class Observed:
     """A transport whose messages are shown to an observer."""
 
-    transport: Transport
+    transport: WebSocket
     observer: Observer
     version: Version
     log: PeerLog
 
-    async def send(self, message: str | bytes, /) -> None:
-        self._show("outgoing", message)
-        await self.transport.send(message)
+    async def feed(self, receiver: Receiver, /) -> str:
+        def show_and_pass(message: str | bytes) -> Step | None:
+            self._show("incoming", message)
+            return receiver(message)
 
-    async def receive(self) -> str | bytes:
-        message = await self.transport.receive()
-        self._show("incoming", message)
-        return message
+        return await self.transport.feed(show_and_pass)
+
+    async def send(self, message: str | bytes, /, at_once: bool = False) -> None:
+        self._show("outgoing", message)
+        await self.transport.send(message, at_once)
 
     async def close(self, code: int = NORMAL, reason: str = "") -> None:
         await self.transport.close(code, reason)

@@ -27,9 +27,10 @@ class Limits:
     close_timeout: float = 2
     """For the closing handshake, and for a station's handlers when its `async with` block ends."""
     grace: float = 30
-    """How long handlers and their follow-ups may go on after their connection ends or a shutdown begins."""
+    """How long handlers and follow-ups may go on after their connection ends or a shutdown begins. `on_disconnect`
+    then has as long again."""
     remembered_stations: int = 100_000
-    """Stations whose answer to BootNotification is kept for their next connection."""
+    """Stations that are not connected, and whose registration and log allowance are kept."""
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -42,3 +43,8 @@ class Limits:
         if chosen is not None and not 0 < chosen < math.inf:
             raise ValueError("a timeout must be positive and finite")
         return chosen or self.call_timeout
+
+
+def unwinding(limits: Limits) -> float:
+    """How long a task that was cancelled at the end of its grace time is given for its `finally` blocks."""
+    return min(limits.grace, limits.close_timeout)

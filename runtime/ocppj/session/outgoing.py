@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 import anyio
 
 from ocppj.model.errors import CallTimeout, ConnectionLost, NotConnected, QueueFull
-from ocppj.session.transport import Transport
+from ocppj.session.transport import WebSocket
 from ocppj.wire.frames import Frame
 
 
 @dataclass(slots=True)
 class _Flight:
-    """A CALL that was sent. It holds the line until its reply or its deadline, even if its caller has left."""
+    """A CALL that was sent. It holds the connection until its reply or its deadline, even if its caller has left."""
 
     deadline: float
     relayed: bool
@@ -23,7 +23,7 @@ class _Flight:
 class OutgoingCalls:
     __slots__ = ("_ended", "_flights", "_limit", "_queue", "_transport", "_waiting", "last_reply")
 
-    def __init__(self, transport: Transport, limit: int) -> None:
+    def __init__(self, transport: WebSocket, limit: int) -> None:
         self._transport = transport
         self._limit = limit
         self._waiting = 0

@@ -1,17 +1,18 @@
 """The incoming half of a session: from a CALL or SEND to its handler, and back to a reply."""
 
-import asyncio
-from contextlib import suppress
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 from ocppj.model.base import Model
 from ocppj.model.context import Context, FollowUp
-from ocppj.model.errors import CallError, InvalidPayload, quote
+from ocppj.model.errors import CallError, ConnectionLost, InvalidPayload, quote
 from ocppj.model.tolerance import Deviation
 from ocppj.model.version import Action
 from ocppj.session.channel import Channel
 from ocppj.session.gate import BOOT, Gate
 from ocppj.session.hooks import Call, through
 from ocppj.session.routes import Handler, Routes
+from ocppj.session.tasks import FAILURES, raise_if_cancelled
 from ocppj.wire import writing
 from ocppj.wire.dialects import CALL, CALLRESULT, SEND
 from ocppj.wire.frames import Frame, scan_frame
@@ -19,27 +20,55 @@ from ocppj.wire.frames import Frame, scan_frame
 _NO_DEVIATIONS: tuple[Deviation, ...] = ()
 
 
-class Responder:
-    __slots__ = ("_channel", "_gate", "_handlers", "_peer")
+@dataclass(slots=True)
+class Reply:
+    """What a request has come to, and what follows once the peer has been told."""
 
-    def __init__(self, channel: Channel, routes: Routes, peer: object, gate: Gate | None) -> None:
+    text: str | None
+    """None for a SEND."""
+    follow_ups: Sequence[FollowUp] = ()
+    registration: Model | None = None
+    """The response, if it answers a BootNotification."""
+
+
+class Responder:
+    __slots__ = ("_channel", "_gate", "_handlers", "_peer", "_start")
+
+    def __init__(
+        self, channel: Channel, routes: Routes, peer: object, gate: Gate | None, start: Callable[[FollowUp], None]
+    ) -> None:
         self._channel = channel
         self._handlers = routes.handlers
         self._peer = peer
         self._gate = gate
+        self._start = start
 
-    async def respond(self, frame: Frame, follow_ups: list[FollowUp | None]) -> str | None:
-        """The reply, or None for a SEND. `follow_ups` gets what is to run once the reply is sent."""
+    async def respond(self, frame: Frame) -> Reply:
         try:
-            return await self._handle(frame, follow_ups)
-        except (Exception, asyncio.CancelledError) as error:
-            if is_cancellation(error):
-                raise
-            follow_ups[:] = [None]
+            return await self._handle(frame)
+        except FAILURES as error:
+            await raise_if_cancelled(error)
             if isinstance(error, CallError) and not error.from_peer:
-                return self.refuse(frame, error)
-            self._channel.log.exception("the handler for %s failed", quote(frame.action))
-            return self._error_frame(frame, CallError("InternalError", "the request could not be processed"))
+                return Reply(self.refuse(frame, error))
+            log = self._channel.log
+            if self._channel.explains(error):
+                log.warning("the handler for %s ended with the connection: %s", quote(frame.action), error)
+                return Reply(None)
+            log.exception("the handler for %s failed", quote(frame.action))
+            return Reply(self._error_frame(frame, CallError("InternalError", "the request could not be processed")))
+
+    async def deliver(self, frame: Frame, reply: Reply) -> None:
+        channel = self._channel
+        if reply.text is not None:
+            try:
+                await channel.transport.send(reply.text, reply.registration is not None)
+            except ConnectionLost:
+                channel.log.warning("the connection ended before the reply to %s was sent", quote(frame.action))
+                return
+        if reply.registration is not None and self._gate is not None:
+            self._gate.booted(channel.identity, reply.registration)
+        for follow_up in reply.follow_ups:
+            self._start(follow_up)
 
     def refuse(self, frame: Frame, error: CallError | InvalidPayload) -> str | None:
         if isinstance(error, InvalidPayload):
@@ -53,13 +82,13 @@ class Responder:
             return None
         return writing.error_frame(codec.echo(frame), error, codec.dialect)
 
-    async def _handle(self, frame: Frame, follow_ups: list[FollowUp | None]) -> str | None:
+    async def _handle(self, frame: Frame) -> Reply:
         channel, gate, kind = self._channel, self._gate, CALL if frame.kind == CALL else SEND
         if gate is not None and not gate.admits(frame.action):
             raise CallError("SecurityError", "this station has not been accepted: send BootNotification")
         route = self._handlers.get(frame.action)
         if route is None or (route[0].response is None) != (kind == SEND):
-            return self.refuse(frame, self._unrouted(frame))
+            return Reply(self.refuse(frame, self._unrouted(frame)))
         action, handler = route
         request = channel.codec.read_valid(frame, action.request) if channel.signer is None else None
         signature, deviations = None, _NO_DEVIATIONS
@@ -67,17 +96,19 @@ class Responder:
             try:
                 request, signature = await channel.read(frame, kind, action.name, action.request)
             except InvalidPayload as invalid:
-                return self.refuse(frame, invalid)
+                return Reply(self.refuse(frame, invalid))
             deviations = request.deviations
 
-        context = Context(channel.identity, frame.id or "", self._peer, deviations, signature, follow_ups)
-        if channel.endpoint.middleware:
-            response = await self._through_middleware(action, handler, request, context)
-        else:
-            response = await handler(request, context)
-        follow_ups.append(None)
+        context = Context(channel.identity, channel.version, frame.id or "", self._peer, deviations, signature)
+        try:
+            if channel.endpoint.middleware:
+                response = await self._through_middleware(action, handler, request, context)
+            else:
+                response = await handler(request, context)
+        finally:
+            follow_ups = context._end()
         if action.response is None:
-            return None
+            return Reply(None, follow_ups)
         if response is None or not (type(response) is action.response or isinstance(response, action.response)):
             raise TypeError(f"expected a {action.response.__name__}, got a {type(response).__name__}")
 
@@ -86,9 +117,7 @@ class Responder:
             payload = (
                 channel.signer._sign(CALLRESULT, action.name, payload, in_reply_to_signed=bool(signature)) or payload
             )
-        if gate is not None and action.name == BOOT:
-            gate.booted(channel.identity, response)
-        return writing.result_frame(frame.echo, payload)
+        return Reply(writing.result_frame(frame.echo, payload), follow_ups, response if action.name == BOOT else None)
 
     async def _through_middleware(
         self, action: Action, handler: Handler, request: Model, context: Context[object]
@@ -104,12 +133,3 @@ class Responder:
         if frame.action in codec.version.actions:
             return CallError("NotSupported", f"{frame.action} is not supported here")
         return CallError("NotImplemented", f"OCPP {codec.version.name} has no action {quote(frame.action)}")
-
-
-def is_cancellation(error: BaseException) -> bool:
-    """Whether this task is being cancelled. asyncio also raises CancelledError for awaiting a cancelled future."""
-    if isinstance(error, asyncio.CancelledError):
-        with suppress(RuntimeError):  # no asyncio loop is running
-            task = asyncio.current_task()
-            return task is not None and task.cancelling() > 0
-    return False

@@ -13,7 +13,7 @@ from anyio.abc import TaskGroup
 
 from ocppj.model.errors import ConnectionLost
 from ocppj.session.limits import Limits
-from ocppj.session.transport import NORMAL, TOO_BIG, Transport
+from ocppj.session.transport import NORMAL, TOO_BIG, Receiver, WebSocket, feed_from
 from ocppj.transports.opening import Destination, Handle, Pings, UpgradeRequest, refusal_error
 
 BUFFER: Final = 1024
@@ -45,7 +45,10 @@ class MemoryTransport:
         one._other, other._other = other, one
         return one, other
 
-    async def send(self, message: str | bytes, /) -> None:
+    async def feed(self, receiver: Receiver, /) -> str:
+        return await feed_from(self.receive, receiver)
+
+    async def send(self, message: str | bytes, /, at_once: bool = False) -> None:
         pipe, other = self._pipe, self._other
         with anyio.move_on_after(self._limits.send_timeout):
             while len(other._inbox) >= BUFFER and pipe.ended is None:
@@ -77,7 +80,7 @@ class MemoryTransport:
 @dataclass(slots=True)
 class _Opening:
     request: UpgradeRequest
-    transport: Transport
+    transport: WebSocket
     answered: anyio.Event = field(default_factory=anyio.Event)
     subprotocol: str | None = None
     refusal: HTTPStatus | None = None
@@ -85,7 +88,7 @@ class _Opening:
     def take_request(self) -> UpgradeRequest:
         return self.request
 
-    async def accept(self, subprotocol: str | None, pings: Pings) -> Transport:
+    async def accept(self, subprotocol: str | None, pings: Pings) -> WebSocket:
         self.subprotocol = subprotocol
         self.answered.set()
         return self.transport
@@ -98,7 +101,7 @@ class _Opening:
 @asynccontextmanager
 async def dial(
     handle: Handle, limits: Limits, tasks: TaskGroup, destination: Destination
-) -> AsyncIterator[tuple[Transport, str | None]]:
+) -> AsyncIterator[tuple[MemoryTransport, str | None]]:
     """With its first three arguments bound, a `Dial`. The server's side runs in `tasks`."""
     near, far = MemoryTransport.pair(destination.limits, limits)
     url = urlsplit(destination.url)

@@ -10,7 +10,7 @@ from typing import Literal, Protocol, TypeAlias
 
 from ocppj.model.errors import NotConnected, OcppError, Unauthorized, UnknownStation
 from ocppj.session.limits import Limits
-from ocppj.session.transport import Transport
+from ocppj.session.transport import WebSocket
 from ocppj.transports.certificates import Certificate
 
 _TIMER_SLACK = 0.001
@@ -58,7 +58,7 @@ class Opening(Protocol):
     def take_request(self) -> UpgradeRequest:
         """Called once, so that the headers are not kept for as long as the connection."""
 
-    async def accept(self, subprotocol: str | None, pings: Pings) -> Transport:
+    async def accept(self, subprotocol: str | None, pings: Pings) -> WebSocket:
         """Raises `ConnectionLost` if the client has left meanwhile."""
 
     async def refuse(self, status: HTTPStatus) -> None: ...
@@ -79,7 +79,7 @@ class Destination:
     pings: Pings
 
 
-Dial: TypeAlias = Callable[[Destination], AbstractAsyncContextManager[tuple[Transport, str | None]]]
+Dial: TypeAlias = Callable[[Destination], AbstractAsyncContextManager[tuple[WebSocket, str | None]]]
 """Opens a WebSocket and gives its subprotocol, or raises `NotConnected`, `UnknownStation` or `Unauthorized`."""
 
 

@@ -15,7 +15,7 @@ from wsproto.connection import Connection
 from wsproto.utilities import generate_accept_token
 
 from ocppj.model.errors import NotConnected, quote
-from ocppj.session.transport import Transport
+from ocppj.session.transport import WebSocket
 from ocppj.transports.client.deflate import OFFER, BoundedDeflate
 from ocppj.transports.client.socket import ClientSocket
 from ocppj.transports.opening import Destination, refusal_error
@@ -39,7 +39,7 @@ def _system_trust() -> ssl.SSLContext:
 
 
 @asynccontextmanager
-async def dial(destination: Destination) -> AsyncIterator[tuple[Transport, str | None]]:
+async def dial(destination: Destination) -> AsyncIterator[tuple[WebSocket, str | None]]:
     limits = destination.limits
     async with AsyncExitStack() as stack:
         try:

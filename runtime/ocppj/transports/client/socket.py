@@ -13,7 +13,7 @@ from wsproto.connection import Connection
 
 from ocppj.model.errors import ConnectionLost
 from ocppj.session.limits import Limits
-from ocppj.session.transport import GOING_AWAY, NORMAL, TOO_BIG, too_big
+from ocppj.session.transport import GOING_AWAY, NORMAL, TOO_BIG, Receiver, feed_from, too_big
 from ocppj.transports.opening import Pings
 
 CHUNK: Final = 2**16
@@ -42,7 +42,10 @@ class ClientSocket:
         self._said_goodbye = False
         self._read_lock = anyio.Lock(fast_acquire=True)
 
-    async def send(self, message: str | bytes, /) -> None:
+    async def feed(self, receiver: Receiver, /) -> str:
+        return await feed_from(self.receive, receiver)
+
+    async def send(self, message: str | bytes, /, at_once: bool = False) -> None:
         if self._ended is None and not self._unwritable:
             await self._put(
                 events.TextMessage(message) if isinstance(message, str) else events.BytesMessage(message)

@@ -9,12 +9,10 @@ from urllib.parse import quote
 import anyio
 
 from ocppj.model.errors import ConnectionLost
-from ocppj.session.handover import run_noticing_wait
 from ocppj.session.limits import Limits
-from ocppj.session.transport import NORMAL, TOO_BIG, Transport, too_big
+from ocppj.session.transport import NORMAL, TOO_BIG, Receiver, WebSocket, feed_from, too_big
 from ocppj.transports import certificates
 from ocppj.transports.opening import Opening, Pings, UpgradeRequest, refusal_response
-from ocppj.transports.server.alarm import Alarm, alarms
 
 # The same types as Starlette's, Any included, so that mounting the app type-checks.
 Event: TypeAlias = MutableMapping[str, Any]
@@ -57,9 +55,9 @@ async def _respond(send: Send, prefix: str, status: HTTPStatus) -> None:
 
 
 class _AsgiSocket:
-    """First an `Opening`, then its `Transport`."""
+    """First an `Opening`, then its `WebSocket`."""
 
-    __slots__ = ("_ended", "_limits", "_new_alarm", "_receive", "_receiving", "_scope", "_send")
+    __slots__ = ("_ended", "_feeding", "_limits", "_receive", "_scope", "_send")
 
     def __init__(self, scope: Event, receive: Receive, send: Send, limits: Limits) -> None:
         self._scope = scope
@@ -67,8 +65,7 @@ class _AsgiSocket:
         self._send = send
         self._limits = limits
         self._ended: str | None = None
-        self._new_alarm = alarms()
-        self._receiving: Alarm | None = None
+        self._feeding = anyio.CancelScope()
 
     def take_request(self) -> UpgradeRequest:
         scope = self._scope
@@ -85,7 +82,7 @@ class _AsgiSocket:
             f"{path}?{query}" if query else path, headers, client and (client[0], client[1]), certificate
         )
 
-    async def accept(self, subprotocol: str | None, pings: Pings) -> Transport:
+    async def accept(self, subprotocol: str | None, pings: Pings) -> WebSocket:
         await self._emit({"type": "websocket.accept", "subprotocol": subprotocol})
         return self
 
@@ -96,24 +93,23 @@ class _AsgiSocket:
             else:
                 await self._emit({"type": "websocket.close"})  # the server makes this a 403
 
-    async def receive(self) -> str | bytes:
+    async def feed(self, receiver: Receiver, /) -> str:
+        with self._feeding:  # `_end` cancels it
+            return await feed_from(self._next_message, receiver)
+        return self._ended or "the connection was lost"
+
+    async def _next_message(self) -> str | bytes:
         while self._ended is None:
-            try:
-                async with self._new_alarm() as self._receiving:  # `_end` sets it off
-                    event = await self._receive()
-            except TimeoutError:
-                break
-            finally:
-                self._receiving = None
+            event = await self._receive()
             if event["type"] != "websocket.receive":
                 self._end(f"the connection was closed with code {event.get('code', 1005)}")
             elif self._is_too_big(message := event["bytes"] if event.get("text") is None else event["text"]):
                 await self.close(TOO_BIG, too_big(self._limits))
             else:
                 return cast(str | bytes, message)
-        raise ConnectionLost(self._ended or "the connection was lost")
+        raise ConnectionLost(self._ended)
 
-    async def send(self, message: str | bytes, /) -> None:
+    async def send(self, message: str | bytes, /, at_once: bool = False) -> None:
         if self._ended is not None:
             raise ConnectionLost(self._ended)
         await self._emit({"type": "websocket.send", "text" if isinstance(message, str) else "bytes": message})
@@ -121,7 +117,7 @@ class _AsgiSocket:
     async def close(self, code: int = NORMAL, reason: str = "") -> None:
         if self._ended is None:
             self._end(reason or "the connection was closed")
-            with suppress(ConnectionLost), anyio.move_on_after(self._limits.close_timeout):
+            with suppress(ConnectionLost), anyio.move_on_after(self._limits.close_timeout, shield=True):
                 await self._emit({"type": "websocket.close", "code": code, "reason": reason})
 
     def _is_too_big(self, message: str | bytes) -> bool:
@@ -129,21 +125,16 @@ class _AsgiSocket:
         return 4 * len(message) > limit and len(message.encode() if isinstance(message, str) else message) > limit
 
     async def _emit(self, event: Event) -> None:
-        """Most sends never wait, so the timer is only set for one that does."""
         try:
-            async with self._new_alarm() as alarm:
-                await run_noticing_wait(
-                    self._send(event), lambda: alarm.reschedule(anyio.current_time() + self._limits.send_timeout)
-                )
-            return
-        except TimeoutError:
+            with anyio.move_on_after(self._limits.send_timeout):
+                await self._send(event)
+                return
             self._end("the peer stopped reading")
         except (OSError, RuntimeError):  # ASGI 2.4 asks for OSError; uvicorn raises RuntimeError after a close
-            pass  # `receive` goes on, since messages may be waiting ahead of the disconnect
+            pass  # `feed` goes on, since messages may be waiting ahead of the disconnect
         raise ConnectionLost(self._ended or "the connection was lost")
 
     def _end(self, reason: str) -> None:
         if self._ended is None:
             self._ended = reason
-            if self._receiving is not None:
-                self._receiving.reschedule(anyio.current_time())
+            self._feeding.cancel()

@@ -18,7 +18,7 @@ from websockets.server import ServerProtocol
 
 from ocppj.model.errors import ConnectionLost
 from ocppj.session.limits import Limits
-from ocppj.session.transport import Transport
+from ocppj.session.transport import WebSocket
 from ocppj.transports import certificates
 from ocppj.transports.opening import Handle, Pings, UpgradeRequest, refusal_response
 from ocppj.transports.server.socket import Batch, Socket
@@ -168,7 +168,7 @@ class _HttpConnection(asyncio.Protocol):
         certificate = certificates.from_socket(self._stream.get_extra_info("ssl_object"))
         return UpgradeRequest(request.path, list(request.headers.raw_items()), peer and peer[:2], certificate)
 
-    async def accept(self, subprotocol: str | None, pings: Pings) -> Transport:
+    async def accept(self, subprotocol: str | None, pings: Pings) -> WebSocket:
         assert self._pending is not None
         if self._stream.is_closing():
             raise ConnectionLost("the station left during the handshake")

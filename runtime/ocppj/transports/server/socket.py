@@ -2,11 +2,13 @@
 
 import asyncio
 import math
+from functools import partial
 from typing import Final, Protocol
 
 from ocppj.model.errors import ConnectionLost
 from ocppj.session.limits import Limits
-from ocppj.session.transport import GOING_AWAY, INVALID_TEXT, NORMAL, TOO_BIG
+from ocppj.session.tasks import callback_context
+from ocppj.session.transport import GOING_AWAY, INVALID_TEXT, NORMAL, TOO_BIG, Receiver, Step, take
 from ocppj.transports.opening import Pings
 
 PAUSE_SIZE: Final = 2**16
@@ -47,8 +49,9 @@ class Batch:
 
 class Socket:
     __slots__ = (
-        *("_backlog", "_batch", "_closed", "_ended", "_fragments", "_inbox", "_is_text", "_limits", "_loop", "_paused"),
-        *("_pings", "_reader", "_stall_timer", "_timer", "_unsent", "_writable", "engine", "heard", "stream"),
+        *("_backlog", "_batch", "_closed", "_direct", "_ended", "_fragments", "_inbox", "_is_text", "_limits", "_loop"),
+        *("_paused", "_pings", "_stall_timer", "_timer", "_unsent", "_wake_up", "_writable", "engine", "heard"),
+        "stream",
     )
     engine: Engine
 
@@ -64,7 +67,8 @@ class Socket:
         self._fragments: bytearray | None = None
         self._is_text = False
         self._paused = False
-        self._reader: asyncio.Future[None] | None = None
+        self._direct: Receiver | None = None
+        self._wake_up: asyncio.Future[Step | None] | None = None
         self._writable: asyncio.Event | None = None
         self._closed = self._loop.create_future()
         self._ended: str | None = None
@@ -75,29 +79,39 @@ class Socket:
 
     # The transport
 
-    async def receive(self) -> str | bytes:
-        while not self._inbox:
-            if self._ended is not None:
-                raise ConnectionLost(self._ended)
-            self._reader = self._loop.create_future()
-            await self._reader
-        message = self._inbox.pop(0)
-        self._backlog -= len(message) + _MESSAGE_OVERHEAD
-        if self._paused:
-            self._regulate()
-        return message
+    async def feed(self, receiver: Receiver, /) -> str:
+        """This task mostly sleeps: a message that finds nothing ahead of it goes to `receiver` from the callback."""
+        context = callback_context()
 
-    async def send(self, message: str | bytes, /) -> None:
+        def direct(message: str | bytes) -> Step | None:
+            return context.run(receiver, message)
+
+        while self._inbox or self._ended is None:
+            if self._inbox:
+                step = receiver(self._next_message())
+            else:
+                self._direct, self._wake_up = direct, self._loop.create_future()
+                try:
+                    step = await self._wake_up
+                finally:
+                    self._direct = None
+            if step is not None:
+                await take(step)
+                step = None  # an idle connection should not hold its last message
+        return self._ended
+
+    async def send(self, message: str | bytes, /, at_once: bool = False) -> None:
         if self._ended is None and not self.stream.is_closing():
             if self._unsent is None:
                 self._batch.add(self)
             else:
                 self.flush()  # only one message waits, so that flow control sees a burst
             self._unsent = (message.encode(), True) if isinstance(message, str) else (message, False)
-            if self._writable is None:
-                return
-            await self._writable.wait()
-            if self._ended is None:
+            if at_once:
+                self.flush()
+            if self._writable is not None:
+                await self._writable.wait()
+            if self._ended is None and not (at_once and self.stream.is_closing()):
                 return
         raise ConnectionLost(self._ended or "the connection was lost")
 
@@ -129,13 +143,29 @@ class Socket:
         except UnicodeDecodeError:
             self.fail(INVALID_TEXT, "a text message is not UTF-8")
             return
+        if self._direct is None:
+            self._hold(message)
+            return
+        try:
+            if step := self._direct(message):
+                self._wake(step)
+        except Exception as error:  # an engine would swallow it
+            self._wake(partial(_raise, error))
+
+    def _hold(self, message: str | bytes) -> None:
         self._inbox.append(message)
         self._backlog += len(message) + _MESSAGE_OVERHEAD
         if self._backlog > PAUSE_SIZE:
             self._regulate()
             if self._backlog > INFLATION_LIMIT + self._limits.message_size:
                 self.fail(TOO_BIG, "too much compressed data at once")
-        self._wake_reader()
+
+    def _next_message(self) -> str | bytes:
+        message = self._inbox.pop(0)
+        self._backlog -= len(message) + _MESSAGE_OVERHEAD
+        if self._paused:
+            self._regulate()
+        return message
 
     def fail(self, code: int, reason: str) -> None:
         """Begin the closing handshake."""
@@ -149,7 +179,7 @@ class Socket:
         if self._ended is None:
             self._ended = reason
             self._set_timer(self._loop.call_later(self._limits.close_timeout, self.stream.abort))
-            self._wake_reader()
+            self._wake(None)
             self.on_writable()
 
     def on_lost(self) -> None:
@@ -172,9 +202,11 @@ class Socket:
 
     # Flow and time
 
-    def _wake_reader(self) -> None:
-        if self._reader is not None and not self._reader.done():
-            self._reader.set_result(None)
+    def _wake(self, step: Step | None) -> None:
+        """Messages are held from now until `feed` has taken the step."""
+        self._direct = None
+        if self._wake_up is not None and not self._wake_up.done():
+            self._wake_up.set_result(step)
 
     def _set_timer(self, timer: asyncio.TimerHandle | None) -> None:
         if self._timer is not None:
@@ -214,3 +246,7 @@ class Socket:
     def _drop(self, reason: str) -> None:
         self.fail(GOING_AWAY, reason)
         self.stream.abort()
+
+
+async def _raise(error: Exception) -> None:
+    raise error
