@@ -36,25 +36,12 @@ if TYPE_CHECKING:
     from ocppj.session.hooks import Call, Proceed, RawFrame
     from ocppj.session.limits import Limits
 
-# Each name is imported when it is first asked for, so that a program that only wants models loads no networking.
-_HOMES = {
-    "model.base": ("Model",),
-    "model.context": ("Signature",),
-    "model.errors": (
-        *("CallError", "CallTimeout", "ConnectionLost", "InvalidPayload", "NotConnected", "OcppError", "QueueFull"),
-        *("Unauthorized", "UnknownStation", "WrongVersion"),
-    ),
-    "model.tolerance": ("Deviation", "Tolerance"),
-    "model.version": ("FromCsms", "FromStation", "Version"),
-    "roles.admission": ("Admission", "Handshake", "allow_anyone"),
-    "roles.backoff": ("Backoff",),
-    "roles.controller": ("LocalController",),
-    "roles.csms": ("Connection", "Csms"),
-    "roles.station": ("Station", "StationState"),
-    "roles.watching": ("Relayed",),
-    "session.hooks": ("Call", "Proceed", "RawFrame"),
-    "session.limits": ("Limits",),
-}
+# A name is looked for when it is first asked for, lowest layer first: a program that wants models loads no networking.
+_MODULES = (
+    *("model.base", "model.context", "model.errors", "model.tolerance", "model.version"),
+    *("session.limits", "session.hooks"),
+    *("roles.admission", "roles.backoff", "roles.csms", "roles.station", "roles.watching", "roles.controller"),
+)
 
 __all__ = [
     "Admission",
@@ -93,9 +80,9 @@ __all__ = [
 if not TYPE_CHECKING:  # a type checker that saw this would accept any misspelt name
 
     def __getattr__(name: str) -> object:
-        for module, names in _HOMES.items():
-            if name in names:
-                return globals().setdefault(name, getattr(import_module(f"ocppj.{module}"), name))
+        for module in _MODULES if name in __all__ else ():
+            if found := vars(import_module(f"ocppj.{module}")).get(name):
+                return globals().setdefault(name, found)
         raise AttributeError(f"module 'ocppj' has no attribute {name!r}")
 
     def __dir__() -> list[str]:
