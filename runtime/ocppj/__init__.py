@@ -35,11 +35,12 @@ if TYPE_CHECKING:
     from ocppj.roles.watching import Relayed
     from ocppj.session.hooks import Call, Proceed, RawFrame
     from ocppj.session.limits import Limits
+    from ocppj.transports.opening import Upgrade
 
 # A name is looked for when it is first asked for, lowest layer first: a program that wants models loads no networking.
 _MODULES = (
     *("model.base", "model.context", "model.errors", "model.tolerance", "model.version"),
-    *("session.limits", "session.hooks"),
+    *("session.limits", "session.hooks", "transports.opening"),
     *("roles.admission", "roles.backoff", "roles.csms", "roles.station", "roles.watching", "roles.controller"),
 )
 
@@ -72,6 +73,7 @@ __all__ = [
     "Tolerance",
     "Unauthorized",
     "UnknownStation",
+    "Upgrade",
     "Version",
     "WrongVersion",
     "allow_anyone",

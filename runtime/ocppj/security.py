@@ -4,19 +4,22 @@ import hashlib
 import hmac
 import os
 import re
-import ssl
 from base64 import b64decode, b64encode
-from typing import TypeAlias
+from collections import OrderedDict
+from contextlib import suppress
 
 import anyio
-from anyio.lowlevel import RunVar
 
 from ocppj.model.errors import Unauthorized
 from ocppj.roles.admission import Handshake
+from ocppj.roles.hashing import Hashers
+from ocppj.roles.proxies import Proxies
 from ocppj.transports.certificates import Certificate
+from ocppj.transports.tls import client_tls, server_tls
 
 __all__ = [
     "Certificate",
+    "Proxies",
     "check_certificate",
     "check_password",
     "client_tls",
@@ -25,38 +28,15 @@ __all__ = [
     "server_tls",
 ]
 
-_File: TypeAlias = str | os.PathLike[str]
-
 _COST = (2**14, 8, 1)
 """scrypt's N, r and p: 16 MiB and some 50 ms. A fleet reconnects all at once, and its passwords are random."""
 _MAX_MEMORY = 2**28
 _STORED = re.compile(r"scrypt(-key)?\$(\d{1,8})\$(\d{1,2})\$(\d{1,2})\$([A-Za-z0-9+/]{22}==)\$([A-Za-z0-9+/]{43}=)")
 _HEX_KEY = re.compile(rb"(?:[0-9A-Fa-f]{2})+")
-_HASHERS: RunVar[anyio.CapacityLimiter] = RunVar("ocppj.security")
-
-
-def server_tls(certificate: _File, key: _File | None = None, *, client_ca: _File | None = None) -> ssl.SSLContext:
-    """TLS 1.2 or later, from PEM files. With `client_ca`, every station must show a certificate that it issued."""
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    context.minimum_version = ssl.TLSVersion.TLSv1_2
-    context.load_cert_chain(certificate, key)
-    if client_ca is not None:
-        context.load_verify_locations(client_ca)
-        context.verify_mode = ssl.CERT_REQUIRED
-    return context
-
-
-def client_tls(
-    ca: _File | None = None, *, certificate: _File | None = None, key: _File | None = None
-) -> ssl.SSLContext:
-    """TLS 1.2 or later that checks the server's name, and its chain against `ca` or else the system's roots."""
-    context = ssl.create_default_context(cafile=ca)
-    context.minimum_version = ssl.TLSVersion.TLSv1_2
-    if certificate is not None:
-        context.load_cert_chain(certificate, key)
-    elif key is not None:
-        raise ValueError("a key was given without its certificate")
-    return context
+_REMEMBERED = 100_000
+_KEY = os.urandom(32)
+_verified: OrderedDict[bytes, None] = OrderedDict()
+"""A digest of each stored hash together with the password that matched it, under a key that only this process has."""
 
 
 async def hash_password(password: bytes | str) -> str:
@@ -72,19 +52,30 @@ async def hash_authorization_key(key: str) -> str:
 
 
 async def check_password(handshake: Handshake, stored: str) -> None:
-    """Raise `Unauthorized` unless the station's password is the one that `stored` was made from."""
+    """Raise `Unauthorized` unless the station's password is the one that `stored` was made from.
+
+    A password that has matched this hash before is known at once. With too many others waiting to be checked, this
+    raises `NotConnected`, and the station gets a 503.
+    """
     match = _STORED.fullmatch(stored)
     if match is None:
         raise ValueError("the stored value did not come from hash_password or hash_authorization_key")
     if not handshake.password:
         raise Unauthorized("no password")
+    proof = hmac.digest(_KEY, stored.encode() + b"\0" + handshake.password, "sha256")
+    if _recall(proof):
+        return
     candidates = [handshake.password]
     if match[1] and _HEX_KEY.fullmatch(handshake.password):
         candidates.insert(0, bytes.fromhex(handshake.password.decode()))
     cost = (int(match[2]), int(match[3]), int(match[4]))
-    for candidate in candidates:
-        if hmac.compare_digest(await _scrypt(candidate, b64decode(match[5]), cost), b64decode(match[6])):
+    async with Hashers.of_this_loop().turn():
+        if _recall(proof):  # an earlier try of this station's was ahead in the queue
             return
+        for candidate in candidates:
+            if hmac.compare_digest(await _scrypt(candidate, b64decode(match[5]), cost), b64decode(match[6])):
+                _remember(proof)
+                return
     raise Unauthorized("wrong password")
 
 
@@ -103,17 +94,27 @@ async def _hash(scheme: str, secret: bytes) -> str:
     if not secret:
         raise ValueError("the password is empty")
     salt = os.urandom(16)
-    digest = await _scrypt(secret, salt, _COST)
+    async with Hashers.of_this_loop().turn():
+        digest = await _scrypt(secret, salt, _COST)
     return "$".join([scheme, *map(str, _COST), b64encode(salt).decode(), b64encode(digest).decode()])
 
 
 async def _scrypt(secret: bytes, salt: bytes, cost: tuple[int, int, int]) -> bytes:
-    """In a thread, under a limit of its own, so that a reconnecting fleet starves nothing else that needs threads."""
-    limiter = _HASHERS.get(None)
-    if limiter is None:
-        limiter = anyio.CapacityLimiter(os.cpu_count() or 1)
-        _HASHERS.set(limiter)
     n, r, p = cost
     return await anyio.to_thread.run_sync(
-        lambda: hashlib.scrypt(secret, salt=salt, n=n, r=r, p=p, maxmem=_MAX_MEMORY, dklen=32), limiter=limiter
+        lambda: hashlib.scrypt(secret, salt=salt, n=n, r=r, p=p, maxmem=_MAX_MEMORY, dklen=32),
+        limiter=Hashers.of_this_loop().threads,
     )
+
+
+def _recall(proof: bytes) -> bool:
+    with suppress(KeyError):
+        _verified.move_to_end(proof)
+        return True
+    return False
+
+
+def _remember(proof: bytes) -> None:
+    _verified[proof] = None
+    if len(_verified) > _REMEMBERED:
+        _verified.popitem(last=False)

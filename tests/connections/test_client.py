@@ -2,8 +2,10 @@
 
 import asyncio
 import json
+import logging
 import re
 import tracemalloc
+import zlib
 from contextlib import asynccontextmanager
 
 import anyio
@@ -11,10 +13,23 @@ import pytest
 from websockets.asyncio.server import serve
 from websockets.utils import accept_key
 
-from ocppj import Backoff, CallTimeout, ConnectionLost, Limits, NotConnected, Station, StationState, v16, v201
-from tests.support.network import Wire, deflated, free_port, serving, tcp_server, ws_frame
+from ocppj import (
+    Backoff,
+    CallTimeout,
+    ConnectionLost,
+    Limits,
+    LocalController,
+    NotConnected,
+    Station,
+    StationState,
+    allow_anyone,
+    v16,
+    v201,
+)
+from tests.support.network import Wire, deflated, ending_in_final_blocks, free_port, serving, tcp_server, ws_frame
 from tests.support.parties import QUICK, echo, open_csms, transfer, transfer_call, until
 
+UPGRADE = "Upgrade: WebSocket\r\nConnection: keep-alive, upgrade\r\n"
 AGREED = "Sec-WebSocket-Protocol: ocpp1.6\r\n"
 DEFLATE = AGREED + "Sec-WebSocket-Extensions: permessage-deflate\r\n"
 
@@ -24,15 +39,14 @@ def from_server(data, *arguments, **options):
 
 
 @asynccontextmanager
-async def facing(headers=AGREED, accept=accept_key, **options):
+async def facing(headers=AGREED, accept=accept_key, upgrade=UPGRADE, **options):
     """A station, and the server's end of its connection."""
     wires = []
 
     async def shake_hands(reader, writer):
         key = re.search(r"sec-websocket-key: (\S+)", (await reader.readuntil(b"\r\n\r\n")).decode(), re.I)[1]
         if headers is not None:
-            upgrade = f"Upgrade: websocket\r\nConnection: Upgrade\r\nSec-WebSocket-Accept: {accept(key)}\r\n"
-            writer.write(f"HTTP/1.1 101 OK\r\n{upgrade}{headers}\r\n".encode())
+            writer.write(f"HTTP/1.1 101 OK\r\n{upgrade}Sec-WebSocket-Accept: {accept(key)}\r\n{headers}\r\n".encode())
         wires.append(Wire(reader, writer))
         await anyio.sleep_forever()
 
@@ -57,6 +71,11 @@ async def why_it_ended(station):
         ({"headers": "Sec-WebSocket-Protocol: ocpp2.1\r\n"}, "not offered"),
         ({"headers": AGREED + "Sec-WebSocket-Extensions: other\r\n"}, "not offered"),
         ({"headers": DEFLATE.replace("deflate", "deflate; server_max_window_bits=99")}, "window"),
+        ({"headers": DEFLATE, "compression": False}, "not offered"),
+        ({"headers": DEFLATE.replace("deflate", "deflate; other=1")}, "parameter"),
+        ({"upgrade": UPGRADE.replace("WebSocket", "h2c")}, "Upgrade header"),
+        ({"upgrade": "Connection: Upgrade\r\n"}, "Upgrade header"),
+        ({"upgrade": "Upgrade: websocket\r\nConnection: close\r\n"}, "Connection header"),
         ({"accept": str}, "Accept is wrong"),
         ({"headers": None, "limits": Limits(handshake_timeout=0.5)}, "no handshake within 0.5 s"),
     ],
@@ -93,6 +112,46 @@ async def test_compression_and_a_clean_close_against_websockets(compression):
             for _ in range(30):  # more than the limit in all: it is counted for each message
                 assert len((await station.call(transfer("y" * 1000))).data) == 200_000
     assert seen == [(compression, 1000)]
+
+
+@pytest.mark.parametrize(
+    "url",
+    [
+        "ws://127.0.0.01:9",
+        "ws://[::1",
+        "ws://[x]",
+        "ws://a b",
+        "ws://a..b",
+        "ws://xn--a",
+        "ws://user:s3cret",
+        "ws://:9",
+    ],
+)
+def test_a_bad_url_is_a_value_error_at_construction(url):
+    with pytest.raises(ValueError, match="^the URL(?!.*s3cret)"):
+        Station(url, "CP1", versions=[v16.VERSION])
+    with pytest.raises(ValueError, match="^the URL"):
+        LocalController(url, authenticate=allow_anyone)
+
+
+async def test_no_library_logs_the_query(caplog):
+    caplog.set_level(logging.DEBUG)
+    targets = []
+    async with serving(open_csms(prepare=lambda request: targets.append(request.target) or request)) as url:
+        async with Station(f"{url}?token=s3cret", "CP1", versions=[v16.VERSION]) as station:
+            await station.call(v16.HeartbeatRequest())
+    assert targets == ["/ocpp/CP1?token=s3cret"]
+    assert ("httpx" in caplog.text, "s3cret" in caplog.text) == (True, False)
+
+
+async def test_a_compressed_message_may_end_in_a_final_block():
+    texts = [f'[2,"{number}","ClearCache",{{}}]'.encode() for number in range(5)]
+    async with facing(DEFLATE) as (_, server):
+        inflater = zlib.decompressobj(-15)
+        for number, packed in enumerate(ending_in_final_blocks(texts)):
+            server.write(from_server(packed, compressed=True))
+            reply = inflater.decompress((await server.frame())[1] + b"\0\0\xff\xff")
+            assert json.loads(reply)[:3] == [4, str(number), "NotSupported"]
 
 
 async def test_a_ping_between_compressed_fragments():

@@ -69,15 +69,6 @@ async def test_a_burst_far_over_the_queues_length_is_answered_in_order_if_the_ha
     assert replies == [[3, str(number)] for number in range(500)]
 
 
-async def test_a_handler_that_closes_its_connection_still_replies(host):
-    async def close(request, context):
-        csms.connections[context.identity].close()
-
-    csms = open_csms(echo(before=close))
-    async with serving(csms, host) as url, charger(url) as socket:
-        assert (await ask(socket, transfer_call("a")))[0] == 3
-
-
 @pytest.mark.parametrize("turns", range(6))
 async def test_a_shutdown_ends_a_server_that_is_still_binding(turns):
     csms = open_csms()

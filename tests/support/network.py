@@ -31,7 +31,8 @@ async def serving(server, host="websockets", *, port=0, tls=None, **options):
 
 @asynccontextmanager
 async def serving_app(app, **options):
-    server = uvicorn.Server(uvicorn.Config(app, "127.0.0.1", 0, log_config=None, log_level="critical", **options))
+    options = {"log_config": None, "log_level": "critical", "proxy_headers": False} | options
+    server = uvicorn.Server(uvicorn.Config(app, "127.0.0.1", 0, **options))
     task = asyncio.create_task(server.serve())
     try:
         await until(lambda: server.started)
@@ -92,6 +93,16 @@ def deflated(data, *, is_last=True):
     compressor = zlib.compressobj(wbits=-12)
     packed = compressor.compress(data) + compressor.flush(zlib.Z_SYNC_FLUSH)
     return packed[:-4] if is_last else packed
+
+
+def ending_in_final_blocks(messages):
+    """Compress messages with one history. Every second one ends as RFC 7692 shows in section 7.2.3.4."""
+    history = b""
+    for number, message in enumerate(messages):
+        compressor = zlib.compressobj(wbits=-15, zdict=history)
+        packed = compressor.compress(message)
+        yield packed + compressor.flush() + b"\0" if number % 2 else packed + compressor.flush(zlib.Z_SYNC_FLUSH)[:-4]
+        history += message
 
 
 class Wire:

@@ -148,12 +148,19 @@ def serve(
     certificate: Annotated[Path | None, _pem("Serve TLS with this certificate.")] = None,
     key: Annotated[Path | None, _pem("Its private key, if that is a separate file.")] = None,
     client_ca: Annotated[Path | None, _pem("Require client certificates from this CA.")] = None,
+    optional_client_certificate: Annotated[
+        bool, Option("--optional-client-certificate", help="With --client-ca, also let in stations that show none.")
+    ] = False,
+    second_certificate: Annotated[Path | None, _pem("An RSA certificate beside an EC one, or the reverse.")] = None,
+    second_key: Annotated[Path | None, _pem("Its private key, if that is a separate file.")] = None,
 ) -> None:
     """Run a development CSMS that shows its traffic, or run your own."""
     from ocppj.cli import serve
 
     with _plain_errors():
-        tls = serve.tls_context(certificate, key, client_ca)
+        tls = serve.tls_context(
+            certificate, key, second_certificate, second_key, client_ca, optional_client_certificate
+        )
         csms = serve.load(target) if target else serve.development_csms()
         logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
         _run(lambda: serve.run(csms, host, port, tls))

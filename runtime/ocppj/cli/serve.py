@@ -53,15 +53,35 @@ def load(target: str) -> Csms | LocalController:
     return found
 
 
-def tls_context(certificate: Path | None, key: Path | None, client_ca: Path | None) -> ssl.SSLContext | None:
+def tls_context(
+    certificate: Path | None,
+    key: Path | None,
+    second_certificate: Path | None,
+    second_key: Path | None,
+    client_ca: Path | None,
+    is_optional: bool,
+) -> ssl.SSLContext | None:
+    if is_optional and client_ca is None:
+        raise UsageError("--optional-client-certificate needs --client-ca")
     if certificate is None:
         if key or client_ca:
             raise UsageError("--key and --client-ca need --certificate")
+        if second_certificate or second_key:
+            raise UsageError("--second-certificate and --second-key need --certificate")
         return None
     try:
-        return server_tls(certificate, key, client_ca=client_ca)
+        return server_tls(
+            certificate,
+            key,
+            second_certificate=second_certificate,
+            second_key=second_key,
+            client_ca=client_ca,
+            client_certificate_optional=is_optional,
+        )
     except ssl.SSLError as error:
         raise UsageError(f"the certificate, key or CA is not usable PEM: {error}") from None
+    except ValueError as error:
+        raise UsageError(str(error)) from None
 
 
 async def run(server: Csms | LocalController, host: str, port: int, tls: ssl.SSLContext | None) -> None:

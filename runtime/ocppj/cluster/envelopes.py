@@ -4,6 +4,7 @@ import json
 import time
 from base64 import urlsafe_b64encode
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Final
 
 from ocppj.model import errors
@@ -62,7 +63,9 @@ def pack_response(response: Model) -> bytes:
     deviations = [
         (each.path, each.kind.value, each.original, isinstance(each.original, bytes)) for each in response.deviations
     ]
-    return _pack({"deviations": deviations}, response.to_json())
+    # Bytes travel as text, which spoils any that are not UTF-8. A node that knows this key restores them from it.
+    exact = {index: each[2].hex() for index, each in enumerate(deviations) if isinstance(each[2], bytes)}
+    return _pack({"deviations": deviations, "hex": exact}, response.to_json())
 
 
 def pack_error(error: OcppError) -> bytes:
@@ -88,9 +91,10 @@ def unpack_answer(data: bytes, model: type[Model]) -> Model:
         case {"error": kind, "arguments": [text]}:
             raise _PLAIN_ERRORS.get(kind, OcppError)(text)
         case head:
+            exact = {int(index): bytes.fromhex(digits) for index, digits in head.get("hex", {}).items()}
             deviations = [
-                Deviation(path, Tolerance(kind), original.encode() if is_bytes else original)
-                for path, kind, original, is_bytes in head["deviations"]
+                Deviation(path, Tolerance(kind), (exact.get(index) or original.encode()) if is_bytes else original)
+                for index, (path, kind, original, is_bytes) in enumerate(head["deviations"])
             ]
             return with_deviations(model.from_json(payload, tolerance=Tolerance.ALL), deviations)
 
@@ -100,4 +104,4 @@ def _bits(tolerance: Tolerance | None) -> int:
 
 
 def _pack(head: object, payload: str = "") -> bytes:
-    return f"{json.dumps(head, default=bytes.decode)}\n{payload}".encode()  # bytes: the original of a binary frame
+    return f"{json.dumps(head, default=partial(bytes.decode, errors='replace'))}\n{payload}".encode()

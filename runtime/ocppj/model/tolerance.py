@@ -27,7 +27,8 @@ class Tolerance(Flag):
     ARRAYS = 1 << 8
     """One item where a list belongs; too few or too many items."""
     FRAMING = 1 << 9
-    """A numeric or long id, a binary frame, a BOM, raw control characters, a `null` payload, `ping` as text."""
+    """A numeric or long id, a binary frame, text that is not UTF-8, a BOM, raw control characters, a `null` payload,
+    `ping` as text."""
     ALL = (1 << 10) - 1
 
 

@@ -12,7 +12,7 @@ from ocppj.model.tolerance import Tolerance
 from ocppj.model.version import Version
 from ocppj.session.gate import STATUSES
 from ocppj.transports.certificates import Certificate
-from ocppj.transports.opening import Pings, UpgradeRequest
+from ocppj.transports.opening import Pings, Upgrade
 from ocppj.wire.codec import Leniency
 
 MAX_IDENTITY = 48
@@ -26,7 +26,7 @@ class Handshake:
     password: bytes | None = field(default=None, repr=False)
     """From Basic auth. The user name has been checked against the identity."""
     certificate: Certificate | None = None
-    """The client certificate, if TLS has verified one."""
+    """The client certificate, if TLS or a trusted proxy has verified one."""
     headers: Mapping[str, str] = field(default_factory=dict, repr=False)
     """By lower-case name."""
     path: str = ""
@@ -102,21 +102,22 @@ def read_identity(target: str) -> str:
     return identity
 
 
-def read_handshake(identity: str, request: UpgradeRequest) -> Handshake:
-    headers: dict[str, str] = {}
-    for given, value in request.headers:
-        name = given.lower()
-        headers[name] = f"{headers[name]}, {value}" if name in headers else value
-    path, _, query = request.target.partition("?")
+def read_subprotocols(headers: Mapping[str, str]) -> tuple[str, ...]:
+    return tuple(headers.get("sec-websocket-protocol", "").replace(",", " ").split())
+
+
+def read_handshake(upgrade: Upgrade, certificate: Certificate | None) -> Handshake:
+    identity = read_identity(upgrade.target)
+    path, _, query = upgrade.target.partition("?")
     return Handshake(
         identity=identity,
-        password=_password(identity, headers.get("authorization", "")),
-        certificate=request.certificate,
-        headers=headers,
+        password=_password(identity, upgrade.headers.get("authorization", "")),
+        certificate=certificate,
+        headers=upgrade.headers,
         path=path,
         query=query,
-        subprotocols=tuple(headers.get("sec-websocket-protocol", "").replace(",", " ").split()),
-        client=request.client,
+        subprotocols=read_subprotocols(upgrade.headers),
+        client=upgrade.client,
     )
 
 
@@ -134,6 +135,8 @@ def _password(identity: str, authorization: str) -> bytes | None:
         user, colon, password = b64decode(token + "=" * (-len(token) % 4), validate=True).partition(b":")
     except ValueError:
         raise Unauthorized("the Basic credentials are not base64") from None
+    if not (user or password):
+        return None  # a charger whose two fields were left blank
     if not colon or user != identity.encode():
-        raise Unauthorized("the user name is not the identity")
+        raise Unauthorized("the Basic user name is not the identity")
     return password

@@ -1,33 +1,39 @@
 """The local controller: a relay between stations and their CSMS that can also call the stations itself."""
 
+import re
 import ssl
 from collections.abc import Awaitable, Callable, Sequence
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
-from urllib.parse import unquote
+from typing import Any, Final, cast
+from urllib.parse import quote, unquote
 
 import anyio
 from anyio.abc import TaskGroup, TaskStatus
 
-from ocppj.model.errors import ConnectionLost, UnknownStation
+from ocppj.model.errors import UnknownStation
 from ocppj.model.tolerance import Tolerance
 from ocppj.model.version import FromCsms, R, Version, request_from
 from ocppj.roles import dialling
 from ocppj.roles.admission import Authenticate, Handshake, basic_auth, leniency_for
 from ocppj.roles.asking import ask
+from ocppj.roles.attempt import Prepare
+from ocppj.roles.proxies import Proxies
 from ocppj.roles.relay import Relay
-from ocppj.roles.server import Engine, PendingHandshake, Server
+from ocppj.roles.server import Admitted, Engine, Server, log_ending
 from ocppj.roles.watching import Watch, Watcher
 from ocppj.session.channel import Channel
 from ocppj.session.endpoint import Endpoint
 from ocppj.session.hooks import Middleware, Observer
 from ocppj.session.limits import Limits
 from ocppj.session.log import PeerLog
-from ocppj.session.transport import WebSocket
-from ocppj.transports.opening import Destination, Pings
+from ocppj.session.transport import Ending, WebSocket
+from ocppj.transports.opening import Address, Destination, Pings
 from ocppj.wire.dialects import DIALECTS
+
+_PLAIN: Final = "!$&'()*+,=:@|"
+_IS_PLAIN: Final = re.compile(rf"(?:[A-Za-z0-9._~{_PLAIN}-]|%[0-9A-Fa-f]{{2}})+").fullmatch
 
 
 class LocalController:
@@ -53,6 +59,8 @@ class LocalController:
         ping_interval: float = 60,
         ping_timeout: float = 30,
         limits: Limits | None = None,
+        prepare: Prepare | None = None,
+        proxies: Proxies | None = None,
     ) -> None:
         if watcher is not None and not versions:
             raise ValueError("a watcher needs the models: pass versions=[v16.VERSION, ...]")
@@ -65,7 +73,7 @@ class LocalController:
         self._tolerance = tolerance
         self._pings = Pings(ping_interval, ping_timeout)
         self._endpoint = Endpoint("csms", limits or Limits(), tuple(middleware), observer)
-        self._server = Server[Relay](authenticate, self._enter, self._endpoint.limits, self._pings)
+        self._server = Server[Relay](authenticate, self._enter, self._endpoint.limits, self._pings, prepare, proxies)
 
     async def serve(
         self,
@@ -90,36 +98,41 @@ class LocalController:
         checked = request_from("csms", request)
         return cast(R, await self._server.connection(identity).call(checked, timeout))
 
-    async def _enter(self, pending: PendingHandshake) -> None:
+    async def _enter(self, admitted: Admitted) -> None:
         """The CSMS is asked first, because its answer is the station's answer."""
-        handshake = pending.handshake
+        handshake = admitted.handshake
         offered = [name for name in handshake.subprotocols if name in self._versions]
         if handshake.subprotocols and not offered:
-            await pending.close_unagreed()
+            await admitted.attempt.close_unagreed(self._versions)
             return
         async with anyio.create_task_group() as watching, AsyncExitStack() as stack:  # a watcher outlasts both legs
             try:
                 upstream = await self._upstream(handshake, offered)
                 csms, subprotocol = await stack.enter_async_context(dialling.dial(upstream))
             except Exception as error:
-                await pending.refuse(error)
+                await admitted.attempt.refuse(error)
                 return
-            with suppress(ConnectionLost), self._server.records.borrowed(handshake.identity) as record:
-                if channel := await self._accept(pending, subprotocol, record.log):
-                    await self._relay(channel, csms, watching)
+            with self._server.records.borrowed(handshake.identity) as record:
+                if channel := await self._accept(admitted, subprotocol, record.log):
+                    await self._relay(channel, handshake.client, csms, watching)
 
-    async def _accept(self, pending: PendingHandshake, subprotocol: str | None, log: PeerLog) -> Channel | None:
-        fallback = None if pending.handshake.subprotocols else pending.admission.fallback_version
+    async def _accept(self, admitted: Admitted, subprotocol: str | None, log: PeerLog) -> Channel | None:
+        fallback = None if admitted.handshake.subprotocols else admitted.admission.fallback_version
         version = self._versions.get(subprotocol or (fallback.subprotocol if fallback else ""))
         if version is None:
-            await pending.close_unagreed()
+            await admitted.attempt.close_unagreed(["the versions that the CSMS serves"])
             return None
-        leniency = leniency_for(pending.admission, self._tolerance)
-        return Channel(await pending.accept(subprotocol), self._endpoint, log, version, leniency)
+        transport = await admitted.attempt.accept(subprotocol, admitted.pings)
+        leniency = leniency_for(admitted.admission, self._tolerance)
+        return None if transport is None else Channel(transport, self._endpoint, log, version, leniency)
 
-    async def _relay(self, channel: Channel, csms: WebSocket, watching: TaskGroup) -> None:
+    async def _relay(self, channel: Channel, client: Address | None, csms: WebSocket, watching: TaskGroup) -> None:
+        def on_end(relay: Relay, ending: Ending) -> None:
+            log_ending(channel.log, ending, client, has_heard=relay.has_heard)
+            self._server.unregister(channel.identity, relay)
+
         watch = Watch(self._watcher, channel) if self._watcher else None
-        relay = Relay(channel, csms, watch, lambda ended: self._server.unregister(channel.identity, ended))
+        relay = Relay(channel, csms, watch, on_end)
         channel.log.info("relaying OCPP %s", channel.version.name)
         self._server.register(channel.identity, relay)
         if watch is not None:
@@ -138,13 +151,21 @@ class LocalController:
             password = await ask("credentials", partial(self._credentials, handshake), limits.handshake_timeout)
             authorization = None if password is None else basic_auth(handshake.identity, password)
         headers = {} if authorization is None else {"Authorization": authorization}
-        url = self._url._replace(path=self._path(handshake.path), query=handshake.query or self._url.query).geturl()
+        path = _upstream_path(self._url.path, handshake)
+        query = quote(handshake.query, safe=_PLAIN + "%;/?[]") or self._url.query
+        url = self._url._replace(path=path, query=query).geturl()
         return Destination(url, offered, headers, self._tls, self._compression, limits, replace(self._pings))
 
-    def _path(self, path: str) -> str:
-        """The station's own path (section 6.2), unless that would lead outside the CSMS's endpoint."""
-        if {".", ".."} & set(unquote(path).replace("\\", "/").split("/")):
-            raise UnknownStation("the path has a dot segment")
-        if path.startswith(f"{self._url.path}/"):
-            return path
-        return f"{self._url.path}/{path.rstrip('/').rpartition('/')[2]}"
+
+def _upstream_path(endpoint: str, handshake: Handshake) -> str:
+    """The station's own path (section 6.2), as far as every server will read it as the identity that was checked.
+
+    Servers and URL libraries give `#`, `;`, a backslash and a stray `%` meanings of their own.
+    """
+    if {".", ".."} & set(unquote(handshake.path).replace("\\", "/").split("/")):
+        raise UnknownStation("the path has a dot segment")
+    folder, _, last = handshake.path.rstrip("/").rpartition("/")
+    segment = last if _IS_PLAIN(last) else quote(handshake.identity, safe="")
+    if f"{folder}/".startswith(f"{endpoint}/") and all(map(_IS_PLAIN, folder[len(endpoint) :].split("/")[1:])):
+        return f"{folder}/{segment}{'/' * handshake.path.endswith('/')}"
+    return f"{endpoint}/{segment}"

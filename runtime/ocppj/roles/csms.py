@@ -14,8 +14,10 @@ from ocppj.model.handlers import CsmsHandler
 from ocppj.model.tolerance import Tolerance
 from ocppj.model.version import FromCsms, R, Version, request_from
 from ocppj.roles.admission import Admission, Authenticate, leniency_for
+from ocppj.roles.attempt import Prepare
 from ocppj.roles.membership import Cluster, Node
-from ocppj.roles.server import Engine, PendingHandshake, Server
+from ocppj.roles.proxies import Proxies
+from ocppj.roles.server import Admitted, Engine, Server, log_ending
 from ocppj.session.channel import Channel
 from ocppj.session.endpoint import Endpoint
 from ocppj.session.gate import Gate
@@ -23,8 +25,8 @@ from ocppj.session.hooks import Middleware, Observer
 from ocppj.session.limits import Limits
 from ocppj.session.routes import Routes, routes_of, signable
 from ocppj.session.session import Presence, Session
-from ocppj.session.transport import NORMAL, WebSocket
-from ocppj.transports.opening import Pings
+from ocppj.session.transport import NORMAL, Ending, WebSocket
+from ocppj.transports.opening import Address, Pings, show_address
 from ocppj.transports.server.asgi import AsgiApp
 from ocppj.wire.signatures import Signer
 
@@ -75,6 +77,8 @@ class Csms:
         limits: Limits | None = None,
         signing: Signer | None = None,
         cluster: Cluster | None = None,
+        prepare: Prepare | None = None,
+        proxies: Proxies | None = None,
     ) -> None:
         limits = limits or Limits()
         self._routes = signable(routes_of("csms", handlers, versions), signing)
@@ -83,7 +87,9 @@ class Csms:
         self._on_connect = on_connect
         self._on_disconnect = on_disconnect
         self._connections: dict[str, Connection] = {}
-        self._server = Server[Session](authenticate, self._enter, limits, Pings(ping_interval, ping_timeout))
+        self._server = Server[Session](
+            authenticate, self._enter, limits, Pings(ping_interval, ping_timeout), prepare, proxies
+        )
         self._member = cluster._join(Node(self._server.connections, self._remember, limits)) if cluster else None
         self.asgi = AsgiApp(self._server, limits)
         """The same CSMS as an ASGI app."""
@@ -120,16 +126,20 @@ class Csms:
             return cast(R, await self._member.call(identity, checked, timeout, message_id))
         return cast(R, await self._server.connection(identity).caller(checked, timeout, message_id))
 
-    async def _enter(self, pending: PendingHandshake) -> Awaitable[None] | None:
-        routes = self._choose(pending)
+    async def _enter(self, admitted: Admitted) -> Awaitable[None] | None:
+        handshake, routes = admitted.handshake, self._choose(admitted)
         if routes is None:
-            await pending.close_unagreed()
+            await admitted.attempt.close_unagreed(self._routes)
             return None
-        transport = await pending.accept(routes.version.subprotocol if pending.handshake.subprotocols else None)
-        return self._run(transport, routes, pending.handshake.identity, pending.handshake.client, pending.admission)
+        subprotocol = routes.version.subprotocol if handshake.subprotocols else None
+        takes_broken_text = Tolerance.FRAMING in leniency_for(admitted.admission, self._tolerance).tolerance
+        transport = await admitted.attempt.accept(subprotocol, admitted.pings, takes_broken_text)
+        if transport is None:
+            return None
+        return self._run(transport, routes, handshake.identity, handshake.client, admitted.admission)
 
     async def _run(
-        self, transport: WebSocket, routes: Routes, identity: str, client: tuple[str, int] | None, admission: Admission
+        self, transport: WebSocket, routes: Routes, identity: str, client: Address | None, admission: Admission
     ) -> None:
         with self._server.records.borrowed(identity) as record:
             if admission.registration is not None:
@@ -137,25 +147,25 @@ class Csms:
             leniency = leniency_for(admission, self._tolerance)
             channel = Channel(transport, self._endpoint, record.log, routes.version, leniency)
             gate = Gate(record.registration, admission.must_boot, self._booted)
-            session = Session(channel, routes, record, self._left, gate=gate)
+            session = Session(channel, routes, record, partial(self._left, client), gate=gate)
             connection = self._connections[identity] = Connection(session, client)
             presence = Presence(
                 self._member.arrived(identity) if self._member else None,
                 partial(self._on_connect, connection) if self._on_connect else None,
                 partial(self._on_disconnect, connection) if self._on_disconnect else None,
             )
-            record.log.info("connected with OCPP %s", routes.version.name)
+            record.log.info("connected with OCPP %s (client %s)", routes.version.name, show_address(client))
             self._server.register(identity, session)
             await session.run(presence)
 
-    def _choose(self, pending: PendingHandshake) -> Routes | None:
-        fallback = pending.admission.fallback_version
-        offered = pending.handshake.subprotocols or ((fallback.subprotocol,) if fallback else ())
+    def _choose(self, admitted: Admitted) -> Routes | None:
+        fallback = admitted.admission.fallback_version
+        offered = admitted.handshake.subprotocols or ((fallback.subprotocol,) if fallback else ())
         return next((self._routes[name] for name in offered if name in self._routes), None)
 
-    def _left(self, session: Session, reason: str) -> None:
+    def _left(self, client: Address | None, session: Session, ending: Ending) -> None:
         identity = session.channel.identity
-        session.channel.log.info("disconnected: %s", reason)
+        log_ending(session.channel.log, ending, client, has_heard=session.has_heard)
         if self._server.unregister(identity, session):
             del self._connections[identity]
             if self._member is not None:

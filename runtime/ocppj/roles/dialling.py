@@ -10,8 +10,14 @@ from ocppj.transports.opening import Destination
 
 def endpoint_url(url: str, tls: ssl.SSLContext | None) -> SplitResult:
     """A CSMS's URL, checked. The errors leave the URL out, since it may hold a password."""
-    parts = urlsplit(url)
-    if parts.scheme not in ("ws", "wss") or not parts.hostname or parts.port == 0 or not url.isprintable():
+    from ocppj.transports.client.handshake import check_url
+
+    try:
+        parts = urlsplit(url)
+        is_valid = parts.scheme in ("ws", "wss") and parts.hostname and parts.port != 0 and url.isprintable()
+    except ValueError:
+        is_valid = False
+    if not is_valid:
         raise ValueError("the URL must be of the form ws://host:port/path or wss://host:port/path")
     if parts.username is not None:
         raise ValueError(
@@ -19,6 +25,7 @@ def endpoint_url(url: str, tls: ssl.SSLContext | None) -> SplitResult:
         )
     if tls is not None and parts.scheme == "ws":
         raise ValueError("a TLS context was given, but ws:// is not encrypted: use wss://")
+    check_url(parts.geturl())
     return parts._replace(path=parts.path.rstrip("/"), fragment="")
 
 

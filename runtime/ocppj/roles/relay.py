@@ -15,7 +15,7 @@ from ocppj.model.version import Request, Role
 from ocppj.roles.watching import Watch
 from ocppj.session.caller import Caller
 from ocppj.session.channel import Channel
-from ocppj.session.transport import GIVE_WAY, GOING_AWAY, Step, WebSocket
+from ocppj.session.transport import GIVE_WAY, GOING_AWAY, Ending, Step, WebSocket
 from ocppj.wire.dialects import CALL, CALLERROR, CALLRESULT
 from ocppj.wire.frames import Frame, read_frame
 from ocppj.wire.writing import error_frame
@@ -26,7 +26,7 @@ OWN_PREFIX: Final = "lc-"
 
 class Relay:
     def __init__(
-        self, station: Channel, csms: WebSocket, watch: Watch | None, on_end: Callable[["Relay"], object]
+        self, station: Channel, csms: WebSocket, watch: Watch | None, on_end: Callable[["Relay", Ending], object]
     ) -> None:
         self._station = station
         self._csms = csms
@@ -36,6 +36,7 @@ class Relay:
         self._caller = Caller(station)
         self._relaying = anyio.CancelScope()
         self._close_code = GOING_AWAY
+        self.has_heard = False
         self._held: deque[tuple[str, str | bytes]] = deque()
         """The CSMS's calls that wait behind one of the controller's."""
         self._lookalikes: OrderedDict[str, None] = OrderedDict()
@@ -49,7 +50,13 @@ class Relay:
             with self._relaying:
                 async with anyio.create_task_group() as self._tasks:
                     self._tasks.start_soon(self._read_station)
-                    self.stop(GOING_AWAY, f"the CSMS's side ended: {await self._csms.feed(self._from_csms)}")
+                    ending = await self._csms.feed(self._from_csms)
+                    self._end(
+                        GOING_AWAY,
+                        Ending(
+                            ending.code if ending.is_fault else GOING_AWAY, f"the CSMS's side ended: {ending.reason}"
+                        ),
+                    )
         finally:
             self.stop(GOING_AWAY, "the connection was closed")
             with anyio.CancelScope(shield=True):
@@ -58,11 +65,13 @@ class Relay:
                     closing.start_soon(self._station.transport.close, self._close_code)
 
     def stop(self, code: int, reason: str) -> None:
+        self._end(code, Ending(code, reason))
+
+    def _end(self, close_code: int, ending: Ending) -> None:
         if self._caller.ended is None:
-            self._close_code = code
-            self._caller.end(reason)
-            self._station.log.info("disconnected: %s", reason)
-            self._on_end(self)
+            self._close_code = close_code
+            self._caller.end(ending.reason)
+            self._on_end(self, ending)
             self._relaying.cancel()
 
     async def finish(self, code: int, reason: str, seconds: float) -> None:
@@ -70,9 +79,11 @@ class Relay:
         self.stop(code, reason)
 
     async def _read_station(self) -> None:
-        self.stop(GOING_AWAY, f"the station's side ended: {await self._station.transport.feed(self._from_station)}")
+        ending = await self._station.transport.feed(self._from_station)
+        self._end(GOING_AWAY, Ending(ending.code, f"the station's side ended: {ending.reason}"))
 
     def _from_station(self, data: str | bytes) -> Step:
+        self.has_heard = True
         frame = read_frame(data, self._station.codec.dialect)
         if frame.kind in (CALLRESULT, CALLERROR) and self._keep_reply(frame):
             return GIVE_WAY

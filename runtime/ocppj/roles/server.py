@@ -2,23 +2,25 @@
 
 import ssl
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from http import HTTPStatus
+from inspect import iscoroutinefunction
 from typing import Generic, Literal, Protocol, TypeAlias, TypeVar
 
 import anyio
 from anyio.abc import TaskStatus
 
-from ocppj.model.errors import ConnectionLost, NotConnected, Unauthorized, UnknownStation, quote
-from ocppj.roles.admission import Admission, Authenticate, Handshake, pings_for, read_handshake, read_identity
+from ocppj.model.errors import NotConnected, quote
+from ocppj.roles.admission import Admission, Authenticate, Handshake, pings_for
 from ocppj.roles.asking import ask
+from ocppj.roles.attempt import Attempt, Prepare
+from ocppj.roles.hashing import PATIENCE, Patience
+from ocppj.roles.proxies import Proxies
 from ocppj.session.limits import Limits, unwinding
 from ocppj.session.log import PeerLog
 from ocppj.session.record import StationRecords
-from ocppj.session.transport import GOING_AWAY, NORMAL, PROTOCOL_ERROR, WebSocket
-from ocppj.transports.opening import Opening, Pings
+from ocppj.session.transport import GOING_AWAY, LOST, NORMAL, Ending
+from ocppj.transports.opening import Address, Opening, Pings, show_address
 
 Engine: TypeAlias = Literal["websockets", "picows"]
 
@@ -36,27 +38,14 @@ class LiveConnection(Protocol):
 T = TypeVar("T", bound=LiveConnection)
 
 
-@dataclass(slots=True)
-class PendingHandshake:
+@dataclass(frozen=True, slots=True)
+class Admitted:
     """A station that `authenticate` has let through, and whose handshake is still to be answered."""
 
+    attempt: Attempt
     handshake: Handshake
     admission: Admission
-    opening: Opening
     pings: Pings
-    log: PeerLog
-
-    async def accept(self, subprotocol: str | None) -> WebSocket:
-        return await self.opening.accept(subprotocol, self.pings)
-
-    async def close_unagreed(self) -> None:
-        """With no common subprotocol, the handshake is finished and the socket closed at once (section 3.2)."""
-        offered = quote(", ".join(self.handshake.subprotocols), 80)
-        self.log.warning("refused: no common subprotocol in %s", offered, identity=self.handshake.identity)
-        await (await self.accept(None)).close(PROTOCOL_ERROR, "no common subprotocol")
-
-    async def refuse(self, error: Exception) -> None:
-        await _refuse(self.opening, self.log, self.handshake.identity, error)
 
 
 class Server(Generic[T]):
@@ -65,19 +54,29 @@ class Server(Generic[T]):
     def __init__(
         self,
         authenticate: Authenticate,
-        enter: Callable[[PendingHandshake], Awaitable[Awaitable[None] | None]],
+        enter: Callable[[Admitted], Awaitable[Awaitable[None] | None]],
         limits: Limits,
         pings: Pings,
+        prepare: Prepare | None,
+        proxies: Proxies | None,
     ) -> None:
         if not callable(authenticate):
             raise TypeError("authenticate must be an async function; an open server takes allow_anyone")
+        if iscoroutinefunction(prepare):
+            raise TypeError("prepare must be a plain function, not an async one")
+        if not isinstance(proxies, Proxies | None):
+            raise TypeError('proxies takes a value such as security.Proxies(["10.0.0.0/8"])')
         self.connections: dict[str, T] = {}
         self.records = StationRecords(limits.remembered_stations)
         self._authenticate = authenticate
         self._enter = enter
         self._limits = limits
         self._pings = pings
-        self.log = PeerLog("-")  # one allowance for all refusals: whoever is refused can choose any identity
+        self._prepare = prepare
+        self._proxies = proxies
+        self._log = PeerLog("-")  # one allowance for all refusals: whoever is refused can choose any identity
+        self._entering: dict[str, Attempt] = {}
+        """Stations that are admitted but not yet in `connections`. They count against `Limits.connections`."""
         self._handled = 0
         self._closing = False
         self._emptied: anyio.Event | None = None
@@ -122,35 +121,48 @@ class Server(Generic[T]):
 
     async def _admit(self, opening: Opening) -> Awaitable[None] | None:
         """Apart from `handle`, so that nothing of the handshake lives as long as the connection."""
-        identity = None
+        attempt = Attempt(opening, self._log)
         try:
-            request = opening.take_request()
-            identity = read_identity(request.target)
-            handshake = read_handshake(identity, request)
-            admission = await self._ask(handshake)
+            handshake = attempt.read(self._prepare, self._proxies)
+            self._check_room(handshake.identity)
+            admission = await self._ask(handshake, opening)
+            self._check_room(handshake.identity)
         except Exception as error:
-            await _refuse(opening, self.log, identity, error)
+            await attempt.refuse(error)
             return None
-        with suppress(ConnectionLost):
-            return await self._enter(
-                PendingHandshake(handshake, admission, opening, pings_for(admission, self._pings), self.log)
-            )
-        return None
+        if handshake.identity not in self.connections:
+            self._entering[handshake.identity] = attempt
+        try:
+            return await self._enter(Admitted(attempt, handshake, admission, pings_for(admission, self._pings)))
+        finally:
+            if self._entering.get(handshake.identity) is attempt:
+                del self._entering[handshake.identity]
 
-    async def _ask(self, handshake: Handshake) -> Admission:
-        admission = await ask("authenticate", partial(self._authenticate, handshake), self._limits.handshake_timeout)
+    async def _ask(self, handshake: Handshake, opening: Opening) -> Admission:
+        seconds = self._limits.handshake_timeout
+        token = PATIENCE.set(Patience(anyio.current_time() + seconds, lambda: opening.has_left))
+        try:
+            admission = await ask("authenticate", partial(self._authenticate, handshake), seconds)
+        finally:
+            PATIENCE.reset(token)
         if not isinstance(admission, Admission):
             raise TypeError(f"authenticate returned a {type(admission).__name__}, not an Admission")
+        return admission
+
+    def _check_room(self, identity: str) -> None:
         if self._closing:
             raise NotConnected(SHUTTING_DOWN)
-        if self.records.is_crowded(handshake.identity):
+        if self.records.is_crowded(identity):
             raise NotConnected("too many of its earlier connections are still waiting for a handler")
-        return admission
+        limit, is_new = self._limits.connections, identity not in self.connections and identity not in self._entering
+        if limit is not None and is_new and len(self.connections) + len(self._entering) >= limit:
+            raise NotConnected(f"the server is full: Limits.connections is {limit}")
 
     def register(self, identity: str, connection: T) -> None:
         """The newest connection of an identity wins."""
         old = self.connections.get(identity)
         self.connections[identity] = connection
+        self._entering.pop(identity, None)
         if old is not None:
             old.stop(NORMAL, "replaced by a newer connection")
         if self._closing:  # it was admitted just before the shutdown began
@@ -187,15 +199,11 @@ class Server(Generic[T]):
                 done.set()
 
 
-async def _refuse(opening: Opening, log: PeerLog, identity: str | None, error: Exception) -> None:
-    statuses = {
-        UnknownStation: HTTPStatus.NOT_FOUND,
-        Unauthorized: HTTPStatus.UNAUTHORIZED,
-        NotConnected: HTTPStatus.SERVICE_UNAVAILABLE,
-    }
-    status = next((status for kind, status in statuses.items() if isinstance(error, kind)), None)
-    if status is None:
-        log.exception("refused, because admission failed", identity=identity)
+def log_ending(log: PeerLog, ending: Ending, client: Address | None, *, has_heard: bool = True) -> None:
+    """Links drop every day. It is a warning if a side broke the rules, or if the station never got going."""
+    if ending.code == LOST and not has_heard:
+        log.warning("disconnected before its first frame: %s (client %s)", ending.reason, show_address(client))
     else:
-        log.warning("refused with HTTP %d: %s", status, str(error) or status.phrase, identity=identity)
-    await opening.refuse(status or HTTPStatus.INTERNAL_SERVER_ERROR)
+        (log.warning if ending.is_fault else log.info)(
+            "disconnected: %s (client %s)", ending.reason, show_address(client)
+        )

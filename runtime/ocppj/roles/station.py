@@ -30,7 +30,7 @@ from ocppj.session.limits import Limits
 from ocppj.session.record import StationRecord
 from ocppj.session.routes import routes_of, signable
 from ocppj.session.session import Session
-from ocppj.session.transport import NORMAL
+from ocppj.session.transport import NORMAL, Ending
 from ocppj.transports.opening import Destination, Dial, Pings
 from ocppj.wire.codec import Leniency
 from ocppj.wire.signatures import Signer
@@ -200,9 +200,9 @@ class Station(anyio.AsyncContextManagerMixin):
                 return
         raise NotConnected(f"the CSMS agreed to none of {', '.join(offered)}")
 
-    def _lost(self, _: Session, reason: str) -> None:
+    def _lost(self, _: Session, ending: Ending) -> None:
         self._session = None
-        self._fail(ConnectionLost(reason))
+        self._fail(ConnectionLost(ending.reason))
 
     def _fail(self, failure: OcppError) -> None:
         if self._state is not StationState.CLOSED:

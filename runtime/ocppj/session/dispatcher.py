@@ -15,7 +15,7 @@ from ocppj.wire.frames import CHATTER, UNREADABLE, Frame
 
 
 class Dispatcher:
-    __slots__ = ("_channel", "_outgoing", "_responder", "is_closing", "queues")
+    __slots__ = ("_channel", "_outgoing", "_responder", "has_heard", "is_closing", "queues")
 
     def __init__(self, channel: Channel, responder: Responder, outgoing: OutgoingCalls, tasks: Tasks) -> None:
         self._channel = channel
@@ -25,9 +25,11 @@ class Dispatcher:
         self.queues: dict[object, RequestQueue] = {kind: RequestQueue(responder, tasks) for kind in kinds}
         """CALLs keep their order, and so do SENDs, but neither kind waits for the other."""
         self.is_closing = False
+        self.has_heard = False
 
     def receive(self, data: str | bytes) -> Step | None:
         """The session's `Receiver`. Only a call on an idle connection, or the reply to ours, returns no step."""
+        self.has_heard = True
         frame = self._channel.codec.frame(data)
         queue = self.queues.get(frame.kind)
         return self._take_other(frame) if queue is None else self._take_request(frame, queue)

@@ -8,7 +8,7 @@ from typing import Literal, TypeAlias
 from ocppj.model.base import Model
 from ocppj.model.version import Version
 from ocppj.session.log import PeerLog
-from ocppj.session.transport import NORMAL, Receiver, Step, WebSocket
+from ocppj.session.transport import NORMAL, Ending, Receiver, Step, WebSocket
 
 Direction: TypeAlias = Literal["incoming", "outgoing"]
 
@@ -69,7 +69,7 @@ class Observed:
     version: Version
     log: PeerLog
 
-    async def feed(self, receiver: Receiver, /) -> str:
+    async def feed(self, receiver: Receiver, /) -> Ending:
         def show_and_pass(message: str | bytes) -> Step | None:
             self._show("incoming", message)
             return receiver(message)

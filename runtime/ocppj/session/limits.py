@@ -8,7 +8,7 @@ from ocppj.model.values import MAX_NESTING
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Limits:
-    """Times are in seconds. All but the last hold for each connection alone."""
+    """Times are in seconds. All but the last two hold for each connection alone."""
 
     message_size: int = 4 * 2**20
     """Bytes in an incoming message, after inflation. A larger one closes the connection with code 1009."""
@@ -31,10 +31,13 @@ class Limits:
     then has as long again."""
     remembered_stations: int = 100_000
     """Stations that are not connected, and whose registration and log allowance are kept."""
+    connections: int | None = None
+    """Stations that one server holds. More get HTTP 503, but a station may always replace its own connection."""
 
     def __post_init__(self) -> None:
         for field in fields(self):
-            if not 0 < getattr(self, field.name) < math.inf:
+            value = getattr(self, field.name)
+            if not (value is field.default or 0 < value < math.inf):
                 raise ValueError(f"Limits.{field.name} must be positive and finite")
         if self.nesting > MAX_NESTING:
             raise ValueError(f"Limits.nesting can be {MAX_NESTING} at most")

@@ -25,7 +25,7 @@ from ocppj.session.record import StationRecord
 from ocppj.session.responder import Responder
 from ocppj.session.routes import Routes
 from ocppj.session.tasks import Flag, Tasks, Work
-from ocppj.session.transport import GOING_AWAY
+from ocppj.session.transport import GOING_AWAY, Ending
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,7 +54,7 @@ class Session:
         channel: Channel,
         routes: Routes,
         record: StationRecord,
-        on_end: Callable[["Session", str], None],
+        on_end: Callable[["Session", Ending], None],
         *,
         gate: Gate | None = None,
         link: Link | None = None,
@@ -88,7 +88,7 @@ class Session:
                 try:
                     self._end(await self.channel.transport.feed(self._dispatcher.receive))
                 finally:
-                    self._end("the connection was closed")
+                    self._end(Ending(GOING_AWAY, "the connection was closed"))
                     tasks.start(partial(self._leave, turn, presence))
                 await tasks.idle.wait()
             except BaseException:
@@ -96,11 +96,16 @@ class Session:
                 self._abandon()
                 raise
 
+    @property
+    def has_heard(self) -> bool:
+        """Whether any message has come."""
+        return self._dispatcher.has_heard
+
     def stop(self, code: int, reason: str) -> None:
         """End the connection now. The socket closes in the background, and running handlers may finish."""
         if self.caller.ended is None:
             self._goodbye = (code, reason)
-            self._end(reason)
+            self._end(Ending(code, reason))
 
     async def finish(self, code: int, reason: str, seconds: float) -> None:
         """Take no more calls, let those that were taken reply, and stop. After `seconds`, all is cancelled."""
@@ -154,15 +159,15 @@ class Session:
 
     # Ending
 
-    def _end(self, reason: str) -> None:
+    def _end(self, ending: Ending) -> None:
         if self.caller.ended is None:
-            self.caller.end(reason)
+            self.caller.end(ending.reason)
             self._allow_until(anyio.current_time() + self.channel.endpoint.limits.grace)
             if self._connected is not None:
                 self._connected.cancel()
             if self._tasks.is_open:
                 self._start_closing()
-            self._on_end(self, reason)
+            self._on_end(self, ending)
 
     def _start_closing(self) -> None:
         self._tasks.start(partial(self.channel.transport.close, *self._goodbye))

@@ -1,6 +1,8 @@
 """The seam between a session and a WebSocket."""
 
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Final, Protocol, TypeAlias
 
 import anyio
@@ -11,8 +13,27 @@ from ocppj.session.limits import Limits
 NORMAL: Final = 1000
 GOING_AWAY: Final = 1001
 PROTOCOL_ERROR: Final = 1002
+NO_CODE: Final = 1005
+LOST: Final = 1006
 INVALID_TEXT: Final = 1007
 TOO_BIG: Final = 1009
+_FAULTS: Final = frozenset({PROTOCOL_ERROR, 1003, INVALID_TEXT, TOO_BIG, 1010})
+
+
+@dataclass(frozen=True, slots=True)
+class Ending:
+    """How a connection ended: the close code, whichever side gave it, and the cause in words."""
+
+    code: int
+    reason: str
+
+    @property
+    def is_fault(self) -> bool:
+        """Whether one side could not accept what the other sent."""
+        return self.code in _FAULTS
+
+
+LINK_LOST: Final = Ending(LOST, "the connection was lost")
 
 
 class Transport(Protocol):
@@ -39,8 +60,8 @@ GIVE_WAY: Final[Step] = anyio.lowlevel.checkpoint
 class WebSocket(Protocol):
     """An open WebSocket, as a session or a relay uses it."""
 
-    async def feed(self, receiver: Receiver, /) -> str:
-        """Give each message to `receiver`. Returns why the connection ended, once all that had arrived is given."""
+    async def feed(self, receiver: Receiver, /) -> Ending:
+        """Give each message to `receiver`. Returns how the connection ended, once all that had arrived is given."""
 
     async def send(self, message: str | bytes, /, at_once: bool = False) -> None:
         """As `Transport.send`. It may return a moment before the message is written, unless `at_once` is set."""
@@ -49,14 +70,12 @@ class WebSocket(Protocol):
         """Takes a bounded time, never raises, and may be called again."""
 
 
-async def feed_from(receive: Callable[[], Awaitable[str | bytes]], receiver: Receiver) -> str:
-    """`WebSocket.feed`, for a socket that has to be asked for each message."""
-    try:
+async def feed_from(receive: Callable[[], Awaitable[str | bytes]], receiver: Receiver) -> None:
+    """The loop of `WebSocket.feed`, for a socket that has to be asked for each message."""
+    with suppress(ConnectionLost):
         while True:
             if step := receiver(await receive()):
                 await take(step)
-    except ConnectionLost as lost:
-        return str(lost)
 
 
 async def take(step: Step) -> None:
@@ -67,4 +86,9 @@ async def take(step: Step) -> None:
 
 
 def too_big(limits: Limits) -> str:
-    return f"closed with code {TOO_BIG}: a message is over {limits.message_size} bytes"
+    return f"a message is over {limits.message_size} bytes"
+
+
+def closed_by_us(code: int, reason: str) -> Ending:
+    reason = reason or "the connection was closed"
+    return Ending(code, f"closed with code {code}: {reason}" if code in _FAULTS else reason)

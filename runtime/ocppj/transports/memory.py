@@ -13,8 +13,8 @@ from anyio.abc import TaskGroup
 
 from ocppj.model.errors import ConnectionLost
 from ocppj.session.limits import Limits
-from ocppj.session.transport import NORMAL, TOO_BIG, Receiver, WebSocket, feed_from
-from ocppj.transports.opening import Destination, Handle, Pings, UpgradeRequest, refusal_error
+from ocppj.session.transport import LINK_LOST, NORMAL, TOO_BIG, Ending, Receiver, WebSocket, feed_from
+from ocppj.transports.opening import Address, Destination, Handle, Terms, Upgrade, UpgradeRequest, refusal_error
 
 BUFFER: Final = 1024
 """Messages that one end can have unread, as a socket's buffers would."""
@@ -22,7 +22,7 @@ BUFFER: Final = 1024
 
 @dataclass(slots=True)
 class _Pipe:
-    ended: str | None = None
+    ending: Ending | None = None
     changed: anyio.Event = field(default_factory=anyio.Event)
 
     def notify(self) -> None:
@@ -45,18 +45,19 @@ class MemoryTransport:
         one._other, other._other = other, one
         return one, other
 
-    async def feed(self, receiver: Receiver, /) -> str:
-        return await feed_from(self.receive, receiver)
+    async def feed(self, receiver: Receiver, /) -> Ending:
+        await feed_from(self.receive, receiver)
+        return self._pipe.ending or LINK_LOST
 
     async def send(self, message: str | bytes, /, at_once: bool = False) -> None:
         pipe, other = self._pipe, self._other
         with anyio.move_on_after(self._limits.send_timeout):
-            while len(other._inbox) >= BUFFER and pipe.ended is None:
+            while len(other._inbox) >= BUFFER and pipe.ending is None:
                 await pipe.changed.wait()
         if len(other._inbox) >= BUFFER:
             await self.close(reason="the peer stopped reading")
-        if pipe.ended is not None:
-            raise ConnectionLost(pipe.ended)
+        if pipe.ending is not None:
+            raise ConnectionLost(pipe.ending.reason)
         if len(message.encode() if isinstance(message, str) else message) > other._limits.message_size:
             await other.close(TOO_BIG, "a message is too big")
             return
@@ -66,14 +67,15 @@ class MemoryTransport:
     async def receive(self) -> str | bytes:
         await anyio.lowlevel.checkpoint()
         while not self._inbox:
-            if self._pipe.ended is not None:
-                raise ConnectionLost(self._pipe.ended)
+            if self._pipe.ending is not None:
+                raise ConnectionLost(self._pipe.ending.reason)
             await self._pipe.changed.wait()
         self._pipe.notify()
         return self._inbox.popleft()
 
     async def close(self, code: int = NORMAL, reason: str = "") -> None:
-        self._pipe.ended = self._pipe.ended or f"the connection was closed with code {code} {reason}".strip()
+        ending = Ending(code, f"the connection was closed with code {code} {reason}".strip())
+        self._pipe.ending = self._pipe.ending or ending
         self._pipe.notify()
 
 
@@ -84,12 +86,17 @@ class _Opening:
     answered: anyio.Event = field(default_factory=anyio.Event)
     subprotocol: str | None = None
     refusal: HTTPStatus | None = None
+    peer: Address | None = None
+    has_left = False
 
     def take_request(self) -> UpgradeRequest:
         return self.request
 
-    async def accept(self, subprotocol: str | None, pings: Pings) -> WebSocket:
-        self.subprotocol = subprotocol
+    def check(self, upgrade: Upgrade) -> None:
+        """There is no HTTP here to get wrong."""
+
+    async def accept(self, terms: Terms) -> WebSocket:
+        self.subprotocol = terms.subprotocol
         self.answered.set()
         return self.transport
 

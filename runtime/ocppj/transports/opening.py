@@ -6,9 +6,9 @@ from collections.abc import Callable, Coroutine, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
 from http import HTTPStatus
-from typing import Literal, Protocol, TypeAlias
+from typing import Final, Literal, Protocol, TypeAlias
 
-from ocppj.model.errors import NotConnected, OcppError, Unauthorized, UnknownStation
+from ocppj.model.errors import NotConnected, OcppError, Unauthorized, UnknownStation, quote
 from ocppj.session.limits import Limits
 from ocppj.session.transport import WebSocket
 from ocppj.transports.certificates import Certificate
@@ -43,22 +43,66 @@ class Pings:
         return left if left > _TIMER_SLACK else "ping"
 
 
+Address: TypeAlias = tuple[str, int]
+
+
 @dataclass(frozen=True, slots=True)
-class UpgradeRequest:
+class Upgrade:
+    """A request to open a WebSocket, before anything is read from it."""
+
     target: str = field(repr=False)
     """The path and query, still percent-encoded."""
+    headers: Mapping[str, str] = field(repr=False)
+    """By lower-case name. The values of a repeated header are joined with commas."""
+    client: Address | None = None
+    """The address and port that it comes from."""
+
+
+@dataclass(frozen=True, slots=True)
+class UpgradeRequest:
+    """The same, as a server hands it over."""
+
+    target: str = field(repr=False)
     headers: Sequence[tuple[str, str]] = field(repr=False)
-    client: tuple[str, int] | None = None
     certificate: Certificate | None = None
 
 
+class BadRequest(Exception):
+    """A client that got no further than TLS or HTTP. `status` is None if it cannot be given an answer."""
+
+    def __init__(self, status: HTTPStatus | None, cause: str, target: str = "") -> None:
+        super().__init__(cause)
+        self.status = status
+        self.target = target
+        """If that much could be read, so that the log can name the station."""
+
+
+@dataclass(frozen=True, slots=True)
+class Terms:
+    """What a WebSocket is opened with."""
+
+    subprotocol: str | None
+    pings: Pings
+    takes_broken_text: bool = False
+
+
 class Opening(Protocol):
-    """A request to open a WebSocket. Exactly one of the methods is called."""
+    """A client that wants a WebSocket. It is either accepted or refused, once."""
+
+    @property
+    def peer(self) -> Address | None:
+        """The other end of the socket, which may be a proxy."""
+
+    @property
+    def has_left(self) -> bool: ...
 
     def take_request(self) -> UpgradeRequest:
-        """Called once, so that the headers are not kept for as long as the connection."""
+        """Called once, so that the headers are not kept for as long as the connection. Raises `BadRequest`."""
 
-    async def accept(self, subprotocol: str | None, pings: Pings) -> WebSocket:
+    def check(self, upgrade: Upgrade) -> None:
+        """Make the checks of RFC 6455 on the request, as the application has prepared it. Raises `BadRequest`."""
+
+    async def accept(self, terms: Terms) -> WebSocket:
         """Raises `ConnectionLost` if the client has left meanwhile."""
 
     async def refuse(self, status: HTTPStatus) -> None: ...
@@ -88,9 +132,27 @@ def refusal_response(status: HTTPStatus) -> tuple[list[tuple[str, str]], bytes]:
     headers = [("Content-Type", "text/plain"), ("Content-Length", str(len(body)))]
     if status is HTTPStatus.UNAUTHORIZED:
         headers.append(("WWW-Authenticate", 'Basic realm="OCPP"'))
+    elif status is HTTPStatus.UPGRADE_REQUIRED:
+        headers.append(("Upgrade", "websocket"))
+    elif status is HTTPStatus.METHOD_NOT_ALLOWED:
+        headers.append(("Allow", "GET"))
     return headers, body
 
 
-def refusal_error(status: int) -> OcppError:
+NEEDS_TLS: Final = "This Port Needs TLS"
+"""Our server's reason phrase for plain HTTP on a TLS port. A client sees it, even if it reads no body."""
+
+
+def refusal_error(status: int, phrase: str = "") -> OcppError:
     kinds: Mapping[int, type[OcppError]] = {HTTPStatus.NOT_FOUND: UnknownStation, HTTPStatus.UNAUTHORIZED: Unauthorized}
-    return kinds.get(status, NotConnected)(f"the server answered the handshake with HTTP {status}")
+    advice = ": the port needs TLS, so use wss://" if phrase == NEEDS_TLS else ""
+    return kinds.get(status, NotConnected)(f"the server answered the handshake with HTTP {status}{advice}")
+
+
+def show_address(address: Address | None) -> str:
+    """For the log. An address can come from a header or a hook, so it is not taken on trust."""
+    if address is None:
+        return "an unknown address"
+    host, port = str(address[0]), address[1]
+    host = (f"[{host}]" if ":" in host else host) if host.isprintable() and len(host) < 64 else quote(host)
+    return f"{host}:{port}" if port else host

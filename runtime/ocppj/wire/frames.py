@@ -30,6 +30,12 @@ _SEPARATOR = re.compile(rf"{_SPACE}(?:(,){_SPACE}|\]{_SPACE}\Z)").match
 _MAX_ELEMENTS = 6
 
 
+class BrokenText(bytes):
+    """A text message that is not UTF-8."""
+
+    __slots__ = ()
+
+
 @dataclass(slots=True)
 class Frame:
     text: str
@@ -89,6 +95,9 @@ class _Scan:
     def _text(self, data: str | bytes) -> str:
         if isinstance(data, str):
             return data
+        if isinstance(data, BrokenText):
+            self._mendable("text that is not UTF-8", bytes(data))
+            return data.decode(errors="replace")
         try:
             text = data.decode()
         except UnicodeDecodeError:

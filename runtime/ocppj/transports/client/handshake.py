@@ -3,6 +3,7 @@
 import ssl
 from collections.abc import AsyncIterator, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
 from functools import cache
 from typing import Self
 
@@ -19,6 +20,7 @@ from ocppj.session.transport import WebSocket
 from ocppj.transports.client.deflate import OFFER, BoundedDeflate
 from ocppj.transports.client.socket import ClientSocket
 from ocppj.transports.opening import Destination, refusal_error
+from ocppj.transports.tls import client_tls, explain
 
 
 class _BareSession(AsyncWebSocketSession):
@@ -33,30 +35,66 @@ class _BareSession(AsyncWebSocketSession):
         yield self
 
 
+_TCP, _TLS, _HTTP = "the TCP connection", "the TLS handshake", "the wait for the server's answer"
+_STAGES = {"connection.start_tls.started": _TLS, "http11.send_request_headers.started": _HTTP}
+
+
+@dataclass(slots=True)
+class _Progress:
+    """How far a handshake has come, so that a failure can say where it happened."""
+
+    has_tls: bool
+    stage: str = _TCP
+
+    def explain(self, error: BaseException) -> str:
+        if isinstance(error, ssl.SSLError) and not isinstance(error, ssl.SSLEOFError):
+            return explain(error)
+        if self.stage == _TLS:
+            return "the TLS handshake failed: the server closed it, so check the port, TLS version and cipher suites"
+        cause = quote(str(error) or type(error).__name__, 200)
+        if self.stage == _HTTP and (isinstance(error, OSError | anyio.EndOfStream) or "disconnected" in cause):
+            hint = "it may want a client certificate" if self.has_tls else "the port may need TLS, and so wss://"
+            return f"the server closed the connection without an answer: {hint}"
+        return cause
+
+
 @cache
 def _system_trust() -> ssl.SSLContext:
-    return ssl.create_default_context()
+    return client_tls()
+
+
+def check_url(url: str) -> None:
+    """Raises ValueError for what httpx or the resolver would refuse later. The error leaves the URL out."""
+    try:
+        host = httpx.URL(url).host
+        host.encode("idna")
+    except (httpx.InvalidURL, UnicodeError):
+        host = ""
+    if not host or (":" not in host and not set(host).isdisjoint("% \\")):
+        raise ValueError("the URL's host is not a valid name or address")
 
 
 @asynccontextmanager
 async def dial(destination: Destination) -> AsyncIterator[tuple[WebSocket, str | None]]:
-    limits = destination.limits
+    limits, progress = destination.limits, _Progress(destination.url.startswith("wss"))
     async with AsyncExitStack() as stack:
         try:
             with anyio.fail_after(limits.handshake_timeout):
-                session = await _open(destination, stack)
+                session = await _open(destination, stack, progress)
             socket = ClientSocket(session.stream, _framing(session, destination), limits, destination.pings)
         except WebSocketUpgradeError as refusal:
-            raise refusal_error(refusal.response.status_code) from None
+            raise refusal_error(refusal.response.status_code, refusal.response.reason_phrase) from None
         except TimeoutError:
-            raise NotConnected(f"no handshake within {limits.handshake_timeout:g} s") from None
-        except (httpx.HTTPError, OSError, ValueError) as error:
-            raise NotConnected(f"cannot connect: {quote(_root_cause(error), 200)}") from error
+            raise NotConnected(
+                f"no handshake within {limits.handshake_timeout:g} s: {progress.stage} timed out"
+            ) from None
+        except (httpx.HTTPError, httpx.InvalidURL, OSError, ValueError) as error:
+            raise NotConnected(f"cannot connect: {progress.explain(_root_cause(error))}") from error
         async with socket.running():
             yield socket, session.subprotocol
 
 
-async def _open(destination: Destination, stack: AsyncExitStack) -> AsyncWebSocketSession:
+async def _open(destination: Destination, stack: AsyncExitStack, progress: _Progress) -> AsyncWebSocketSession:
     # A client of its own: a shared one would allow 100 connections. No proxy or .netrc is taken from the environment.
     client = httpx.AsyncClient(verify=destination.tls or _system_trust(), timeout=None, trust_env=False)
     await stack.enter_async_context(client)
@@ -66,15 +104,18 @@ async def _open(destination: Destination, stack: AsyncExitStack) -> AsyncWebSock
     async def trace(event: str, details: Mapping[str, httpcore.AsyncNetworkStream]) -> None:
         if event == "connection.connect_tcp.complete":  # httpcore leaves it open if the TLS handshake is cancelled
             stack.push_async_callback(details["return_value"].aclose)
+        progress.stage = _STAGES.get(event, progress.stage)
+
+    url = httpx.URL(destination.url)  # httpx logs the URL, and its query may hold a token: httpcore alone is told that
 
     return await stack.enter_async_context(
         aconnect_ws(
-            destination.url,
+            str(url.copy_with(query=None)),
             client,
             subprotocols=subprotocols,
             headers=headers,
             session_class=_BareSession,
-            extensions={"trace": trace},
+            extensions={"trace": trace, "target": url.raw_path},
         )
     )
 
@@ -83,23 +124,31 @@ def _framing(session: AsyncWebSocketSession, destination: Destination) -> Connec
     """Make the checks of RFC 6455, section 4.1, that httpx-ws leaves out."""
     response = session.response
     assert response is not None
+    if response.headers.get("Upgrade", "").lower() != "websocket":
+        raise ValueError("the server's Upgrade header is not websocket")
+    if "upgrade" not in [each.lower() for each in response.headers.get_list("Connection", split_commas=True)]:
+        raise ValueError("the server's Connection header is not Upgrade")
     token = generate_accept_token(response.request.headers["Sec-WebSocket-Key"].encode())
     if response.headers.get("Sec-WebSocket-Accept") != token.decode():
         raise ValueError("the server's Sec-WebSocket-Accept is wrong")
     if session.subprotocol and session.subprotocol not in destination.subprotocols:
         raise ValueError("the server chose a subprotocol that was not offered")
     agreed = response.headers.get("Sec-WebSocket-Extensions")
+    if agreed and not destination.compression:
+        raise ValueError("the server chose an extension that was not offered")
     return Connection(
         ConnectionType.CLIENT, [BoundedDeflate(agreed, destination.limits.message_size)] if agreed else []
     )
 
 
-def _root_cause(error: BaseException) -> str:
+def _root_cause(error: BaseException) -> BaseException:
     """httpx and anyio both wrap the error that says what happened."""
     while True:
         inner = error.exceptions[0] if isinstance(error, BaseExceptionGroup) else error.__cause__
+        if isinstance(error, ssl.SSLError):
+            return error
         if inner is None and error.args and isinstance(error.args[0], BaseException):
             inner = error.args[0]  # httpcore's pool erases the cause, but its errors also have it as their argument
         if inner is None:
-            return str(error) or type(error).__name__
+            return error
         error = inner

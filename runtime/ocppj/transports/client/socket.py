@@ -11,9 +11,19 @@ import httpcore
 from wsproto import events
 from wsproto.connection import Connection
 
-from ocppj.model.errors import ConnectionLost
+from ocppj.model.errors import ConnectionLost, quote
 from ocppj.session.limits import Limits
-from ocppj.session.transport import GOING_AWAY, NORMAL, TOO_BIG, Receiver, feed_from, too_big
+from ocppj.session.transport import (
+    GOING_AWAY,
+    LINK_LOST,
+    NORMAL,
+    TOO_BIG,
+    Ending,
+    Receiver,
+    closed_by_us,
+    feed_from,
+    too_big,
+)
 from ocppj.transports.opening import Pings
 
 CHUNK: Final = 2**16
@@ -36,25 +46,26 @@ class ClientSocket:
         self._outgoing: deque[tuple[bytes, anyio.Event]] = deque()
         self._has_outgoing = anyio.Event()
         self._reading: anyio.CancelScope | None = None
-        self._ended: str | None = None
+        self._ending: Ending | None = None
         self._unwritable = False
         self._over = False
         self._said_goodbye = False
         self._read_lock = anyio.Lock(fast_acquire=True)
 
-    async def feed(self, receiver: Receiver, /) -> str:
-        return await feed_from(self.receive, receiver)
+    async def feed(self, receiver: Receiver, /) -> Ending:
+        await feed_from(self._receive, receiver)
+        return self._ending or LINK_LOST
 
     async def send(self, message: str | bytes, /, at_once: bool = False) -> None:
-        if self._ended is None and not self._unwritable:
+        if self._ending is None and not self._unwritable:
             await self._put(
                 events.TextMessage(message) if isinstance(message, str) else events.BytesMessage(message)
             ).wait()
             if not self._unwritable:
                 return
-        raise ConnectionLost(self._ended or "the connection was lost")
+        raise ConnectionLost((self._ending or LINK_LOST).reason)
 
-    async def receive(self) -> str | bytes:
+    async def _receive(self) -> str | bytes:
         while not self._over:
             match event := next(self._events, None):
                 case None:
@@ -62,16 +73,17 @@ class ClientSocket:
                 case events.TextMessage() | events.BytesMessage():
                     if (message := self._collect(event)) is not None:
                         return message
-                case events.Ping() if self._ended is None:
+                case events.Ping() if self._ending is None:
                     await self._put(event.response()).wait()
                 case events.CloseConnection():  # the peer's, or wsproto's verdict on a bad frame
                     self._say_goodbye(event.code, "")
-                    self._finish(f"the connection was closed with code {int(event.code)}")
-        raise ConnectionLost(self._ended)
+                    detail = f": {quote(event.reason, 100)}" if event.reason else ""
+                    self._finish(Ending(event.code, f"the connection was closed with code {int(event.code)}{detail}"))
+        raise ConnectionLost((self._ending or LINK_LOST).reason)
 
     async def close(self, code: int = NORMAL, reason: str = "") -> None:
         self._say_goodbye(code, reason)
-        self._finish(reason or "the connection was closed")
+        self._finish(closed_by_us(code, reason))
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -116,7 +128,7 @@ class ClientSocket:
                     self._outgoing.popleft()
                     written.set()
         except httpcore.TimeoutException:
-            self._finish("the peer stopped reading")
+            self._finish(Ending(GOING_AWAY, "the peer stopped reading"))
         except _NETWORK_ERRORS:
             pass  # reading goes on, since messages may be waiting ahead of the error
         finally:
@@ -126,10 +138,10 @@ class ClientSocket:
 
     async def _keep_alive(self) -> None:
         pinged = -math.inf
-        while self._ended is None:
+        while self._ending is None:
             match self._pings.next_step(anyio.current_time(), self._heard, pinged):
                 case "drop":
-                    self._finish("the peer did not answer a ping")
+                    self._finish(Ending(GOING_AWAY, "the peer did not answer a ping"))
                 case "ping":
                     pinged = anyio.current_time()
                     await self._put(events.Ping()).wait()
@@ -145,7 +157,7 @@ class ClientSocket:
             async with self._read_lock:
                 data = await self._stream.read(CHUNK)
         if not data:
-            self._finish("the connection was lost")
+            self._finish(LINK_LOST)
             return
         self._heard = anyio.current_time()
         self._framing.receive_data(data)
@@ -155,7 +167,7 @@ class ClientSocket:
         self._partial += event.data.encode() if isinstance(event, events.TextMessage) else event.data
         if len(self._partial) > self._limits.message_size:
             self._say_goodbye(TOO_BIG, "")
-            self._finish(too_big(self._limits))
+            self._finish(closed_by_us(TOO_BIG, too_big(self._limits)))
         elif event.message_finished:
             whole, self._partial = self._partial, bytearray()
             return whole.decode() if isinstance(event, events.TextMessage) else bytes(whole)
@@ -171,12 +183,12 @@ class ClientSocket:
         return written
 
     def _say_goodbye(self, code: int, reason: str) -> None:
-        if self._ended is None:
+        if self._ending is None:
             self._said_goodbye = True
             self._put(events.CloseConnection(code, reason))
 
-    def _finish(self, reason: str) -> None:
-        self._ended = self._ended or reason
+    def _finish(self, ending: Ending) -> None:
+        self._ending = self._ending or ending
         self._over = True
         if self._reading is not None:
             self._reading.cancel()

@@ -10,9 +10,21 @@ import anyio
 
 from ocppj.model.errors import ConnectionLost
 from ocppj.session.limits import Limits
-from ocppj.session.transport import NORMAL, TOO_BIG, Receiver, WebSocket, feed_from, too_big
+from ocppj.session.transport import (
+    GOING_AWAY,
+    LINK_LOST,
+    NO_CODE,
+    NORMAL,
+    TOO_BIG,
+    Ending,
+    Receiver,
+    WebSocket,
+    closed_by_us,
+    feed_from,
+    too_big,
+)
 from ocppj.transports import certificates
-from ocppj.transports.opening import Opening, Pings, UpgradeRequest, refusal_response
+from ocppj.transports.opening import Address, Opening, Terms, Upgrade, UpgradeRequest, refusal_response
 
 # The same types as Starlette's, Any included, so that mounting the app type-checks.
 Event: TypeAlias = MutableMapping[str, Any]
@@ -57,14 +69,14 @@ async def _respond(send: Send, prefix: str, status: HTTPStatus) -> None:
 class _AsgiSocket:
     """First an `Opening`, then its `WebSocket`."""
 
-    __slots__ = ("_ended", "_feeding", "_limits", "_receive", "_scope", "_send")
+    __slots__ = ("_ending", "_feeding", "_limits", "_receive", "_scope", "_send")
 
     def __init__(self, scope: Event, receive: Receive, send: Send, limits: Limits) -> None:
         self._scope = scope
         self._receive = receive
         self._send = send
         self._limits = limits
-        self._ended: str | None = None
+        self._ending: Ending | None = None
         self._feeding = anyio.CancelScope()
 
     def take_request(self) -> UpgradeRequest:
@@ -77,13 +89,23 @@ class _AsgiSocket:
         certificate = None
         if tls.get("client_cert_chain") and tls.get("client_cert_name") and not tls.get("client_cert_error"):
             certificate = certificates.from_text(tls["client_cert_name"], next(iter(tls["client_cert_chain"])))
-        client = scope.get("client")
-        return UpgradeRequest(
-            f"{path}?{query}" if query else path, headers, client and (client[0], client[1]), certificate
-        )
+        return UpgradeRequest(f"{path}?{query}" if query else path, headers, certificate)
 
-    async def accept(self, subprotocol: str | None, pings: Pings) -> WebSocket:
-        await self._emit({"type": "websocket.accept", "subprotocol": subprotocol})
+    @property
+    def peer(self) -> Address | None:
+        client = self._scope.get("client")
+        return (client[0], client[1]) if client else None
+
+    @property
+    def has_left(self) -> bool:
+        """ASGI does not show it before the handshake is answered."""
+        return False
+
+    def check(self, upgrade: Upgrade) -> None:
+        """The ASGI server has made the checks, on the request as it came."""
+
+    async def accept(self, terms: Terms) -> WebSocket:
+        await self._emit({"type": "websocket.accept", "subprotocol": terms.subprotocol})
         return self
 
     async def refuse(self, status: HTTPStatus) -> None:
@@ -93,30 +115,31 @@ class _AsgiSocket:
             else:
                 await self._emit({"type": "websocket.close"})  # the server makes this a 403
 
-    async def feed(self, receiver: Receiver, /) -> str:
+    async def feed(self, receiver: Receiver, /) -> Ending:
         with self._feeding:  # `_end` cancels it
-            return await feed_from(self._next_message, receiver)
-        return self._ended or "the connection was lost"
+            await feed_from(self._next_message, receiver)
+        return self._ending or LINK_LOST
 
     async def _next_message(self) -> str | bytes:
-        while self._ended is None:
+        while self._ending is None:
             event = await self._receive()
             if event["type"] != "websocket.receive":
-                self._end(f"the connection was closed with code {event.get('code', 1005)}")
+                code = int(event.get("code", NO_CODE))
+                self._end(Ending(code, f"the connection was closed with code {code}"))
             elif self._is_too_big(message := event["bytes"] if event.get("text") is None else event["text"]):
                 await self.close(TOO_BIG, too_big(self._limits))
             else:
                 return cast(str | bytes, message)
-        raise ConnectionLost(self._ended)
+        raise ConnectionLost(self._ending.reason)
 
     async def send(self, message: str | bytes, /, at_once: bool = False) -> None:
-        if self._ended is not None:
-            raise ConnectionLost(self._ended)
+        if self._ending is not None:
+            raise ConnectionLost(self._ending.reason)
         await self._emit({"type": "websocket.send", "text" if isinstance(message, str) else "bytes": message})
 
     async def close(self, code: int = NORMAL, reason: str = "") -> None:
-        if self._ended is None:
-            self._end(reason or "the connection was closed")
+        if self._ending is None:
+            self._end(closed_by_us(code, reason))
             with suppress(ConnectionLost), anyio.move_on_after(self._limits.close_timeout, shield=True):
                 await self._emit({"type": "websocket.close", "code": code, "reason": reason})
 
@@ -129,12 +152,12 @@ class _AsgiSocket:
             with anyio.move_on_after(self._limits.send_timeout):
                 await self._send(event)
                 return
-            self._end("the peer stopped reading")
+            self._end(Ending(GOING_AWAY, "the peer stopped reading"))
         except (OSError, RuntimeError):  # ASGI 2.4 asks for OSError; uvicorn raises RuntimeError after a close
             pass  # `feed` goes on, since messages may be waiting ahead of the disconnect
-        raise ConnectionLost(self._ended or "the connection was lost")
+        raise ConnectionLost((self._ending or LINK_LOST).reason)
 
-    def _end(self, reason: str) -> None:
-        if self._ended is None:
-            self._ended = reason
+    def _end(self, ending: Ending) -> None:
+        if self._ending is None:
+            self._ending = ending
             self._feeding.cancel()

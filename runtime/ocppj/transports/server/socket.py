@@ -5,11 +5,23 @@ import math
 from functools import partial
 from typing import Final, Protocol
 
-from ocppj.model.errors import ConnectionLost
+from ocppj.model.errors import ConnectionLost, quote
 from ocppj.session.limits import Limits
 from ocppj.session.tasks import callback_context
-from ocppj.session.transport import GOING_AWAY, INVALID_TEXT, NORMAL, TOO_BIG, Receiver, Step, take
-from ocppj.transports.opening import Pings
+from ocppj.session.transport import (
+    GOING_AWAY,
+    INVALID_TEXT,
+    LINK_LOST,
+    NORMAL,
+    TOO_BIG,
+    Ending,
+    Receiver,
+    Step,
+    closed_by_us,
+    take,
+)
+from ocppj.transports.opening import Terms
+from ocppj.wire.frames import BrokenText
 
 PAUSE_SIZE: Final = 2**16
 """Reading pauses while this much is waiting to be received."""
@@ -49,18 +61,19 @@ class Batch:
 
 class Socket:
     __slots__ = (
-        *("_backlog", "_batch", "_closed", "_direct", "_ended", "_fragments", "_inbox", "_is_text", "_limits", "_loop"),
-        *("_paused", "_pings", "_stall_timer", "_timer", "_unsent", "_wake_up", "_writable", "engine", "heard"),
-        "stream",
+        *("_backlog", "_batch", "_closed", "_direct", "_ending", "_fragments", "_inbox", "_is_text", "_limits"),
+        *("_loop", "_paused", "_pings", "_stall_timer", "_takes_broken_text", "_timer", "_unsent", "_wake_up"),
+        *("_writable", "engine", "heard", "stream"),
     )
     engine: Engine
 
-    def __init__(self, stream: asyncio.Transport, limits: Limits, pings: Pings, batch: Batch) -> None:
+    def __init__(self, stream: asyncio.Transport, limits: Limits, terms: Terms, batch: Batch) -> None:
         self.stream = stream
         self._batch = batch
         self._unsent: tuple[bytes, bool] | None = None
         self._limits = limits
-        self._pings = pings
+        self._pings = pings = terms.pings
+        self._takes_broken_text = terms.takes_broken_text
         self._loop = asyncio.get_running_loop()
         self._inbox: list[str | bytes] = []
         self._backlog = 0
@@ -71,7 +84,7 @@ class Socket:
         self._wake_up: asyncio.Future[Step | None] | None = None
         self._writable: asyncio.Event | None = None
         self._closed = self._loop.create_future()
-        self._ended: str | None = None
+        self._ending: Ending | None = None
         self.heard = self._loop.time()
         """When the peer last showed a sign of life."""
         self._stall_timer: asyncio.TimerHandle | None = None
@@ -79,14 +92,14 @@ class Socket:
 
     # The transport
 
-    async def feed(self, receiver: Receiver, /) -> str:
+    async def feed(self, receiver: Receiver, /) -> Ending:
         """This task mostly sleeps: a message that finds nothing ahead of it goes to `receiver` from the callback."""
         context = callback_context()
 
         def direct(message: str | bytes) -> Step | None:
             return context.run(receiver, message)
 
-        while self._inbox or self._ended is None:
+        while self._inbox or self._ending is None:
             if self._inbox:
                 step = receiver(self._next_message())
             else:
@@ -98,10 +111,10 @@ class Socket:
             if step is not None:
                 await take(step)
                 step = None  # an idle connection should not hold its last message
-        return self._ended
+        return self._ending
 
     async def send(self, message: str | bytes, /, at_once: bool = False) -> None:
-        if self._ended is None and not self.stream.is_closing():
+        if self._ending is None and not self.stream.is_closing():
             if self._unsent is None:
                 self._batch.add(self)
             else:
@@ -111,24 +124,24 @@ class Socket:
                 self.flush()
             if self._writable is not None:
                 await self._writable.wait()
-            if self._ended is None and not (at_once and self.stream.is_closing()):
+            if self._ending is None and not (at_once and self.stream.is_closing()):
                 return
-        raise ConnectionLost(self._ended or "the connection was lost")
+        raise ConnectionLost((self._ending or LINK_LOST).reason)
 
     async def close(self, code: int = NORMAL, reason: str = "") -> None:
-        self.fail(code, reason or "the connection was closed")
+        self.fail(code, reason)
         await asyncio.shield(self._closed)
 
     def flush(self) -> None:
         unsent, self._unsent = self._unsent, None
-        if unsent is not None and self._ended is None and not self.stream.is_closing():
+        if unsent is not None and self._ending is None and not self.stream.is_closing():
             self.engine.send(*unsent)
 
     # What the engine reports
 
     def on_data(self, data: bytes, is_text: bool | None, is_last: bool) -> None:
         """A data frame, inflated. `is_text` is None for a continuation."""
-        if self._ended is not None:
+        if self._ending is not None:
             return
         if is_text is not None:
             self._is_text = is_text
@@ -141,8 +154,10 @@ class Socket:
         try:
             message = data.decode() if self._is_text else bytes(data)
         except UnicodeDecodeError:
-            self.fail(INVALID_TEXT, "a text message is not UTF-8")
-            return
+            if not self._takes_broken_text:
+                self.fail(INVALID_TEXT, "a text message is not UTF-8 (Tolerance.FRAMING would accept this)")
+                return
+            message = BrokenText(data)
         if self._direct is None:
             self._hold(message)
             return
@@ -169,26 +184,26 @@ class Socket:
 
     def fail(self, code: int, reason: str) -> None:
         """Begin the closing handshake."""
-        if self._ended is None:
+        if self._ending is None:
             self.flush()
-            self.end(reason)
+            self.end(closed_by_us(code, reason))
             self.engine.close(code, reason)
 
-    def end(self, reason: str) -> None:
+    def end(self, ending: Ending) -> None:
         """No more messages will come or go. The peer has a little time to close its side."""
-        if self._ended is None:
-            self._ended = reason
+        if self._ending is None:
+            self._ending = ending
             self._set_timer(self._loop.call_later(self._limits.close_timeout, self.stream.abort))
             self._wake(None)
             self.on_writable()
 
     def on_lost(self) -> None:
-        self.end("the connection was lost")
+        self.end(LINK_LOST)
         self._set_timer(None)
         self._closed.set_result(None)
 
     def on_unwritable(self) -> None:
-        if self._ended is None:
+        if self._ending is None:
             self._writable = asyncio.Event()
             self._check_progress(None)
             self._regulate()
@@ -215,7 +230,7 @@ class Socket:
 
     def _regulate(self) -> None:
         """Reading also pauses while the peer is not reading, or its pings would pile up as pongs."""
-        pause = self._ended is None and (self._backlog > PAUSE_SIZE or self._writable is not None)
+        pause = self._ending is None and (self._backlog > PAUSE_SIZE or self._writable is not None)
         if pause != self._paused and not self.stream.is_closing():
             self._paused = pause
             self.heard = self._loop.time()
@@ -246,6 +261,20 @@ class Socket:
     def _drop(self, reason: str) -> None:
         self.fail(GOING_AWAY, reason)
         self.stream.abort()
+
+
+def closed_by_peer(code: int, reason: str) -> Ending:
+    detail = f": {quote(reason, 100)}" if reason else ""
+    return Ending(code, f"the peer closed the connection with code {code:d}{detail}")
+
+
+def feed_protocol(protocol: asyncio.BufferedProtocol, unread: memoryview) -> None:
+    """Give a protocol data as if its socket had just read it."""
+    while unread:
+        buffer = memoryview(protocol.get_buffer(-1))
+        part, unread = unread[: len(buffer)], unread[len(buffer) :]
+        buffer[: len(part)] = part
+        protocol.buffer_updated(len(part))
 
 
 async def _raise(error: Exception) -> None:

@@ -1,16 +1,21 @@
 """Framing by websockets' protocol object."""
 
 import asyncio
+import zlib
 from typing import Final
 
-from websockets.exceptions import InvalidState
+from websockets.exceptions import InvalidState, PayloadTooBig, ProtocolError
+from websockets.extensions import Extension
 from websockets.frames import Frame, Opcode
-from websockets.http11 import Response
-from websockets.protocol import State
-from websockets.server import ServerProtocol
+from websockets.protocol import Protocol, Side, State
 
 from ocppj.model.errors import quote
-from ocppj.transports.server.socket import Socket
+from ocppj.session.limits import Limits
+from ocppj.session.transport import PROTOCOL_ERROR, TOO_BIG, closed_by_us, too_big
+from ocppj.transports.inflation import TooBig
+from ocppj.transports.server.deflate import WORTH_DEFLATING, Deflate
+from ocppj.transports.server.socket import Socket, closed_by_peer
+from ocppj.transports.server.upgrade import SILENT
 
 SLICE: Final = 2**13
 """websockets inflates all that it is fed at once, a thousandfold at worst, so it is fed this much at a time."""
@@ -18,22 +23,68 @@ SLICE: Final = 2**13
 _IS_TEXT: Final = {Opcode.TEXT: True, Opcode.BINARY: False, Opcode.CONT: None}
 
 
-class WebsocketsEngine(asyncio.BufferedProtocol):
-    __slots__ = ("_buffer", "_now", "_protocol", "_socket")
+class _DeflateExtension(Extension):
+    def __init__(self, deflate: Deflate) -> None:
+        self._deflate = deflate
+        self._is_compressed = False
 
-    def __init__(
-        self, socket: Socket, protocol: ServerProtocol, response: Response, early: bytes, buffer: memoryview
-    ) -> None:
-        """All of a server's connections read into one `buffer`. Left to itself, asyncio maps 256 KiB for each read."""
+    def decode(self, frame: Frame, *, max_size: int | None = None) -> Frame:
+        if frame.opcode in (Opcode.TEXT, Opcode.BINARY):
+            self._is_compressed, frame.rsv1 = frame.rsv1, False
+        if self._is_compressed and frame.opcode in _IS_TEXT:
+            try:
+                frame.data = self._deflate.inflate(bytes(frame.data), frame.fin, max_size or 0)
+            except TooBig:
+                raise PayloadTooBig(None, max_size or 0) from None
+            except zlib.error:
+                raise ProtocolError("a message cannot be inflated") from None
+        return frame
+
+    def encode(self, frame: Frame) -> Frame:
+        if len(frame.data) < WORTH_DEFLATING:  # as every control frame is
+            return frame
+        return Frame(frame.opcode, self._deflate.deflate(bytes(frame.data)), rsv1=True)
+
+
+class _Lengths:
+    """Follows the frames' headers. RFC 6455 forbids a length in a longer form than it needs, as picows does too."""
+
+    __slots__ = ("_partial", "_skip")
+
+    def __init__(self) -> None:
+        self._skip = 0
+        self._partial = b""
+
+    def fault_in(self, data: bytes) -> int | None:
+        """Where the first such frame begins, if there is one."""
+        carried, self._partial = len(self._partial), self._partial + data
+        stream, at = self._partial, self._skip
+        while at + 2 <= len(stream):
+            size, width = stream[at + 1] & 0x7F, 0
+            if size > 125:
+                width, least = (2, 126) if size == 126 else (8, 2**16)
+                if at + 2 + width > len(stream):
+                    break
+                size = int.from_bytes(stream[at + 2 : at + 2 + width])
+                if size < least:
+                    return max(0, at - carried)
+            at += 2 + width + 4 + size  # a frame with no mask is the parser's to refuse
+        self._skip, self._partial = max(0, at - len(stream)), stream[at:]
+        return None
+
+
+class WebsocketsEngine(asyncio.BufferedProtocol):
+    __slots__ = ("_buffer", "_lengths", "_limits", "_now", "_protocol", "_socket")
+
+    def __init__(self, socket: Socket, deflate: Deflate | None, limits: Limits, buffer: memoryview) -> None:
         self._buffer = buffer
+        self._limits = limits
         self._socket = socket
-        self._protocol = protocol
+        self._protocol = Protocol(Side.SERVER, state=State.OPEN, max_size=limits.message_size, logger=SILENT)
+        self._protocol.extensions = [_DeflateExtension(deflate)] if deflate else []
+        self._lengths = _Lengths()
         self._now = asyncio.get_running_loop().time
         socket.engine = self
-        socket.stream.set_protocol(self)
-        protocol.send_response(response)
-        self._flush()
-        self._feed(memoryview(early))
 
     def send(self, data: bytes, is_text: bool, /) -> None:
         try:
@@ -55,24 +106,25 @@ class WebsocketsEngine(asyncio.BufferedProtocol):
         return self._buffer
 
     def buffer_updated(self, nbytes: int) -> None:
-        self._feed(self._buffer[:nbytes])
-
-    def _feed(self, data: memoryview) -> None:
         socket, protocol = self._socket, self._protocol
         socket.heard = self._now()
-        for start in range(0, len(data), SLICE):
-            was_open = protocol.state is State.OPEN
-            protocol.receive_data(bytes(data[start : start + SLICE]))
+        for start in range(0, nbytes, SLICE):
+            data, was_open = bytes(self._buffer[start : min(nbytes, start + SLICE)]), protocol.state is State.OPEN
+            fault = self._lengths.fault_in(data) if was_open else None
+            protocol.receive_data(data[:fault])
             for frame in protocol.events_received():
                 if isinstance(frame, Frame) and frame.opcode in _IS_TEXT:
                     socket.on_data(bytes(frame.data), _IS_TEXT[frame.opcode], frame.fin)
-            if protocol.state is not State.OPEN:
-                if protocol.close_rcvd is not None:
-                    socket.end(f"the peer closed the connection with code {protocol.close_rcvd.code}")
-                elif was_open and protocol.close_sent is not None:
-                    socket.end(f"closed with code {protocol.close_sent.code}: {quote(protocol.close_sent.reason, 100)}")
-                elif not protocol.eof_sent:
-                    break  # we are closing, and only the peer's close frame is still of interest
+            if protocol.close_rcvd is not None:
+                socket.end(closed_by_peer(protocol.close_rcvd.code, protocol.close_rcvd.reason))
+            elif was_open and (sent := protocol.close_sent) is not None:
+                cause = too_big(self._limits) if sent.code == TOO_BIG else quote(sent.reason, 100)
+                socket.end(closed_by_us(sent.code, cause))
+            elif fault is not None:
+                socket.fail(PROTOCOL_ERROR, "a frame's payload length is not in its shortest form")
+                protocol.fail(PROTOCOL_ERROR)
+            elif not was_open and not protocol.eof_sent:
+                break  # we are closing, and only the peer's close frame is still of interest
         self._flush()
 
     def pause_writing(self) -> None:
