@@ -1,9 +1,12 @@
 """Cipher suites, optional certificates, and what both sides learn when TLS fails."""
 
 import asyncio
+import json
 import logging
+import shutil
 import socket
 import ssl
+import subprocess
 import warnings as python_warnings
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
@@ -18,9 +21,10 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from ocppj import Admission, Limits, Unauthorized, security
 from tests.connections.test_security import EXPIRED, failure
 from tests.support.logs import only_warning
-from tests.support.network import charger, port_of, serving, wire
-from tests.support.parties import ask, call, open_csms
+from tests.support.network import Wire, charger, port_of, serving, upgrade, wire, ws_frame
+from tests.support.parties import ask, call, open_csms, transfer_call
 from tests.support.pki import Pki
+from tests.support.processes import process
 
 EC_SUITES = ["ECDHE-ECDSA-AES128-GCM-SHA256", "ECDHE-ECDSA-AES256-GCM-SHA384"]
 RSA_SUITES = ["AES128-GCM-SHA256", "AES256-GCM-SHA384"]
@@ -64,6 +68,22 @@ async def test_all_four_suites_are_served_and_forward_secrecy_is_preferred(engin
         for suite in (*EC_SUITES, *RSA_SUITES):
             assert await suite_with(url, offering(pki.client_tls(), suite)) == suite
         assert await suite_with(url, offering(pki.client_tls(), *RSA_SUITES, EC_SUITES[0])) == EC_SUITES[0]
+
+
+@pytest.mark.skipif(shutil.which("openssl") is None, reason="Python's client cannot ask for short records")
+async def test_a_station_that_asks_for_short_records_gets_whole_messages(engine, pki):
+    async with serving(open_csms(), engine, tls=pki.server_tls()) as url:
+        command = f"openssl s_client -quiet -tls1_2 -maxfraglen 512 -connect 127.0.0.1:{port_of(url)}".split()
+        async with process(*command, stdin=subprocess.PIPE, stderr=subprocess.DEVNULL) as child:
+            client = Wire(child.stdout, child.stdin)
+            client.write(upgrade())
+            await child.stdout.readuntil(b"\r\n\r\n")
+            client.write(ws_frame(transfer_call("a", "x" * 40_000).encode()))
+            assert json.loads((await client.frame())[1])[2]["data"] == "x" * 40_000
+
+
+def test_tls_itself_does_not_compress(pki):
+    assert pki.server_tls().options & pki.client_tls().options & ssl.OP_NO_COMPRESSION
 
 
 async def test_the_rsa_pair_can_be_turned_off(pki, caplog):

@@ -104,11 +104,10 @@ class TlsLayer(asyncio.BufferedProtocol, asyncio.Transport):
 
     def write(self, data: bytes | bytearray | memoryview) -> None:
         try:
-            for start in range(0, len(data), RECORD):
-                if self._is_over or self._below.is_closing():
-                    return
-                self._tls.write(data if len(data) <= RECORD else memoryview(data)[start : start + RECORD])
+            while data and not (self._is_over or self._below.is_closing()):
+                taken = self._tls.write(data[:RECORD])  # less, if the peer has asked for short records
                 self._below.write(self._outgoing.read())
+                data = memoryview(data)[taken:] if taken < len(data) else b""
         except ssl.SSLError:
             self.abort()
 
