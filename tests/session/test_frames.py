@@ -103,10 +103,10 @@ async def test_any_valid_spelling_of_a_frame_is_read(v, message_id, indent):
 
 
 @every_version
-async def test_a_null_payload_is_read_in_16_alone(v):
+async def test_a_null_payload_is_an_empty_one(v):
     async with raw(v) as socket:
         reply = await ask(socket, '[2,"a","Heartbeat",null]')
-    assert reply[2] == ({"currentTime": TIME} if v is v16 else "FormatViolation")
+    assert reply[2] == {"currentTime": TIME}
 
 
 @pytest.mark.parametrize(("v", "kind"), [(v16, 5), (v16, 6), (v16, 9), (v21, 9), (v21, 5)])

@@ -77,9 +77,8 @@ async def test_framing(v, text, echoed):
     assert [deviation.kind for context in seen for deviation in context.deviations] == [Tolerance.FRAMING]
 
 
-async def test_framing_reads_a_null_payload_and_ignores_chatter():
+async def test_framing_ignores_chatter():
     async with connect_raw(recording(v201, [], tolerance=Tolerance.FRAMING), "CP1", v201.VERSION) as socket:
-        assert (await ask(socket, '[2,"a","Heartbeat",null]'))[0] == 3
         for text in ("", "ping", "PONG\n"):
             await assert_unanswered(socket, text)
 

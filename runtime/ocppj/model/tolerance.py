@@ -27,8 +27,7 @@ class Tolerance(Flag):
     ARRAYS = 1 << 8
     """One item where a list belongs; too few or too many items."""
     FRAMING = 1 << 9
-    """A numeric or long id, a binary frame, text that is not UTF-8, a BOM, raw control characters, a `null` payload,
-    `ping` as text."""
+    """A numeric or long id, a binary frame, broken UTF-8, a BOM, raw control characters, `ping` as text."""
     ALL = (1 << 10) - 1
 
 

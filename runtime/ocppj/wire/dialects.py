@@ -19,8 +19,6 @@ class Dialect:
     """The message types."""
     unknown_kind: str | None
     """The error code for any other type, or None to ignore it."""
-    null_payload: bool
-    """Whether `null` stands for `{}`."""
     signatures: bool
     codes: Mapping[Rule, str]
     spellings: Mapping[str, str]
@@ -47,7 +45,6 @@ _SHARED_CODES = {
 _V16 = Dialect(
     kinds=frozenset({CALL, CALLRESULT, CALLERROR}),
     unknown_kind=None,
-    null_payload=True,
     signatures=False,
     codes={
         Rule.FRAME: "FormationViolation",
@@ -67,7 +64,6 @@ _V16 = Dialect(
 _V201 = Dialect(
     kinds=frozenset({CALL, CALLRESULT, CALLERROR}),
     unknown_kind="MessageTypeNotSupported",
-    null_payload=False,
     signatures=True,
     codes={
         Rule.FRAME: "RpcFrameworkError",

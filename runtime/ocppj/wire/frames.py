@@ -189,9 +189,7 @@ class _Scan:
             if signed or (is_jws and frame.kind == CALLRESULT):
                 frame.jws = value
         elif value is None and not signed:
-            frame.payload = "{}"
-            if not self._dialect.null_payload:
-                self._mendable("the payload is null", None, Rule.SYNTAX)
+            frame.payload = "{}"  # section 4.1.5 prefers this, and allows both
         else:
             self._broken("the payload is not an object", Rule.SYNTAX)
 
