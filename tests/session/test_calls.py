@@ -373,13 +373,15 @@ async def test_a_send_passes_an_outstanding_call():
         hold.release()
 
 
-async def test_a_send_is_never_answered_and_a_call_is_not_a_send():
+async def test_a_send_is_never_answered_and_a_call_is_not_a_send(caplog):
     csms = open_csms(heartbeat(v21), handler(v21.NotifyPeriodicEventStreamHandler, failing))
     valid = f'"NotifyPeriodicEventStream",{STREAM.to_json()}]'
     async with raw(csms, v21) as socket:
         for rest in (valid, '"NotifyPeriodicEventStream",{}]', '"Nope",{}]', '"Heartbeat",{}]', '"cut'):
             await assert_unanswered(socket, f'[6,"s",{rest}')
-        assert (await ask(socket, f'[2,"c",{valid}'))[:3] == [4, "c", "NotSupported"]
+        assert "Heartbeat came as a SEND, and must be a CALL" in caplog.text
+        cause = "NotifyPeriodicEventStream came as a CALL, and must be a SEND (type 6)"
+        assert await ask(socket, f'[2,"c",{valid}') == [4, "c", "RpcFrameworkError", cause, {}]
         assert (await ask(socket, call("s", "Heartbeat"))) == [3, "s", {"currentTime": TIME}]
 
 

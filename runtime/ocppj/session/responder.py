@@ -130,6 +130,9 @@ class Responder:
         codec = self._channel.codec
         if fault := codec.fault(scan_frame(frame.text, codec.dialect) if frame.flaws is None else frame):
             return fault
-        if frame.action in codec.version.actions:
+        if action := codec.version.actions.get(frame.action):
+            if (action.response is None) != (frame.kind == SEND):
+                came, belongs = ("CALL", "SEND (type 6)") if frame.kind == CALL else ("SEND", "CALL (type 2)")
+                return CallError("RpcFrameworkError", f"{frame.action} came as a {came}, and must be a {belongs}")
             return CallError("NotSupported", f"{frame.action} is not supported here")
         return CallError("NotImplemented", f"OCPP {codec.version.name} has no action {quote(frame.action)}")
