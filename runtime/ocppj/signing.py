@@ -31,6 +31,9 @@ __all__ = ["BadSignature", "Signing", "Verified", "verify"]
 _Pem: TypeAlias = str | bytes
 
 _LOOKUP_TIMEOUT: Final = 10
+_MAX_TRIES: Final = 32
+"""Trusted certificates to try on a signature that does not name its own."""
+_IS_THUMBPRINT: Final = re.compile(r"[A-Za-z0-9_-]{43}=?").fullmatch
 _ACTION, _KIND, _THUMBPRINT = "OCPPAction", "OCPPMessageTypedId", "x5t#S256"
 
 
@@ -110,12 +113,17 @@ class Signing:
             return Signature(text)
         try:
             signed = _Signed(text)
-            verified = signed.verify(self._trusted.get(signed.thumbprint) or await self._look_up(signed.thumbprint))
+            verified = await self._verify(signed)
         except BadSignature as error:
             raise security_error(str(error)) from None
         if (verified.action, verified.message_type) != (action, kind):
             raise security_error("the signature is for another action or message type")
         return Signature(text, verified.signer, verified=True)
+
+    async def _verify(self, signed: "_Signed") -> Verified:
+        if signed.thumbprint is None:  # many tries on a long payload would hold up the event loop
+            return await anyio.to_thread.run_sync(signed.verify_with_any, self._trusted.values())
+        return signed.verify(self._trusted.get(signed.thumbprint) or await self._look_up(signed.thumbprint))
 
     async def _look_up(self, thumbprint: str) -> "_Signer | None":
         if self._lookup is None:
@@ -131,8 +139,10 @@ class Signing:
 
 def verify(jws: str, trusted: Iterable[_Pem]) -> Verified:
     """Check a `Signature.jws` offline, or raise `BadSignature`."""
-    signed = _Signed(jws)
-    return signed.verify(_by_thumbprint(trusted).get(signed.thumbprint))
+    signed, signers = _Signed(jws), _by_thumbprint(trusted)
+    if signed.thumbprint is None:
+        return signed.verify_with_any(signers.values())
+    return signed.verify(signers.get(signed.thumbprint))
 
 
 class _Signer:
@@ -176,28 +186,45 @@ class _Signed:
         except (JoseError, ValueError, LookupError, TypeError, RecursionError):
             raise BadSignature("not a flattened JWS") from None
         thumbprint = self._header.get(_THUMBPRINT)
-        if not isinstance(thumbprint, str) or not re.fullmatch(r"[A-Za-z0-9_-]{43}=?", thumbprint):
+        if thumbprint is not None and not (isinstance(thumbprint, str) and _IS_THUMBPRINT(thumbprint)):
             raise BadSignature(f"the header has no usable {_THUMBPRINT}")
         if "crit" in self._header or "b64" in self._header:
             raise BadSignature("the header uses an extension")
-        self.thumbprint = thumbprint.rstrip("=")
+        self.thumbprint: str | None = thumbprint and thumbprint.rstrip("=")
+
+    def verify_with_any(self, signers: Iterable[_Signer]) -> Verified:
+        """For a header that names no signer, which section 7.4 allows."""
+        kind = ECKey if self._header.get("alg") == "ES256" else RSAKey
+        fitting = [signer for signer in signers if isinstance(signer.key, kind)]
+        for signer in fitting[:_MAX_TRIES]:
+            if self._is_by(signer):
+                return self.verify(signer)
+        tried = "none" if len(fitting) <= _MAX_TRIES else f"none of the first {_MAX_TRIES}"
+        raise BadSignature(
+            f"the header has no {_THUMBPRINT}, and {tried} of the trusted certificates made the signature"
+        )
 
     def verify(self, signer: _Signer | None) -> Verified:
         if signer is None:
             raise BadSignature("the signer is unknown")
-        try:
-            is_valid = jws.validate_compact(self._jws, signer.key, registry=_REGISTRY)
-            payload = self._jws.payload.decode()
-        except (JoseError, ValueError, TypeError):
-            raise BadSignature(
-                "the algorithm is not ES256, RS256 or RS384 with a fitting key, or a part is malformed"
-            ) from None
-        if not is_valid:
+        if not self._is_by(signer):
             raise BadSignature("the signature does not match")
+        try:
+            payload = self._jws.payload.decode()
+        except ValueError:
+            raise BadSignature("the payload is not UTF-8") from None
         action, kind = self._header.get(_ACTION), self._header.get(_KIND)
         if not isinstance(action, str) or kind not in (2, 3, 6, "2", "3", "6"):
             raise BadSignature(f"the header lacks {_ACTION} or {_KIND}")
         return Verified(action, int(kind), signer.pem, payload)
+
+    def _is_by(self, signer: _Signer) -> bool:
+        try:
+            return jws.validate_compact(self._jws, signer.key, registry=_REGISTRY)
+        except (JoseError, ValueError, TypeError):
+            raise BadSignature(
+                "the algorithm is not ES256, RS256 or RS384 with a fitting key, or a part is malformed"
+            ) from None
 
 
 def _as_bytes(pem: _Pem) -> bytes:

@@ -144,7 +144,8 @@ FORGERIES = {
     "no action": lambda p, text, kind: p.sign(text, kind, OCPPAction=None),
     "unknown signer": lambda p, text, kind: party("stranger").sign(text, kind),
     "borrowed thumbprint": lambda p, text, kind: p.sign(text, kind, key=jwk.JWK.from_pem(party("stranger").key)),
-    "no thumbprint": lambda p, text, kind: p.sign(text, kind, **{"x5t#S256": None}),
+    "unnamed stranger": lambda p, text, kind: party("stranger").sign(text, kind, **{"x5t#S256": None}),
+    "bad thumbprint": lambda p, text, kind: p.sign(text, kind, **{"x5t#S256": "short"}),
     "none": lambda p, text, kind: unsigned_by_hand(p, p.header(kind, alg="none")) | {"signature": ""},
     "HS256": lambda p, text, kind: p.sign(text, kind, alg="HS256", key=jwk.JWK(kty="oct", k=b64(p.certificate))),
     "wrong kind of key": lambda p, text, kind: unsigned_by_hand(p, p.header(kind, alg="RS256")),
@@ -173,6 +174,26 @@ async def test_a_forgery_is_a_security_error_in_a_request_and_fails_the_call_in_
         forged = FORGERIES[name](theirs, '{"status":"Accepted","data":"é"}', 3)
         assert (await ask(socket, json.dumps([3, "b", forged])))[:3] == [5, "b", "SecurityError"]
     assert (contexts, type(results[0]), results[0].code) == ([], CallError, "SecurityError")
+
+
+@pytest.mark.parametrize("algorithm", ["ES256", "RS256"])
+async def test_a_signature_that_names_no_certificate_is_tried_against_the_trusted_ones(algorithm):
+    theirs, contexts = party("theirs", algorithm), []
+    others = [party("stranger").certificate, party("stranger", "RS256").certificate]
+    signed = theirs.sign(**{"x5t#S256": None})
+    csms = open_csms(noting(contexts), signing=Signing(trusted=[*others, theirs.certificate], require=True))
+    async with connect_raw(csms, "CP1", v201.VERSION) as socket:
+        assert (await ask(socket, call("a", "DataTransfer-Signed", signed)))[0] == 3
+    assert (contexts[0].signature.verified, contexts[0].signature.signer) == (True, theirs.certificate)
+    assert verify(contexts[0].signature.jws, [*others, theirs.certificate]).payload == PAYLOAD
+
+
+def test_only_so_many_certificates_are_tried():
+    theirs, others = party("theirs"), [party(number).certificate for number in range(32)]
+    signed = json.dumps(theirs.sign(**{"x5t#S256": None}))
+    assert verify(signed, [*others[1:], theirs.certificate]).signer == theirs.certificate
+    with pytest.raises(BadSignature, match="none of the first 32"):
+        verify(signed, [*others, theirs.certificate])
 
 
 async def test_chosen_actions_are_signed_and_so_is_any_reply_to_a_signed_request():
