@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager, closing
+from contextlib import asynccontextmanager
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
@@ -11,6 +11,7 @@ from typing import TypeVar
 import anyio
 
 from ocppj.outbox.delivery import Delivery
+from ocppj.outbox.keeper import Keeper, Lease
 from ocppj.outbox.store import OutboxError, SetAside, Store
 from ocppj.roles.queueing import Sender, Ticket
 
@@ -34,7 +35,7 @@ class Outbox:
         self.attempts = attempts
         self.retry_interval = retry_interval
         self.size = size
-        self._path = Path(path)
+        self._keeper = Keeper(Path(path))
         self._delivery: Delivery | None = None
 
     async def waiting(self) -> int:
@@ -56,23 +57,23 @@ class Outbox:
         return await self._ask(lambda store: store.transaction_id(transaction))
 
     async def _ask(self, question: Callable[[Store], _T]) -> _T:
-        if self._delivery is not None:
-            return await self._delivery.on_disk(partial(question, self._delivery.store))
-
-        def alone() -> _T:
-            with closing(Store(self._path, None)) as store:
-                return question(store)
-
-        return await anyio.to_thread.run_sync(alone)
+        work = partial(self._keeper.ask, question)
+        return await (anyio.to_thread.run_sync(work) if self._delivery is None else self._delivery.on_disk(work))
 
     @asynccontextmanager
     async def _open(self, sender: Sender) -> AsyncIterator[Delivery]:
-        store = await anyio.to_thread.run_sync(Store, self._path, sender.log.identity)
-        delivery = self._delivery = Delivery(store, sender, self)
+        lease = Lease(sender.log.identity)
         try:
-            yield delivery
+            store = await anyio.to_thread.run_sync(self._keeper.open, lease)
+            delivery = self._delivery = Delivery(store, sender, self)
+            try:
+                yield delivery
+            finally:
+                self._delivery = None
+                delivery.close()
+                with anyio.CancelScope(shield=True):
+                    await delivery.on_disk(lambda: None)  # what was being enqueued gets to the disk first
         finally:
-            self._delivery = None
-            delivery.close()
+            lease.is_over = True
             with anyio.CancelScope(shield=True):
-                await delivery.on_disk(store.close)
+                await anyio.to_thread.run_sync(self._keeper.tidy)

@@ -1,14 +1,17 @@
 """The outbox file. Every method blocks, and is one SQLite transaction that is on disk when it returns."""
 
+import errno
+import os
 import sqlite3
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Final
 
 from ocppj.model.errors import OcppError, QueueFull, quote
+from ocppj.outbox.lock import IS_NEEDED, FileLock
 
 FORMAT: Final = 1
 APPLICATION_ID: Final = int.from_bytes(b"OCPJ")
@@ -31,8 +34,9 @@ _TABLES: Final = (
     "CREATE INDEX waiting ON messages (position) WHERE set_aside IS NULL",
     "CREATE INDEX parts ON messages (part_of)",
 )
+IN_USE: Final = "is in use by another process or station"
 _CAUSES: Final = {
-    sqlite3.SQLITE_BUSY: "is in use by another process or station",
+    sqlite3.SQLITE_BUSY: IN_USE,
     sqlite3.SQLITE_NOTADB: "is corrupt, or is not an outbox",
     sqlite3.SQLITE_CORRUPT: "is corrupt",
     sqlite3.SQLITE_FULL: "cannot grow: the disk is full",
@@ -75,12 +79,14 @@ class Store:
         """Without an identity the file must exist, and may be any station's."""
         self._path = path
         self._lock = threading.Lock()  # asyncio can cancel a task that waits for a thread, and leave the thread running
-        with self._explained():
-            mode = "rw" if identity is None else "rwc"
-            uri = f"{path.absolute().as_uri()}?mode={mode}"
-            self._db = sqlite3.connect(uri, uri=True, timeout=0, isolation_level=None, check_same_thread=False)
-        try:
+        with ExitStack() as undo:
             with self._explained():
+                if IS_NEEDED:
+                    undo.callback(self._take_file_lock(create=identity is not None).release)
+                options = f"mode={'rw' if identity is None else 'rwc'}&nolock={IS_NEEDED:d}"
+                uri = f"{path.absolute().as_uri()}?{options}"
+                self._db = sqlite3.connect(uri, uri=True, timeout=0, isolation_level=None, check_same_thread=False)
+                undo.callback(self._db.close)
                 # The lock is held until the file is closed. A rollback journal, unlike WAL, leaves all that was
                 # committed in the one file, so a copy of it is whole.
                 self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
@@ -89,9 +95,17 @@ class Store:
             with self._transaction() as db:
                 self._prepare(db, identity)
                 self.waiting: int = db.execute("SELECT count(*) FROM messages WHERE set_aside IS NULL").fetchone()[0]
-        except BaseException:
-            self._db.close()
-            raise
+            self._opened = undo.pop_all()
+
+    def _take_file_lock(self, create: bool) -> FileLock:
+        try:
+            return FileLock(self._path, create=create)
+        except BlockingIOError:
+            raise OutboxError(f"{self._path} {IN_USE}") from None
+        except OSError as error:
+            is_read_only = error.errno in (errno.EACCES, errno.EROFS) and os.access(self._path, os.R_OK)
+            code = sqlite3.SQLITE_READONLY if is_read_only else sqlite3.SQLITE_CANTOPEN
+            raise OutboxError(f"{self._path} {_CAUSES[code]} ({error.strerror})") from error
 
     def _prepare(self, db: sqlite3.Connection, identity: str | None) -> None:
         application, found = (db.execute(f"PRAGMA {name}").fetchone()[0] for name in ("application_id", "user_version"))
@@ -113,7 +127,7 @@ class Store:
 
     def close(self) -> None:
         with self._lock:
-            self._db.close()
+            self._opened.close()
 
     def add(self, message_id: str, version: str, action: str, payload: str, transaction: str | None, size: int) -> None:
         with self._transaction(waiting=+1) as db:
