@@ -25,7 +25,8 @@ from ocppj.outbox.store import START, STOP, OutboxError, Queued, Store
 from ocppj.roles.queueing import Sender
 from ocppj.session.caller import Caller
 from ocppj.session.gate import BOOT
-from ocppj.session.tasks import FAILURES, as_failure
+from ocppj.session.outgoing import NeverSent
+from ocppj.session.tasks import FAILURES, as_failure, raise_if_cancelled
 from ocppj.wire import writing
 
 T = TypeVar("T")
@@ -33,6 +34,10 @@ T = TypeVar("T")
 UNKNOWN_TRANSACTION: Final = -1
 PAUSE: Final = 1
 """Seconds before trying again after a fault that is not the CSMS's."""
+LOSSES_BEFORE_DOUBT: Final = 10
+"""After this many connections have ended on one message, each new one must answer a Heartbeat before it is sent."""
+LOSSES_PER_TRY: Final = 30
+"""A link that fails at random does not pass the Heartbeat and lose the message this often in a row."""
 _TIED: Final = (START, "MeterValues", STOP)
 
 
@@ -70,6 +75,8 @@ class Delivery:
         self._one_at_a_time = anyio.CapacityLimiter(1)  # it is fair, so the order of enqueueing is kept
         self._tickets: WeakValueDictionary[str, _Ticket] = WeakValueDictionary()
         self._news = anyio.Event()
+        self._losses = 0
+        """Connections in a row that ended while the first message was in flight."""
 
     async def on_disk(self, work: Callable[[], T]) -> T:
         return await anyio.to_thread.run_sync(work, limiter=self._one_at_a_time)
@@ -113,18 +120,27 @@ class Delivery:
         except (WrongVersion, InvalidPayload) as error:
             await self._put_aside(message, error)
             return
+        if self._losses >= LOSSES_BEFORE_DOUBT and not await _answers(caller, version):
+            await _until_ended(caller)
+            if caller.ended is None:  # it does not answer Heartbeats, so nothing can be learnt: send the message anyway
+                self._losses = 0
+            return
         sent = anyio.current_time()
         try:
             response = await caller(request, None, message.message_id)
-        except (NotConnected, ConnectionLost, QueueFull):
+        except ConnectionLost as loss:
+            await self._lost(message, loss, caller)
+        except (NotConnected, QueueFull) as obstacle:
             if caller.ended is None:
-                await anyio.sleep(PAUSE)
+                self._sender.log.warning("outbox: %s is held up: %s", message.action, obstacle)
+                await _until_ended(caller)
         except CallTimeout as silence:
             # Silence may be a dead link, and time offline uses up no tries. It counts once the link has shown life.
             self._sender.log.warning("outbox: %s", silence)
-            await anyio.sleep(self._settings.retry_interval)
-            if caller.outgoing.last_reply > sent:
-                await self._refused(message, silence, wait=False)
+            if not isinstance(silence.__cause__, NeverSent):
+                await anyio.sleep(self._settings.retry_interval)
+                if caller.outgoing.last_reply > sent:
+                    await self._refused(message, silence, wait=False)
         except FAILURES as refusal:  # a CALLERROR, an invalid reply, or a middleware's own error
             await self._refused(message, await as_failure(refusal), wait=True)
         else:
@@ -133,7 +149,21 @@ class Delivery:
             await self._insist(partial(self.store.delivered, message, assigned_id))
             self._settle(message, response)
 
+    async def _lost(self, message: Queued, loss: ConnectionLost, caller: Caller) -> None:
+        """The connection ended with the message in flight. That uses up a try only if the message is to blame."""
+        await _until_ended(caller)  # a send can fail before the peer's close frame has been read
+        if caller.ended is None:
+            self._sender.log.warning("outbox: %s is held up: %s", message.action, loss)
+        elif caller.ended.blames_a_message:
+            await self._refused(message, ConnectionLost(caller.ended.reason), wait=True)
+        else:
+            self._losses += 1
+            if self._losses >= LOSSES_PER_TRY:
+                cause = f"{self._losses} connections in a row ended on it, though the CSMS answers other calls: {loss}"
+                await self._refused(message, ConnectionLost(cause), wait=True)
+
     async def _refused(self, message: Queued, error: Exception, *, wait: bool) -> None:
+        self._losses = 0
         tries = message.tries + 1
         if tries >= self._settings.attempts:
             await self._put_aside(message, error)
@@ -148,6 +178,7 @@ class Delivery:
         self._settle(message, error)
 
     def _settle(self, message: Queued, outcome: Model | Exception) -> None:
+        self._losses = 0
         with suppress(KeyError):  # nobody holds its ticket
             self._tickets.pop(message.message_id).settle(outcome)
 
@@ -159,6 +190,25 @@ class Delivery:
             except OutboxError:
                 self._sender.log.exception("outbox: delivery is held up")
                 await anyio.sleep(PAUSE)
+
+
+async def _until_ended(caller: Caller) -> None:
+    """Or for a moment, if it does not end."""
+    with anyio.move_on_after(PAUSE):
+        await caller.over.wait()
+
+
+async def _answers(caller: Caller, version: Version) -> bool:
+    """Whether this connection can carry a call and its reply. A refusal is a reply too."""
+    action = version.actions.get("Heartbeat")
+    if action is None:  # bindings of the user's own
+        return True
+    try:
+        await caller(Request(action.request.from_json("{}", tolerance=Tolerance.ALL), version, action), None, None)
+    except FAILURES as error:
+        await raise_if_cancelled(error)
+        return not isinstance(error, NotConnected | ConnectionLost | CallTimeout | QueueFull)
+    return True
 
 
 def _request(message: Queued, version: Version) -> Request:

@@ -51,12 +51,8 @@ class Relay:
                 async with anyio.create_task_group() as self._tasks:
                     self._tasks.start_soon(self._read_station)
                     ending = await self._csms.feed(self._from_csms)
-                    self._end(
-                        GOING_AWAY,
-                        Ending(
-                            ending.code if ending.is_fault else GOING_AWAY, f"the CSMS's side ended: {ending.reason}"
-                        ),
-                    )
+                    code = ending.code if ending.is_fault else GOING_AWAY  # a lost CSMS is not the station's doing
+                    self._end(Ending(code, f"the CSMS's side ended: {ending.reason}"))
         finally:
             self.stop(GOING_AWAY, "the connection was closed")
             with anyio.CancelScope(shield=True):
@@ -65,12 +61,13 @@ class Relay:
                     closing.start_soon(self._station.transport.close, self._close_code)
 
     def stop(self, code: int, reason: str) -> None:
-        self._end(code, Ending(code, reason))
+        self._end(Ending(code, reason), code)
 
-    def _end(self, close_code: int, ending: Ending) -> None:
+    def _end(self, ending: Ending, close_code: int = GOING_AWAY) -> None:
         if self._caller.ended is None:
-            self._close_code = close_code
-            self._caller.end(ending.reason)
+            # A sender must learn that its message was the cause, or it would send it again for ever.
+            self._close_code = ending.code if ending.blames_a_message else close_code
+            self._caller.end(ending)
             self._on_end(self, ending)
             self._relaying.cancel()
 
@@ -80,7 +77,7 @@ class Relay:
 
     async def _read_station(self) -> None:
         ending = await self._station.transport.feed(self._from_station)
-        self._end(GOING_AWAY, Ending(ending.code, f"the station's side ended: {ending.reason}"))
+        self._end(Ending(ending.code, f"the station's side ended: {ending.reason}"))
 
     def _from_station(self, data: str | bytes) -> Step:
         self.has_heard = True

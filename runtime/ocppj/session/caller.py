@@ -12,25 +12,29 @@ from ocppj.session.channel import Channel
 from ocppj.session.gate import ACCEPTED, Gate
 from ocppj.session.hooks import Call, through
 from ocppj.session.outgoing import OutgoingCalls
+from ocppj.session.tasks import Flag
+from ocppj.session.transport import Ending
 from ocppj.wire import writing
 from ocppj.wire.dialects import CALL, CALLRESULT, CALLRESULTERROR, SEND
 from ocppj.wire.frames import SIGNED, Frame
 
 
 class Caller:
-    __slots__ = ("_channel", "_gate", "ended", "outgoing")
+    __slots__ = ("_channel", "_gate", "ended", "outgoing", "over")
 
     def __init__(self, channel: Channel, gate: Gate | None = None) -> None:
         self._channel = channel
         self._gate = gate
         self.outgoing = OutgoingCalls(channel.transport, channel.endpoint.limits.outgoing_calls)
-        self.ended: str | None = None
-        """Why the connection ended, once it has."""
+        self.ended: Ending | None = None
+        """How the connection ended, once it has."""
+        self.over = Flag()
 
-    def end(self, reason: str) -> None:
-        self.ended = reason
+    def end(self, ending: Ending) -> None:
+        self.ended = ending
+        self.over.set()
         self._channel.is_lost = True
-        self.outgoing.end(reason)
+        self.outgoing.end(ending.reason)
 
     async def __call__(
         self, request: Request, timeout: float | None, message_id: str | None, /, *, spent: float = 0
@@ -44,7 +48,7 @@ class Caller:
 
         async def exchange(message: Model) -> Model | None:
             if self.ended is not None:
-                raise NotConnected(self.ended)
+                raise NotConnected(self.ended.reason)
             deadline = anyio.current_time() + seconds - spent
             try:
                 if action.response is None:

@@ -10,6 +10,10 @@ from ocppj.session.transport import WebSocket
 from ocppj.wire.frames import Frame
 
 
+class NeverSent(Exception):
+    """The cause of a `CallTimeout` that the peer had no part in."""
+
+
 @dataclass(slots=True)
 class _Flight:
     """A CALL that was sent. It holds the connection until its reply or its deadline, even if its caller has left."""
@@ -46,7 +50,8 @@ class OutgoingCalls:
             await self._transport.send(text)
             await flight.done.wait()
         if flight is None:
-            raise CallTimeout(f"{action} was not sent: earlier calls held the connection for {timeout:g} s")
+            cause = f"{action} was not sent: earlier calls held the connection for {timeout:g} s"
+            raise CallTimeout(cause) from NeverSent()
         if flight.reply is not None:
             return flight.reply
         if self._ended is not None:

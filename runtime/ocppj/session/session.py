@@ -161,7 +161,7 @@ class Session:
 
     def _end(self, ending: Ending) -> None:
         if self.caller.ended is None:
-            self.caller.end(ending.reason)
+            self.caller.end(ending)
             self._allow_until(anyio.current_time() + self.channel.endpoint.limits.grace)
             if self._connected is not None:
                 self._connected.cancel()
@@ -196,8 +196,8 @@ class Session:
         try:
             await self._opened.wait()
             await self._outwait("a handler or on_connect", self._deadline, self._until_quiet, self._abandon)
-            if presence.on_disconnect is not None:
-                hook, done = partial(presence.on_disconnect, self.caller.ended or ""), Flag()
+            if presence.on_disconnect is not None and self.caller.ended is not None:
+                hook, done = partial(presence.on_disconnect, self.caller.ended.reason), Flag()
                 scope = self._tasks.start(partial(self._run_hook, "on_disconnect", hook, done))
                 deadline = min(anyio.current_time() + limits.grace, latest)
                 await self._outwait("on_disconnect", deadline, done.wait, scope.cancel)

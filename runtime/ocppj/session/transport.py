@@ -13,11 +13,12 @@ from ocppj.session.limits import Limits
 NORMAL: Final = 1000
 GOING_AWAY: Final = 1001
 PROTOCOL_ERROR: Final = 1002
+UNACCEPTABLE: Final = 1003
 NO_CODE: Final = 1005
 LOST: Final = 1006
 INVALID_TEXT: Final = 1007
 TOO_BIG: Final = 1009
-_FAULTS: Final = frozenset({PROTOCOL_ERROR, 1003, INVALID_TEXT, TOO_BIG, 1010})
+_FAULTS: Final = frozenset({PROTOCOL_ERROR, UNACCEPTABLE, INVALID_TEXT, TOO_BIG, 1010})
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,6 +32,11 @@ class Ending:
     def is_fault(self) -> bool:
         """Whether one side could not accept what the other sent."""
         return self.code in _FAULTS
+
+    @property
+    def blames_a_message(self) -> bool:
+        """Whether the same message would end the next connection too."""
+        return self.code in (UNACCEPTABLE, INVALID_TEXT, TOO_BIG)
 
 
 LINK_LOST: Final = Ending(LOST, "the connection was lost")
