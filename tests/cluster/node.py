@@ -1,6 +1,10 @@
-"""One process of a cluster: `node.py csms NATS_URL` or `node.py api NATS_URL`. It prints its port."""
+"""One process of a cluster: `node.py csms NATS_URL` or `node.py api NATS_URL`. It prints its port.
+
+A third argument is how many seconds its clocks are ahead. It also runs on the first release of ocppj.
+"""
 
 import sys
+import time
 
 import anyio
 from fastapi import FastAPI
@@ -31,4 +35,6 @@ async def main(kind, url):
             await anyio.sleep_forever()
 
 
-anyio.run(main, *sys.argv[1:])
+ahead, wall, monotonic = float(*sys.argv[3:]), time.time, time.monotonic
+time.time, time.monotonic = lambda: wall() + ahead, lambda: monotonic() + ahead
+anyio.run(main, *sys.argv[1:3])

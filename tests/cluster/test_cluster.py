@@ -150,7 +150,7 @@ async def test_one_call_in_flight_holds_and_a_timed_out_call_is_not_sent_later(b
 
 async def test_a_station_is_served_only_once_the_broker_has_confirmed_its_subscription(broker):
     async with node(broker) as (csms, cluster):
-        written, stream = [], cluster._broker._client._transport
+        written, stream = [], cluster._broker._link.client._transport
         write, writelines = stream.write, stream.writelines
         stream.write = lambda data: written.append(data) or write(data)
         stream.writelines = lambda lines: written.extend(lines) or writelines(lines)

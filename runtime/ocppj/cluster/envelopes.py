@@ -13,6 +13,10 @@ from ocppj.model.errors import CallError, Fault, InvalidPayload, OcppError, Rule
 from ocppj.model.tolerance import Deviation, Tolerance
 
 FORMAT: Final = "v1"
+# What the first release of this format did not have goes in NATS headers and in further keys, which it ignores.
+STAMP: Final = "Ocppj-Deadline"
+SECOND_SUBJECT: Final = "Ocppj-Inbox"
+_TIME: Final = b"time "
 
 
 class MessageTooLarge(OcppError):
@@ -33,6 +37,10 @@ def call_subject(prefix: str, identity: str) -> str:
     return f"{prefix}.{FORMAT}.call.{urlsafe_b64encode(identity.encode()).decode().rstrip('=')}"
 
 
+def reply_subject(prefix: str, connection: str) -> str:
+    return f"{prefix}.{FORMAT}.reply.{connection}"
+
+
 def news_subject(prefix: str) -> str:
     return f"{prefix}.{FORMAT}.news"
 
@@ -44,7 +52,7 @@ class Ask:
     message_id: str | None
     timeout: float
     sent_at: float
-    """By the wall clock, so that a request that was held up on its way is not sent after its caller gave up."""
+    """By the wall clock. It stands in for the stamp if either side is of the first release."""
 
     def pack(self, payload: str) -> bytes:
         return _pack(asdict(self), payload)
@@ -57,6 +65,18 @@ class Ask:
 def unpack_ask(data: bytes) -> tuple[Ask, bytes]:
     head, _, payload = data.partition(b"\n")
     return Ask(**json.loads(head)), payload
+
+
+def pack_time(node: str) -> bytes:
+    """The answer to a request that was not sent, since its stamp could not be read or seemed to have run out."""
+    return _TIME + f"{node} {time.monotonic()!r}".encode()
+
+
+def unpack_time(data: bytes) -> tuple[str, float] | None:
+    if not data.startswith(_TIME):
+        return None
+    _, node, said_at = data.decode().split()
+    return node, float(said_at)
 
 
 def pack_response(response: Model) -> bytes:

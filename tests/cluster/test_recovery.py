@@ -1,0 +1,300 @@
+"""A broker that dies badly, clocks that differ, narrow permissions, and nodes of the first release."""
+
+import base64
+import json
+import os
+import random
+import signal
+import subprocess
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+
+import anyio
+import httpx
+import nats
+import nkeys
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from ocppj import CallTimeout, NotConnected, Unauthorized
+from ocppj.cluster import MessageTooLarge, NatsCluster, claims
+from ocppj.cluster import broker as brokers
+from tests.cluster.test_cluster import ACCEPTED, answered, charger_on, node
+from tests.connections.test_faults import sockets
+from tests.support.broker import Broker
+from tests.support.logs import warnings
+from tests.support.network import charger, close_code, tcp_server
+from tests.support.parties import RESET, ask, call, hear, open_csms, outcome, transfer, until
+from tests.support.places import ROOT
+from tests.support.processes import line_from, python
+
+FIRST_RELEASE = "912d6ce"
+
+
+@pytest.fixture
+def broker():
+    with Broker() as running:
+        yield running
+
+
+def pause(broker):
+    broker.process.send_signal(signal.SIGSTOP)
+    os.waitid(os.P_PID, broker.process.pid, os.WSTOPPED)
+
+
+async def until_reached(caller, socket):
+    async def answer():
+        await socket.send(json.dumps([3, (await hear(socket))[1], {"status": "Accepted"}]))
+
+    async with anyio.create_task_group() as tasks:
+        tasks.start_soon(answer)
+        while True:
+            with suppress(NotConnected):
+                return await caller.call("CP1", RESET)
+            await anyio.sleep(0.02)
+
+
+@pytest.mark.parametrize("size", [1, 500_000])
+async def test_a_broker_that_dies_with_a_request_unread_is_replaced_and_nothing_is_left(broker, size):
+    async with node(broker) as (csms, own), NatsCluster(broker.url) as cluster, charger_on(csms) as socket:
+        await until_reached(cluster, socket)
+        before = (len(anyio.get_running_tasks()), sockets())
+        pause(broker)
+        for _ in range(10):
+            await outcome([], cluster.call("CP1", transfer("x" * size), timeout=0.02))
+            await outcome([], own.call("other", transfer("x" * size), timeout=0.02))
+        broker.stop()
+        async with anyio.create_task_group() as tasks:
+            for _ in range(20):
+                tasks.start_soon(outcome, [], cluster.call("CP1", RESET, timeout=0.1))
+                tasks.start_soon(outcome, [], own.call("other", RESET, timeout=0.1))
+        broker.start()
+        assert (await until_reached(cluster, socket)).status == "Accepted"
+        await until(lambda: len(anyio.get_running_tasks()) <= before[0] and sockets() <= before[1])
+
+
+async def test_a_broker_that_goes_silent_is_given_up_for_the_next(broker, monkeypatch):
+    monkeypatch.setattr(brokers, "PING_SECONDS", 0.05)
+    monkeypatch.setattr(brokers, "SILENT_SECONDS", 2)
+    with Broker() as spare:
+        async with NatsCluster([broker.url, spare.url]) as cluster, node(spare) as (csms, _):
+            async with charger_on(csms) as socket:
+                pause(broker)
+                await until(lambda: not cluster.is_connected)
+                assert (await until_reached(cluster, socket)).status == "Accepted"
+
+
+@pytest.mark.parametrize("greeting", [b"", b"HTTP/1.1 400 Bad Request\r\n", b"INFO []\r\n", b"INFO {}\r\n"])
+async def test_a_server_that_is_not_nats_is_a_warning(greeting, caplog):
+    async def greet(reader, writer):
+        writer.write(greeting)
+        writer.write_eof()
+        await reader.read()
+
+    async with tcp_server(greet) as port, NatsCluster(f"nats://127.0.0.1:{port}") as cluster:
+        assert (cluster.is_connected, "cannot connect to NATS" in caplog.text) == (False, True)
+
+
+async def test_a_request_just_under_the_limit_does_not_cost_the_connection(broker):
+    async with NatsCluster(broker.url) as cluster:
+        for size in range(2**20 - 600, 2**20 - 100, 20):
+            with pytest.raises((MessageTooLarge, NotConnected), match=r"not sent|any node"):
+                await cluster.call("CP1", transfer("x" * size))
+        assert cluster.is_connected
+
+
+@given(st.floats(-1, 1), st.floats(0, 2), st.integers())
+def test_one_node_yields_and_it_is_the_older_one_unless_they_came_within_a_round_trip(gap, slowest, seed):
+    chance, connected_at, now = random.Random(seed), {"a": 0, "b": gap}, max(0, gap)
+    ahead = {name: chance.uniform(-1e4, 1e4) for name in connected_at}
+    sender, receiver, echo = *chance.sample("ab", 2), None
+    for number in range(claims.LAST_ROUND + 2):
+        claim, said_at = claims.Claim(sender, now - connected_at[sender], echo, number), now + ahead[sender]
+        now += chance.uniform(0, slowest)
+        if claims.must_yield(receiver, connected_at[receiver] + ahead[receiver], now + ahead[receiver], claim):
+            assert connected_at[receiver] < connected_at[sender] or abs(gap) <= 2 * slowest + 1e-6
+            return
+        sender, receiver, echo = receiver, sender, said_at
+    raise AssertionError("neither has yielded")
+
+
+@asynccontextmanager
+async def running(kind, broker, ahead=0, **options):
+    async with python("-m", "tests.cluster.node", kind, broker.url, ahead, **options) as child:
+        yield f"{'ws' if kind == 'csms' else 'http'}://127.0.0.1:{await line_from(child)}"
+
+
+async def move_and_call(urls, callers):
+    """A station visits each node in turn. Each time the old connection goes, and every caller reaches the new one."""
+    async with AsyncExitStack() as stack:
+        old = None
+        for url in urls:
+            new = await stack.enter_async_context(charger(url))
+            await ask(new, call("a", "Heartbeat"))
+            assert old is None or await close_code(old) == 1000
+            for caller in callers:
+                assert await through(caller, new) == "hello"
+            old = new
+            await anyio.sleep(0.1)
+
+
+async def through(caller, socket):
+    async def answer():
+        while request := json.loads(await socket.recv()):
+            await socket.send(json.dumps([3, request[1], {"status": "Accepted", "data": request[3]["data"]}]))
+
+    async with anyio.create_task_group() as tasks:
+        tasks.start_soon(answer)
+        for _ in range(20):  # the node that it has just left may still get the first
+            if isinstance(caller, str):
+                async with httpx.AsyncClient(trust_env=False, timeout=60) as http:
+                    result = (await http.post(f"{caller}/CP1/hello")).json()
+            else:
+                await outcome(results := [], caller.call("CP1", transfer("hello"), timeout=3))
+                result = getattr(results[0], "data", results[0])
+            if result == "hello":
+                break
+        tasks.cancel_scope.cancel()
+    return result
+
+
+async def test_clocks_that_differ_cost_neither_a_connection_nor_a_call(broker):
+    async with running("csms", broker, 5) as ahead, running("csms", broker, -3600) as behind:
+        async with NatsCluster(broker.url) as cluster:
+            await move_and_call([ahead, behind, ahead, behind], [cluster])
+
+
+@pytest.mark.parametrize("ahead", [-3600, 5])
+async def test_a_call_that_was_held_up_is_not_sent_whatever_the_clocks_say(broker, ahead):
+    async with running("csms", broker, ahead) as url, NatsCluster(broker.url) as cluster, charger(url) as socket:
+        await ask(socket, call("a", "Heartbeat"))
+        for _ in ("before the node knows the caller's clock", "and after"):
+            pause(broker)
+            with pytest.raises(CallTimeout):
+                await cluster.call("CP1", RESET, timeout=0.2, message_id="stale")
+            broker.process.send_signal(signal.SIGCONT)
+            assert (await answered(cluster, socket, ACCEPTED)).status == "Accepted"
+
+
+async def test_news_that_was_held_up_does_not_close_the_newer_connection(broker):
+    async with node(broker) as (first, _), node(broker) as (second, _):
+        pause(broker)
+        async with charger_on(first), charger_on(second) as new:
+            broker.process.send_signal(signal.SIGCONT)
+            await until(lambda: not first.connections)
+            assert (await ask(new, call("a", "Heartbeat")))[0] == 3
+
+
+@pytest.fixture(scope="module")
+def first_release(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("release")
+    command = f"git archive {FIRST_RELEASE} runtime generated | tar -x -C '{folder}'"
+    subprocess.run(command, shell=True, cwd=ROOT, capture_output=True, check=False)
+    if not (folder / "runtime" / "ocppj" / "roles" / "door.py").exists():
+        pytest.skip("the git history is not here")
+    return os.environ | {"PYTHONPATH": f"{folder}/runtime:{folder}/generated"}
+
+
+async def test_a_rolling_upgrade(broker, first_release):
+    async with (
+        running("csms", broker, env=first_release) as old,
+        running("api", broker, env=first_release) as old_caller,
+        running("csms", broker) as new,
+        NatsCluster(broker.url) as new_caller,
+    ):
+        await move_and_call([old, new, old, new], [old_caller, new_caller])
+
+
+NARROW = ["ocppj.v1.call.>", "ocppj.v1.news"]
+USERS = {
+    "anything": {"publish": [">"], "subscribe": [">"]},
+    "prefix": {"publish": ["ocppj.>"], "subscribe": ["ocppj.>"]},
+    "inbox": {"publish": [*NARROW, "_INBOX.>"], "subscribe": [*NARROW, "_INBOX.>"]},
+    "listens widely": {"publish": [*NARROW, "_INBOX.>"], "subscribe": [">"]},
+    "responds": {"publish": ["ocppj.v1.news"], "subscribe": NARROW, "allow_responses": True},
+    "only calls": {"publish": ["ocppj.v1.call.>"], "subscribe": ["ocppj.v1.reply.>"]},
+}
+
+
+@pytest.fixture(scope="module")
+def strict_broker(tmp_path_factory):
+    users = [{"user": name, "password": "p", "permissions": permissions} for name, permissions in USERS.items()]
+    file = tmp_path_factory.mktemp("nats") / "nats.conf"
+    file.write_text(json.dumps({"authorization": {"users": users}}))
+    with Broker("-c", file) as running:
+        yield running
+
+
+@pytest.mark.parametrize(
+    ("caller", "holder", "subject"),
+    [
+        ("anything", "anything", "ocppj.v1.reply."),
+        ("prefix", "prefix", "ocppj.v1.reply."),
+        ("only calls", "prefix", "ocppj.v1.reply."),
+        ("anything", "responds", "ocppj.v1.reply."),
+        ("inbox", "inbox", "_INBOX."),
+        ("listens widely", "listens widely", "_INBOX."),
+        ("inbox", "responds", "_INBOX."),
+        ("anything", "inbox", "_INBOX."),
+    ],
+)
+async def test_replies_travel_where_the_permissions_allow(strict_broker, caller, holder, subject, caplog):
+    url, seen = strict_broker.url, []
+
+    async def note(message):
+        seen.append(message.subject)
+
+    spy = await nats.connect(url, user="anything", password="p")
+    async with NatsCluster(url, user=holder, password="p") as held, charger_on(open_csms(cluster=held)) as socket:
+        async with NatsCluster(url, user=caller, password="p") as cluster:
+            await spy.subscribe(">", cb=note)
+            await spy.flush()
+            await spy.flush()
+            assert (await answered(cluster, socket, ACCEPTED)).status == "Accepted"
+            await until(lambda: any(each.startswith(subject) for each in seen))
+    await spy.close()
+    assert caller != holder or warnings(caplog) == []
+
+
+async def test_a_user_that_can_hear_no_reply_sends_no_call(strict_broker):
+    async with NatsCluster(strict_broker.url, user="responds", password="p") as cluster:
+        with pytest.raises(NotConnected, match="may subscribe neither"):
+            await cluster.call("CP1", RESET)
+
+
+def key_pair(kind):
+    return nkeys.from_seed(bytearray(seed := nkeys.encode_seed(os.urandom(32), kind))), seed.decode()
+
+
+def token(issuer, subject, kind):
+    def encoded(data):
+        return base64.urlsafe_b64encode(data).rstrip(b"=")
+
+    unlimited = dict.fromkeys(("subs", "data", "payload"), -1)
+    details = {"account": {"limits": unlimited | {"conn": -1, "wildcards": True}}, "user": unlimited}.get(kind, {})
+    body = {"iss": issuer.public_key.decode(), "sub": subject.public_key.decode(), "iat": 1}
+    parts = ({"typ": "JWT", "alg": "ed25519-nkey"}, body | {"nats": {"type": kind, "version": 2, **details}})
+    signed = b".".join(encoded(json.dumps(part).encode()) for part in parts)
+    return (signed + b"." + encoded(issuer.sign(signed))).decode()
+
+
+@pytest.mark.parametrize("line_end", ["\n", "\r\n"])
+async def test_a_credentials_file(tmp_path, line_end, caplog):
+    (operator, _), (account, _), (user, seed) = map(
+        key_pair, (nkeys.PREFIX_BYTE_OPERATOR, nkeys.PREFIX_BYTE_ACCOUNT, nkeys.PREFIX_BYTE_USER)
+    )
+    accounts = {account.public_key.decode(): token(operator, account, "account")}
+    settings = {"operator": token(operator, operator, "operator"), "resolver": "MEMORY", "resolver_preload": accounts}
+    (tmp_path / "nats.conf").write_text(json.dumps(settings))
+    lines = ["-----BEGIN NATS USER JWT-----", token(account, user, "user"), "------END NATS USER JWT------", ""]
+    lines += ["-----BEGIN USER NKEY SEED-----", seed, "------END USER NKEY SEED------"]
+    file = tmp_path / "user.creds"
+    with Broker("-c", tmp_path / "nats.conf") as broker:
+        with pytest.raises(Unauthorized):
+            await NatsCluster(broker.url).__aenter__()
+        file.write_text("not yet written\n")
+        async with NatsCluster(broker.url, credentials_file=file) as cluster:
+            assert "is not a NATS credentials file" in caplog.text
+            file.write_bytes(line_end.join(lines).encode())
+            await until(lambda: cluster.is_connected)
+    assert seed not in caplog.text
