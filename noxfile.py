@@ -90,6 +90,13 @@ def bench(session: nox.Session) -> None:
     session.run("python", "-m", "benchmarks", *session.posargs)
 
 
+@nox.session(default=False)
+def soak(session: nox.Session) -> None:
+    """Run a fleet against a cluster while things break, and check that nothing is lost. `-- --help` shows options."""
+    _install_checkout(session)
+    session.run("python", "-m", "tests.soak", *session.posargs)
+
+
 @nox.session(default=False, python=["3.11", "3.12", "3.13"])
 def pythons(session: nox.Session) -> None:
     """pytest on each supported Python."""

@@ -1,0 +1,1 @@
+"""A fleet against a cluster while things break. `python -m tests.soak --help` shows the options."""
