@@ -98,7 +98,7 @@ class DataCarrier(Model, frozen=True):
     def to_json(self) -> str:
         text = super().to_json()
         if self.__dict__["data"] is None and "data" in self.model_fields_set:
-            return text[:-1] + ',"data":null}'
+            return text[:-1] + ',"data":null}' if text != "{}" else '{"data":null}'
         return text
 
 

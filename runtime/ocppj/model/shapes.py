@@ -4,7 +4,6 @@ Two readers use these shapes: `validators` compiles them for Pydantic, which acc
 `reader` walks them to explain or mend an invalid one.
 """
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
@@ -12,10 +11,13 @@ from decimal import Decimal
 from enum import StrEnum
 from functools import cache
 from types import NoneType, UnionType
-from typing import Annotated, TypeAlias, Union, get_args, get_origin
+from typing import Annotated, Literal, TypeAlias, Union, get_args, get_origin
 
-from annotated_types import Ge, GroupedMetadata, Le, MaxLen, MinLen, MultipleOf
+from annotated_types import Ge, GroupedMetadata, Gt, Le, Lt, MaxLen, MinLen, MultipleOf
 from pydantic import BaseModel, JsonValue
+from pydantic.fields import FieldInfo
+
+from ocppj.model import patterns
 
 _URI_MARK = "format: uri"
 Uri: TypeAlias = Annotated[str, _URI_MARK]
@@ -31,12 +33,36 @@ URI_PATTERN += rf"(?:\?{_TAIL})?(?:#{_TAIL})?$"
 
 
 @dataclass(frozen=True, slots=True)
+class MatchesPattern:
+    """Field metadata for JSON Schema's `pattern`."""
+
+    pattern: str
+
+
+@dataclass(frozen=True, slots=True)
+class UniqueItems:
+    """Field metadata for JSON Schema's `uniqueItems`."""
+
+    unique: bool = True
+
+
+@dataclass(frozen=True, slots=True)
 class Text:
     max_length: int | None
     is_uri: bool
+    min_length: int = 0
+    pattern: str | None = None
+    constant: str | None = None
 
-    def has_format(self, text: str) -> bool:
-        return not self.is_uri or re.fullmatch(URI_PATTERN, text) is not None
+    def fault_in(self, text: str) -> str | None:
+        """Apart from its being too long, which a tolerance can cover."""
+        if self.is_uri and not patterns.matcher(URI_PATTERN).isinstance_python(text):
+            return "not a URI"
+        if len(text) < self.min_length:
+            return f"{len(text)} characters, at least {self.min_length} required"
+        if self.pattern is not None and not patterns.matcher(self.pattern).isinstance_python(text):
+            return f"does not match {self.pattern!r}"
+        return None if self.constant in (None, text) else f"must be {self.constant!r}"
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,6 +70,8 @@ class Number:
     minimum: float | None
     maximum: float | None
     step: float | None
+    above: float | None = None
+    below: float | None = None
 
     def is_on_step(self, number: float) -> bool:
         """`multipleOf` in decimal: 22000000.7 is a multiple of 0.1, although the binary floats say otherwise."""
@@ -71,6 +99,7 @@ class Array:
     item: "Shape"
     min_items: int
     max_items: int | None
+    is_unique: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,7 +111,9 @@ class Record:
         return self.model.model_config.get("extra") == "allow"
 
 
-class Boolean: ...
+@dataclass(frozen=True, slots=True)
+class Boolean:
+    constant: bool | None = None
 
 
 class Timestamp: ...
@@ -111,7 +142,7 @@ def properties_of(model: type[BaseModel]) -> dict[str, Property]:
 def property_of(model: type[BaseModel], name: str) -> Property:
     field = model.model_fields[name]
     shape = _shape(field.annotation, field.metadata, getattr(model, "whole_floats", True))
-    return Property(name, shape, field.is_required())
+    return Property(name, shape, field.is_required() or field.default is not None)  # a vendor's own id has a default
 
 
 def _shape(annotation: object, metadata: Sequence[object], whole_floats: bool) -> Shape:
@@ -119,7 +150,8 @@ def _shape(annotation: object, metadata: Sequence[object], whole_floats: bool) -
     if annotation is JsonValue:
         return Anything()
     if origin is Annotated:
-        return _shape(arguments[0], [*metadata, *arguments[1:]], whole_floats)
+        marks = [mark for each in arguments[1:] for mark in (each.metadata if isinstance(each, FieldInfo) else [each])]
+        return _shape(arguments[0], [*metadata, *marks], whole_floats)
     if origin in (Union, UnionType) and len(arguments) == 2 and arguments[1] is NoneType:
         return _shape(arguments[0], metadata, whole_floats)
 
@@ -127,17 +159,20 @@ def _shape(annotation: object, metadata: Sequence[object], whole_floats: bool) -
         name: getattr(mark, name)
         for entry in metadata
         for mark in (entry if isinstance(entry, GroupedMetadata) else [entry])
-        if isinstance(mark, Ge | Le | MaxLen | MinLen | MultipleOf)
+        if isinstance(mark, Ge | Gt | Le | Lt | MaxLen | MinLen | MultipleOf | MatchesPattern | UniqueItems)
         for name in mark.__slots__
     }
     if origin is Sequence:
-        return Array(_shape(arguments[0], (), whole_floats), limits.get("min_length", 0), limits.get("max_length"))
+        item = _shape(arguments[0], (), whole_floats)
+        return Array(item, limits.get("min_length", 0), limits.get("max_length"), "unique" in limits)
+    if origin is Literal and len(arguments) == 1:
+        return _constant(arguments[0], whole_floats)
     if annotation is str:
-        return Text(limits.get("max_length"), _URI_MARK in metadata)
+        return Text(limits.get("max_length"), _URI_MARK in metadata, limits.get("min_length", 0), limits.get("pattern"))
     if annotation is int:
         return Integer(limits.get("ge"), limits.get("le"), whole_floats)
     if annotation is float:
-        return Number(limits.get("ge"), limits.get("le"), limits.get("multiple_of"))
+        return Number(*(limits.get(name) for name in ("ge", "le", "multiple_of", "gt", "lt")))
     if annotation is bool:
         return Boolean()
     if annotation is datetime:
@@ -147,3 +182,9 @@ def _shape(annotation: object, metadata: Sequence[object], whole_floats: bool) -
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return Record(annotation)
     raise TypeError(f"{annotation} is not a type that an OCPP schema can declare")
+
+
+def _constant(value: str | int, whole_floats: bool) -> Shape:
+    if isinstance(value, str):
+        return Text(None, False, constant=value)
+    return Boolean(value) if isinstance(value, bool) else Integer(value, value, whole_floats)

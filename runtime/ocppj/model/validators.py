@@ -14,8 +14,8 @@ from pydantic import BaseModel, GetCoreSchemaHandler, JsonValue, ValidationInfo
 from pydantic_core import CoreSchema
 from pydantic_core import core_schema as core
 
-from ocppj.model import shapes, timestamps
-from ocppj.model.values import MAX_NESTING, to_plain
+from ocppj.model import patterns, shapes, timestamps
+from ocppj.model.values import MAX_NESTING, first_repeat, to_plain
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,15 +42,16 @@ class WireField:
 def _schema(shape: shapes.Shape, handler: GetCoreSchemaHandler) -> CoreSchema:
     match shape:
         case shapes.Text():
-            pattern = shapes.URI_PATTERN if shape.is_uri else None
-            return core.str_schema(strict=True, max_length=shape.max_length, pattern=pattern)
+            return _text(shape)
         case shapes.Integer():
             return _integer(shape)
         case shapes.Number():
-            number = core.float_schema(strict=True, allow_inf_nan=False, ge=shape.minimum, le=shape.maximum)
+            number = core.float_schema(
+                strict=True, allow_inf_nan=False, ge=shape.minimum, le=shape.maximum, gt=shape.above, lt=shape.below
+            )
             return core.no_info_after_validator_function(partial(_on_step, shape), number) if shape.step else number
         case shapes.Boolean():
-            return core.bool_schema(strict=True)
+            return _only(shape.constant, core.bool_schema(strict=True))
         case shapes.Choice():
             return _choice(shape.enum)
         case shapes.Timestamp():
@@ -60,13 +61,14 @@ def _schema(shape: shapes.Shape, handler: GetCoreSchemaHandler) -> CoreSchema:
                 serialization=_written_by(timestamps.write),
             )
         case shapes.Array():
-            return core.tuple_schema(
+            items = core.tuple_schema(
                 [_schema(shape.item, handler)],
                 variadic_item_index=0,
                 min_length=shape.min_items,
                 max_length=shape.max_items,
                 fail_fast=True,
             )
+            return core.no_info_after_validator_function(_unique, items) if shape.is_unique else items
         case shapes.Record() if shape.is_open:
             # A subclass has fields that the declared class would not write.
             return core.chain_schema([handler.generate_schema(shape.model)], serialization=_written_by(open_properties))
@@ -76,6 +78,28 @@ def _schema(shape: shapes.Shape, handler: GetCoreSchemaHandler) -> CoreSchema:
             return core.with_info_after_validator_function(_free_form, core.any_schema())
         case _:
             assert_never(shape)
+
+
+def _text(shape: shapes.Text) -> CoreSchema:
+    pattern = shapes.URI_PATTERN if shape.is_uri else shape.pattern and patterns.for_rust(shape.pattern)
+    text = core.str_schema(
+        strict=True, min_length=shape.min_length or None, max_length=shape.max_length, pattern=pattern
+    )
+    if shape.is_uri and shape.pattern is not None:
+        return core.chain_schema([core.str_schema(strict=True, pattern=patterns.for_rust(shape.pattern)), text])
+    return _only(shape.constant, text)
+
+
+def _only(constant: object, schema: CoreSchema) -> CoreSchema:
+    if constant is None:
+        return schema
+    return core.chain_schema([schema, core.literal_schema([constant])], serialization=cast(core.SerSchema, schema))
+
+
+def _unique(items: tuple[object, ...]) -> tuple[object, ...]:
+    if first_repeat(items) is not None:
+        raise ValueError("an item is repeated")
+    return items
 
 
 def _integer(shape: shapes.Integer) -> CoreSchema:

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import datetime
 from decimal import Decimal
 from typing import NoReturn, Self
@@ -92,6 +92,27 @@ def _plain_number(number: float | Decimal) -> float:
     if not math.isfinite(number):
         raise ValueError("not a finite number")
     return int(number) if isinstance(number, Decimal) and number == int(number) else float(number)
+
+
+def first_repeat(items: Iterable[object]) -> int | None:
+    """The index of the first item that would be written as an earlier one is. 1 equals 1.0, and not true."""
+    seen = set[str]()  # of text, since a peer can choose numbers whose hashes collide
+    for index, item in enumerate(items):
+        seen.add(json.dumps(_without_whole_floats(to_plain(item, 2 * MAX_NESTING)), sort_keys=True))
+        if len(seen) <= index:
+            return index
+    return None
+
+
+def _without_whole_floats(value: JsonValue) -> JsonValue:
+    match value:
+        case float() if value.is_integer():
+            return int(value)
+        case dict():
+            return {key: _without_whole_floats(item) for key, item in value.items()}
+        case list():
+            return list(map(_without_whole_floats, value))
+    return value
 
 
 def compact(value: JsonValue) -> str:

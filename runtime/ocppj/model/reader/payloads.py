@@ -15,7 +15,7 @@ from ocppj.model import shapes
 from ocppj.model.errors import Fault, InvalidPayload, Rule, quote
 from ocppj.model.reader.scalars import Flaw, Scalars, only_match
 from ocppj.model.tolerance import Deviation, Tolerance
-from ocppj.model.values import STRICT, is_unicode, type_name, why_not_json
+from ocppj.model.values import STRICT, first_repeat, is_unicode, type_name, why_not_json
 
 B = TypeVar("B", bound=BaseModel)
 
@@ -122,7 +122,7 @@ class _Walk:
             case shapes.Timestamp():
                 result = self._scalars.timestamp(value)
             case shapes.Boolean():
-                result = self._scalars.boolean(value)
+                result = self._scalars.boolean(value, shape)
             case shapes.Integer():
                 result = self._scalars.integer(value, shape)
             case shapes.Number():
@@ -145,7 +145,10 @@ class _Walk:
         elif shape.max_items is not None and len(value) > shape.max_items:
             cause = f"{len(value)} items, at most {shape.max_items} allowed"
             self._note(Flaw(Rule.ITEM_COUNT, cause, Tolerance.ARRAYS), path, value)
-        return tuple([self._value(shape.item, item, f"{path}[{index}]") for index, item in enumerate(value)])
+        items = tuple([self._value(shape.item, item, f"{path}[{index}]") for index, item in enumerate(value)])
+        if shape.is_unique and self.needed is not None and (index := first_repeat(items)) is not None:
+            self._note(Flaw(Rule.VALUE, "repeats an earlier item"), f"{path}[{index}]", value[index])
+        return items
 
     def _note_scalar_flaws(self, path: str, original: JsonValue) -> None:
         if flaws := self._scalars.flaws:
@@ -186,7 +189,7 @@ def _refuses_empty(shape: shapes.Shape, value: JsonValue) -> Rule | None:
         return None
     match shape, value:
         case shapes.Text(), "":
-            return None if shape.has_format("") else Rule.VALUE
+            return Rule.VALUE if shape.fault_in("") else None
         case shapes.Choice() | shapes.Timestamp(), "":
             return Rule.VALUE
         case shapes.Array(), list():

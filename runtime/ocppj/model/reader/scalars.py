@@ -42,8 +42,8 @@ class Scalars:
             return None
         if shape.max_length is not None and len(text) > shape.max_length:
             self._flaw(f"{len(text)} characters, at most {shape.max_length} allowed", Tolerance.LONG_STRINGS)
-        if not shape.has_format(text):
-            self._flaw("not a URI")
+        if fault := shape.fault_in(text):
+            self._flaw(fault)
         return text
 
     def choice(self, value: JsonValue, enum: type[StrEnum]) -> StrEnum | None:
@@ -76,12 +76,14 @@ class Scalars:
         self._flaw(cause, Tolerance.TIMESTAMPS)
         return moment
 
-    def boolean(self, value: JsonValue) -> bool:
-        if isinstance(value, bool):
-            return value
+    def boolean(self, value: JsonValue, shape: shapes.Boolean) -> bool:
         spelling = value.strip().lower() if isinstance(value, str) else value
-        self._wrong_type("a boolean", value, mendable=spelling in ("true", "false", "0", "1", 0, 1))
-        return spelling in ("true", "1", 1)
+        is_readable, truth = spelling in ("true", "false", "0", "1", 0, 1), spelling in ("true", "1", 1)
+        if not isinstance(value, bool):
+            self._wrong_type("a boolean", value, mendable=is_readable)
+        if is_readable and shape.constant not in (None, truth):
+            self._flaw(f"must be {compact(shape.constant)}")
+        return truth
 
     def integer(self, value: JsonValue, shape: shapes.Integer) -> int | None:
         number = self._decimal("an integer", value)
@@ -108,6 +110,10 @@ class Scalars:
         if not shape.is_on_step(number):
             self._flaw(f"not a multiple of {shape.step}", Tolerance.PRECISION)
         self._in_range(number, shape)
+        if shape.above is not None and number <= shape.above:
+            self._flaw(f"not more than {shape.above:g}")
+        elif shape.below is not None and number >= shape.below:
+            self._flaw(f"not less than {shape.below:g}")
         return number
 
     def free_form(self, value: JsonValue) -> JsonValue:
