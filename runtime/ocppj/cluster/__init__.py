@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from functools import partial
 from importlib.util import find_spec
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import anyio
 
@@ -18,7 +18,8 @@ from ocppj.cluster.broker import Broker
 from ocppj.cluster.client import Access
 from ocppj.cluster.envelopes import MessageTooLarge
 from ocppj.cluster.member import Member
-from ocppj.model.version import FromCsms, R, request_from
+from ocppj.model.context import call_through
+from ocppj.model.version import FromCsms, R
 from ocppj.roles.membership import Node
 from ocppj.roles.tasks import task_group
 from ocppj.session.log import PeerLog
@@ -60,7 +61,7 @@ class NatsCluster(anyio.AsyncContextManagerMixin):
         self, identity: str, request: FromCsms[Any, R], *, timeout: float | None = None, message_id: str | None = None
     ) -> R:
         """Send a request to a station on any node, and return its response."""
-        return cast(R, await self._member.call(identity, request_from("csms", request), timeout, message_id))
+        return await call_through(partial(self._member.call, identity), "csms", request, timeout, message_id)
 
     @asynccontextmanager
     async def __asynccontextmanager__(self) -> AsyncIterator[Self]:

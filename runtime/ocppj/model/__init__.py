@@ -3,8 +3,9 @@
 from ocppj.model.base import DataCarrier, Model
 from ocppj.model.context import Context, CsmsPeer, StationPeer
 from ocppj.model.extension import Extension
-from ocppj.model.handlers import CsmsHandler, StationHandler, handles
-from ocppj.model.shapes import Uri
+from ocppj.model.handlers import CsmsHandler, StationHandler, handles, handles_vendor_message
+from ocppj.model.shapes import MatchesPattern, UniqueItems, Uri
+from ocppj.model.vendors import VendorMessage
 from ocppj.model.version import Action, FromCsms, FromStation, SentByStation, Version
 
 __all__ = [
@@ -16,11 +17,15 @@ __all__ = [
     "Extension",
     "FromCsms",
     "FromStation",
+    "MatchesPattern",
     "Model",
     "SentByStation",
     "StationHandler",
     "StationPeer",
+    "UniqueItems",
     "Uri",
+    "VendorMessage",
     "Version",
     "handles",
+    "handles_vendor_message",
 ]

@@ -3,11 +3,11 @@
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Generic, Protocol, TypeAlias, TypeVar, TypeVarTuple, cast
+from typing import Any, Generic, Protocol, TypeAlias, TypeVar, TypeVarTuple, cast
 
 from ocppj.model.base import Model
 from ocppj.model.tolerance import Deviation
-from ocppj.model.version import FromCsms, FromStation, R, Request, SentByStation, V, Version, request_from
+from ocppj.model.version import FromCsms, FromStation, R, Request, Role, SentByStation, V, Version, request_from
 
 P = TypeVar("P", covariant=True)
 Arguments = TypeVarTuple("Arguments")
@@ -20,6 +20,19 @@ class Link(Protocol):
     async def __call__(self, request: Request, timeout: float | None, message_id: str | None, /) -> Model | None: ...
 
 
+# Any: the marker's version is checked by the `call` that this serves, or when the request is sent.
+async def call_through(
+    link: Link,
+    sender: Role,
+    request: FromCsms[Any, R] | FromStation[Any, R],
+    timeout: float | None,
+    message_id: str | None,
+) -> R:
+    """What every `call` does."""
+    checked = request_from(sender, request)
+    return cast(R, checked.result(await link(checked, timeout, message_id)))
+
+
 class StationPeer(Generic[V]):
     """The station, as the CSMS sees it."""
 
@@ -30,7 +43,7 @@ class StationPeer(Generic[V]):
 
     async def call(self, request: FromCsms[V, R], *, timeout: float | None = None, message_id: str | None = None) -> R:
         """Send a request to the station and return its response."""
-        return cast(R, await self._link(request_from("csms", request), timeout, message_id))
+        return await call_through(self._link, "csms", request, timeout, message_id)
 
 
 class CsmsPeer(Generic[V]):
@@ -45,7 +58,7 @@ class CsmsPeer(Generic[V]):
         self, request: FromStation[V, R], *, timeout: float | None = None, message_id: str | None = None
     ) -> R:
         """Send a request to the CSMS and return its response."""
-        return cast(R, await self._link(request_from("station", request), timeout, message_id))
+        return await call_through(self._link, "station", request, timeout, message_id)
 
     async def send(self, message: SentByStation[V], *, timeout: float | None = None) -> None:
         """Send a message that is never answered. It does not wait behind a call."""
@@ -101,3 +114,7 @@ class Context(Generic[P]):
         """The handler has returned or failed. Gives what it asked to have started."""
         self._is_over = True
         return self._follow_ups
+
+
+Handler: TypeAlias = Callable[[Model, Context[object]], Awaitable[Model | None]]
+"""A handler's method, as the runtime sees it."""

@@ -1,6 +1,6 @@
 """The one tree of exceptions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum, auto
 
@@ -73,6 +73,19 @@ class CallError(OcppError):
         return f"{type(self).__name__}({self})"
 
 
+class TransferRefused(OcppError):
+    """A vendor's message got another status than Accepted. `call` raises it, and a handler raises it to answer so."""
+
+    def __init__(self, status: str = "Rejected", response: object = None) -> None:
+        super().__init__(status, response)
+        self.status = status
+        self.response = response
+        """The peer's whole DataTransferResponse. A handler that lets such a refusal escape has failed."""
+
+    def __str__(self) -> str:
+        return f"the DataTransfer was answered with {quote(self.status)}"
+
+
 class CallTimeout(OcppError, TimeoutError):
     """No reply came in time."""
 
@@ -104,3 +117,11 @@ class Unauthorized(OcppError):
 def quote(text: str, limit: int = 40) -> str:
     """A peer's text, made safe for a log or a terminal: short, quoted and with control characters escaped."""
     return repr(text[:limit]) + ("..." if len(text) > limit else "")
+
+
+def did_you_mean(name: str, known: Iterable[str]) -> str:
+    """The end of an error about an unknown name, or nothing if no known one is near."""
+    from difflib import get_close_matches
+
+    by_lower = {each.lower(): each for each in known}
+    return "".join(f"; did you mean {by_lower[each]}?" for each in get_close_matches(name[:200].lower(), by_lower, n=1))

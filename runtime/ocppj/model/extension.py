@@ -19,7 +19,8 @@ class Extension(Model, frozen=True):
 
     @classmethod
     def _follows_schema(cls) -> bool:
-        return not any(getattr(base, "model_fields", None) for base in cls.__bases__)  # a vendor subclasses CustomData
+        is_subclass = any(getattr(base, "model_fields", None) for base in cls.__bases__)  # of CustomData
+        return not is_subclass or "__from_schema__" in vars(cls)  # which the generator sets, and a person does not
 
     @classmethod
     def __pydantic_init_subclass__(cls, **options: object) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, Protocol, TypeVar
 
+from ocppj.model.vendors import VendorMessage
 from ocppj.model.version import Action, Version
 
 T = TypeVar("T", bound=type)
@@ -28,6 +29,8 @@ class Binding:
     version: Version
     action: Action
     method: str
+    part: VendorMessage | None = None
+    """If it handles only some of the action's requests."""
 
 
 BINDINGS: dict[type, Binding] = {}
@@ -39,6 +42,15 @@ def handles(version: Version, action: str) -> Callable[[T], T]:
     def bind(protocol: T) -> T:
         (method,) = vars(protocol)["__abstractmethods__"]
         BINDINGS[protocol] = Binding(version, version.actions[action], method)
+        return protocol
+
+    return bind
+
+
+def handles_vendor_message(message: VendorMessage) -> Callable[[T], T]:
+    def bind(protocol: T) -> T:
+        (method,) = vars(protocol)["__abstractmethods__"]
+        BINDINGS[protocol] = Binding(message.version, message.carrier, method, message)
         return protocol
 
     return bind

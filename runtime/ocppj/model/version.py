@@ -1,6 +1,6 @@
 """A version of OCPP as data, and the markers that let a type checker see who sends what."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Generic, Literal, TypeAlias, TypeVar
@@ -68,20 +68,27 @@ class Request:
     message: Model
     version: Version
     action: Action
+    open_reply: Callable[[Model], Model] | None = None
+    """If `message` is an envelope around the caller's own: what turns its reply into the caller's response."""
+
+    def result(self, reply: Model | None) -> Model | None:
+        return reply if reply is None or self.open_reply is None else self.open_reply(reply)
 
 
 _HOMES: dict[type, tuple[Version, Action]] = {}
+ENVELOPED: dict[type, tuple[Action, Callable[[Model], Request]]] = {}
+"""Requests that travel inside another, as a vendor's do."""
 
 
 def request_from(sender: Role, message: object, *, answered: bool = True) -> Request:
     """Make at run time the checks that the markers let a type checker make."""
     name = type(message).__name__
-    home = next((_HOMES[cls] for cls in type(message).__mro__ if cls in _HOMES), None)
-    if home is None or not isinstance(message, Model):
+    kind = next((cls for cls in type(message).__mro__ if cls in _HOMES or cls in ENVELOPED), None)
+    if kind is None or not isinstance(message, Model):
         raise TypeError(f"expected an OCPP request, got a {name}")
-    version, action = home
+    action = _HOMES[kind][1] if kind in _HOMES else ENVELOPED[kind][0]
     if not action.is_sent_by(sender):
         raise TypeError(f"{name} is sent by the {action.sender}, not by the {sender}")
     if answered != (action.response is not None):
         raise TypeError(f"{name} is never answered: use send()" if answered else f"{name} is answered: use call()")
-    return Request(message, version, action)
+    return Request(message, *_HOMES[kind]) if kind in _HOMES else ENVELOPED[kind][1](message)

@@ -51,6 +51,7 @@ class Settings(Protocol):
 class _Ticket:
     message_id: str
     settled: anyio.Event
+    open_reply: Callable[[Model], Model] | None
     outcome: Model | Exception | None = None
 
     async def response(self, *, timeout: float | None = None) -> Model:
@@ -60,7 +61,7 @@ class _Ticket:
             raise CallTimeout(f"no response within {timeout:g} s; the message is still in the outbox")
         if isinstance(self.outcome, Exception):
             raise self.outcome
-        return self.outcome
+        return self.outcome if self.open_reply is None else self.open_reply(self.outcome)
 
     def settle(self, outcome: Model | Exception) -> None:
         self.outcome = outcome
@@ -95,7 +96,7 @@ class Delivery:
             raise ValueError("the outbox waits for an accepted BootNotification: send that one with call()")
         if transaction is not None and not (START in version.actions and action in _TIED):
             raise ValueError("transaction= is for StartTransaction, MeterValues and StopTransaction in OCPP 1.6")
-        ticket = _Ticket(writing.message_id(None), anyio.Event())
+        ticket = _Ticket(writing.message_id(None), anyio.Event(), request.open_reply)
         self._tickets[ticket.message_id] = ticket
         row = (ticket.message_id, version.name, action, request.message.to_json(), transaction, self._settings.size)
         try:

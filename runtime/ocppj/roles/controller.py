@@ -96,7 +96,7 @@ class LocalController:
     async def call(self, identity: str, request: FromCsms[Any, R], *, timeout: float | None = None) -> R:
         """Send a request to a station and return its response. The CSMS sees neither."""
         checked = request_from("csms", request)
-        return cast(R, await self._server.connection(identity).call(checked, timeout))
+        return cast(R, checked.result(await self._server.connection(identity).call(checked, timeout)))
 
     async def _enter(self, admitted: Admitted) -> None:
         """The CSMS is asked first, because its answer is the station's answer."""

@@ -5,14 +5,16 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from datetime import UTC, datetime
 from functools import partial
 from types import MappingProxyType
-from typing import Any, cast
+from typing import Any
 
 import anyio
 from anyio.abc import TaskStatus
 
+from ocppj.model.base import Model
+from ocppj.model.context import call_through
 from ocppj.model.handlers import CsmsHandler
 from ocppj.model.tolerance import Tolerance
-from ocppj.model.version import FromCsms, R, Version, request_from
+from ocppj.model.version import FromCsms, R, Request, Version
 from ocppj.roles.admission import Admission, Authenticate, leniency_for
 from ocppj.roles.attempt import Prepare
 from ocppj.roles.membership import Cluster, Node
@@ -49,7 +51,7 @@ class Connection:
         self, request: FromCsms[Any, R], *, timeout: float | None = None, message_id: str | None = None
     ) -> R:
         """Like `Csms.call`, but on this connection and never on a later one."""
-        return cast(R, await self._session.caller(request_from("csms", request), timeout, message_id))
+        return await call_through(self._session.caller, "csms", request, timeout, message_id)
 
     def close(self) -> None:
         """Close the connection. Running handlers may finish, and the station may connect again."""
@@ -121,10 +123,14 @@ class Csms:
         self, identity: str, request: FromCsms[Any, R], *, timeout: float | None = None, message_id: str | None = None
     ) -> R:
         """Send a request to a station and return its response."""
-        checked = request_from("csms", request)
+        return await call_through(partial(self._carry, identity), "csms", request, timeout, message_id)
+
+    async def _carry(
+        self, identity: str, request: Request, timeout: float | None, message_id: str | None
+    ) -> Model | None:
         if self._member is not None:
-            return cast(R, await self._member.call(identity, checked, timeout, message_id))
-        return cast(R, await self._server.connection(identity).caller(checked, timeout, message_id))
+            return await self._member.call(identity, request, timeout, message_id)
+        return await self._server.connection(identity).caller(request, timeout, message_id)
 
     async def _enter(self, admitted: Admitted) -> Awaitable[None] | None:
         handshake, routes = admitted.handshake, self._choose(admitted)

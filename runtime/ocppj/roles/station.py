@@ -12,6 +12,7 @@ import anyio
 from anyio.abc import TaskGroup
 
 from ocppj.model.base import Model
+from ocppj.model.context import call_through
 from ocppj.model.errors import ConnectionLost, NotConnected, OcppError, QueueFull, WrongVersion
 from ocppj.model.handlers import StationHandler
 from ocppj.model.tolerance import Tolerance
@@ -131,7 +132,7 @@ class Station(anyio.AsyncContextManagerMixin):
         self, request: FromStation[Any, R], *, timeout: float | None = None, message_id: str | None = None
     ) -> R:
         """Send a request and return its response. Offline, it waits within its timeout. It is never sent twice."""
-        return cast(R, await self._carry(request_from("station", request), timeout, message_id))
+        return await call_through(self._carry, "station", request, timeout, message_id)
 
     async def send(self, message: SentByStation[Any], *, timeout: float | None = None) -> None:
         """Send a message that is never answered. It does not wait behind a call."""

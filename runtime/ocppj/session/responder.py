@@ -4,14 +4,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from ocppj.model.base import Model
-from ocppj.model.context import Context, FollowUp
+from ocppj.model.context import Context, FollowUp, Handler
 from ocppj.model.errors import CallError, ConnectionLost, InvalidPayload, quote
 from ocppj.model.tolerance import Deviation
 from ocppj.model.version import Action
 from ocppj.session.channel import Channel
 from ocppj.session.gate import BOOT, Gate
 from ocppj.session.hooks import Call, through
-from ocppj.session.routes import Handler, Routes
+from ocppj.session.routes import Routes
 from ocppj.session.tasks import FAILURES, raise_if_cancelled
 from ocppj.wire import writing
 from ocppj.wire.dialects import CALL, CALLRESULT, SEND

@@ -1,18 +1,16 @@
 """From handler objects to a table of actions, with the checks that a type checker would have made."""
 
-from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from inspect import iscoroutinefunction, signature, unwrap
-from typing import TypeAlias
 
-from ocppj.model.base import Model
-from ocppj.model.context import Context
+from ocppj.model.context import Handler
 from ocppj.model.handlers import BINDINGS, Binding, CsmsHandler, StationHandler
+from ocppj.model.vendors import VendorMessage
 from ocppj.model.version import Action, Role, Version
 from ocppj.wire.dialects import DIALECTS
 from ocppj.wire.signatures import Signer
-
-Handler: TypeAlias = Callable[[Model, Context[object]], Awaitable[Model | None]]
+from ocppj.wire.transfers import dispatching
 
 _SIDES: Mapping[Role, type] = {"csms": CsmsHandler, "station": StationHandler}
 
@@ -30,15 +28,23 @@ def routes_of(role: Role, handlers: Iterable[object], versions: Sequence[Version
     if not all(isinstance(version, Version) for version in versions or ()):
         raise TypeError("versions takes values such as v16.VERSION")
     table = {version.subprotocol: Routes(version, {}) for version in versions or ()}
+    parts: dict[str, list[tuple[VendorMessage, Handler]]] = {}
     for handler in handlers:
         for binding in _bindings(role, handler):
             version, name = binding.version, binding.action.name
             if versions is not None and version.subprotocol not in table:
                 raise ValueError(f"{type(handler).__name__} handles OCPP {version.name}, which is not in versions")
             routes = table.setdefault(version.subprotocol, Routes(version, {}))
-            if name in routes.handlers:
+            if binding.part is not None:
+                parts.setdefault(version.subprotocol, []).append((binding.part, getattr(handler, binding.method)))
+            elif name in routes.handlers:
                 raise ValueError(f"two handlers for {name} in OCPP {version.name}")
-            routes.handlers[name] = (binding.action, getattr(handler, binding.method))
+            else:
+                routes.handlers[name] = (binding.action, getattr(handler, binding.method))
+    for subprotocol, found in parts.items():
+        routes, (first, _) = table[subprotocol], found[0]
+        action, rest = routes.handlers.get(first.carrier.name, (first.carrier, None))
+        routes.handlers[action.name] = (first.carrier, dispatching(first.version, found, rest))
     if not table:
         raise ValueError("no version to speak: pass handlers, or versions=[v16.VERSION]")
     return table if versions else dict(sorted(table.items(), reverse=True))

@@ -1,0 +1,73 @@
+"""A vendor's typed message, and its envelope: a DataTransfer with that vendor's ids. There is no I/O here."""
+
+import json
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from ocppj.model.base import M, Model
+from ocppj.model.errors import InvalidPayload, TransferRefused
+from ocppj.model.version import ENVELOPED, Action, Request, Role, Version
+
+ACCEPTED = "Accepted"
+
+
+@dataclass(frozen=True, slots=True)
+class VendorMessage:
+    """Generated code makes one for each message. From then on, any `call` takes its request."""
+
+    version: Version
+    vendor_id: str
+    message_id: str
+    sender: Role | Literal["both"]
+    request: type[Model]
+    response: type[Model]
+    response_has_data: bool = True
+
+    def __post_init__(self) -> None:
+        ENVELOPED[self.request] = (Action(self.message_id, self.sender, self.request, self.response), self.envelop)
+
+    @property
+    def carrier(self) -> Action:
+        return self.version.actions["DataTransfer"]
+
+    def envelop(self, request: Model) -> Request:
+        ids = {"vendorId": self.vendor_id, "messageId": self.message_id}
+        transfer = self.carrier.request.from_json(json.dumps(ids | {"data": self._data(request)}))
+        return Request(transfer, self.version, self.carrier, self._open_reply)
+
+    def open_request(self, transfer: Model) -> Model:
+        return self._read(transfer, self.request)
+
+    def reply(self, response: Model | None) -> Model:
+        if not isinstance(response, self.response):
+            raise TypeError(f"expected a {self.response.__name__}, got a {type(response).__name__}")
+        data = {"data": self._data(response)} if self.response_has_data else {}
+        return transfer_response(self.version, {"status": ACCEPTED, **data})
+
+    def _open_reply(self, transfer: Model) -> Model:
+        if (status := str(vars(transfer)["status"])) != ACCEPTED:
+            raise TransferRefused(status, transfer)
+        return self._read(transfer, self.response) if self.response_has_data else self.response.from_json("{}")
+
+    def _data(self, message: Model) -> object:
+        return message.to_json() if self.version.name == "1.6" else json.loads(message.to_json())
+
+    def _read(self, transfer: Model, model: type[M]) -> M:
+        """Strictly: the schema is the user's own, so it can be made to say what the peer sends."""
+        data = vars(transfer)["data"]
+        text = (data or "{}") if self.version.name == "1.6" else json.dumps({} if data is None else data)
+        try:
+            return model.from_json(text)
+        except InvalidPayload as invalid:
+            faults = [replace(fault, path=_under_data(fault.path), tolerance=None) for fault in invalid.faults]
+            raise InvalidPayload(faults) from None
+
+
+def transfer_response(version: Version, payload: dict[str, object]) -> Model:
+    model = version.actions["DataTransfer"].response
+    assert model is not None
+    return model.from_json(json.dumps(payload))
+
+
+def _under_data(path: str) -> str:
+    return f"data{path}" if path[:1] in ("", "[") else f"data.{path}"
