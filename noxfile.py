@@ -173,6 +173,17 @@ def _use_as_installed(session: nox.Session, source: str) -> None:
     run("mypy", "--strict", *programs)
     run("pyright", "--pythonpath", scripts / "python", *programs)
 
+    shutil.copytree(ROOT / "examples" / "own-bindings", "project", ignore=shutil.ignore_patterns("bindings"))
+    with session.chdir(Path("project", "src")):  # any folder of the project will do
+        run("ocppj", "generate")
+        run("ocppj", "generate", "--check")
+        run("ocppj", "stubs", "--output=myapp/handlers.py")
+        if "blink: Accepted" not in run("python", "-m", "myapp"):
+            session.error("the example project did not run to its end")
+    with session.chdir("project"):
+        run("mypy")
+        run("pyright", "--pythonpath", scripts / "python", "src/myapp/__main__.py", "src/myapp/handlers.py")
+
 
 def _differences(one: Path, other: Path) -> list[str]:
     paths = sorted({str(path.relative_to(root)) for root in (one, other) for path in root.rglob("*.py")})

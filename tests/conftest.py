@@ -1,7 +1,10 @@
 import gc
+import subprocess
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+from tests.support.places import ROOT
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -27,3 +30,14 @@ def host(request):
 @pytest.fixture(params=["websockets", "picows"])
 def engine(request):
     return request.param
+
+
+@pytest.fixture(scope="session")
+def first_release(tmp_path_factory):
+    """A folder with its `runtime` and `generated`."""
+    folder = tmp_path_factory.mktemp("release")
+    command = f"git archive 912d6ce runtime generated | tar -x -C '{folder}'"
+    subprocess.run(command, shell=True, cwd=ROOT, capture_output=True, check=False)
+    if not (folder / "runtime").exists():
+        pytest.skip("the git history is not here")
+    return folder

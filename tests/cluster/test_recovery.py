@@ -5,7 +5,6 @@ import json
 import os
 import random
 import signal
-import subprocess
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
 import anyio
@@ -25,10 +24,7 @@ from tests.support.broker import Broker
 from tests.support.logs import warnings
 from tests.support.network import charger, close_code, tcp_server
 from tests.support.parties import RESET, ask, call, hear, open_csms, outcome, transfer, until
-from tests.support.places import ROOT
 from tests.support.processes import line_from, python
-
-FIRST_RELEASE = "912d6ce"
 
 
 @pytest.fixture
@@ -185,20 +181,11 @@ async def test_news_that_was_held_up_does_not_close_the_newer_connection(broker)
             assert (await ask(new, call("a", "Heartbeat")))[0] == 3
 
 
-@pytest.fixture(scope="module")
-def first_release(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("release")
-    command = f"git archive {FIRST_RELEASE} runtime generated | tar -x -C '{folder}'"
-    subprocess.run(command, shell=True, cwd=ROOT, capture_output=True, check=False)
-    if not (folder / "runtime" / "ocppj" / "roles" / "door.py").exists():
-        pytest.skip("the git history is not here")
-    return os.environ | {"PYTHONPATH": f"{folder}/runtime:{folder}/generated"}
-
-
 async def test_a_rolling_upgrade(broker, first_release):
+    old_code = os.environ | {"PYTHONPATH": f"{first_release}/runtime:{first_release}/generated"}
     async with (
-        running("csms", broker, env=first_release) as old,
-        running("api", broker, env=first_release) as old_caller,
+        running("csms", broker, env=old_code) as old,
+        running("api", broker, env=old_code) as old_caller,
         running("csms", broker) as new,
         NatsCluster(broker.url) as new_caller,
     ):

@@ -12,6 +12,7 @@ import pytest
 
 from ocppj.codegen import generate, rendering, sources
 from ocppj.codegen.documents import GeneratorError
+from ocppj.codegen.settings import Settings
 from tests.support.command import ocppj
 from tests.support.places import ROOT
 from tests.support.processes import run_python
@@ -54,7 +55,6 @@ def test_the_same_input_gives_the_same_bytes_whatever_its_order_and_the_hash_see
     arguments = ("--schemas", write(tmp_path / "in", files), "--output", tmp_path / "out")
     run_python("-m", "ocppj", "generate", *arguments, env=os.environ | {"PYTHONHASHSEED": "7"}, cwd=tmp_path)
     assert contents(tmp_path / "out") == contents(reference)
-    assert not any(b"PROSE" in content for content in contents(reference).values())
 
 
 @pytest.mark.parametrize("form", ["folder", "zip", "zip in a zip", "zip in a folder"])
@@ -103,7 +103,7 @@ def test_a_full_disk_leaves_the_old_output_whole(reference, output, tmp_path, mo
     files = files_201()
     files["ResetRequest"]["definitions"]["ResetEnum"]["enum"].append("Later")
     files["ResetRequest"]["properties"]["delay"] = {"type": "integer"}
-    changes = generate.plan(write(tmp_path / "in", files), output).changes
+    changes = generate.plan(Settings(output, schemas=[write(tmp_path / "in", files)])).changes
     room, write_bytes = [None], Path.write_bytes
     monkeypatch.setattr(Path, "write_bytes", lambda path, data: room.pop() or write_bytes(path, data))
     with pytest.raises(IndexError):
@@ -115,7 +115,13 @@ TEXT = {"type": "string"}
 ENUM = "/definitions/ResetEnum"
 EVSE = "/properties/evseId"
 MISTAKES = [
-    (EVSE, {"exclusiveMinimum": 0}, f"#{EVSE}/exclusiveMinimum: unknown keyword 'exclusiveMinimum'"),
+    (EVSE, {"minimun": 0}, f"#{EVSE}/minimun: unknown keyword 'minimun' for the type integer; did you mean minimum?"),
+    (EVSE, TEXT | {"pattern": "^(?=a)"}, f"#{EVSE}/pattern: this pattern cannot be matched in linear time"),
+    (EVSE, TEXT | {"pattern": r"(a)\1"}, "backreferences are not supported"),
+    (EVSE, TEXT | {"minLength": 3, "maxLength": 2}, f"#{EVSE}/minLength: minLength is over maxLength"),
+    (EVSE, {"const": 1, "minimum": 2}, f"#{EVSE}/const: this constant breaks"),
+    (EVSE, {"const": [1]}, f"#{EVSE}/const: expected a string, number or boolean"),
+    ("", {"$defs": {"ResetEnum": {}}}, "#/$defs/ResetEnum: 'ResetEnum' is also under definitions"),
     ("", {"oneOf": []}, "#/oneOf: unknown keyword"),
     (EVSE, {"type": ["integer", "null"]}, f"#{EVSE}/type: unknown type"),
     (EVSE, {"minimum": "0"}, f"#{EVSE}/minimum: expected a number, got '0'"),
@@ -123,9 +129,6 @@ MISTAKES = [
     (EVSE, {"type": "string", "format": "email"}, f"#{EVSE}/format: expected date-time or uri"),
     (EVSE, {"type": "string", "enum": ["A"]}, f"#{EVSE}: this type has no name"),
     (EVSE, {"type": "array"}, f"#{EVSE}/items: expected a schema"),
-    (EVSE, {"type": "array", "items": {"type": "array", "items": TEXT}}, f"#{EVSE}: an enum or object must be"),
-    (EVSE, {"type": "array", "items": TEXT | {"format": "uri"}}, f"#{EVSE}: a list of URIs is not supported"),
-    (EVSE, {"type": "array", "items": {"type": "number", "maximum": 1}}, f"#{EVSE}: the only limit that numbers"),
     ("/properties", {"free": {}}, '#/properties/free: only a property named "data"'),
     ("/properties", {"evse_id": TEXT}, "#/properties: name clash: 'evse_id' and 'evseId' would both become evse_id"),
     ("/properties", {"toJson": TEXT}, "#/properties: name clash: 'toJson' would become 'to_json'"),
@@ -136,10 +139,9 @@ MISTAKES = [
     (ENUM, {"maxLength": 5}, f"#{ENUM}/maxLength: a length on an enum"),
     (ENUM, {"format": "uri"}, f"#{ENUM}/format: a format on an enum"),
     ("/definitions", {"Field": TEXT | {"enum": ["A"]}}, "#/definitions/Field: name clash: 'Field'"),
-    ("/definitions", {"Name": TEXT}, "#/definitions/Name: a definition must be an object or an enum"),
     ("/definitions", {"Open": {"type": "object"}}, "#/definitions/Open: every object but CustomData must have"),
     ("/definitions", {"StatusInfo": TEXT | {"enum": ["A"]}}, "#/definitions/StatusInfo"),
-    ("/definitions/CustomData/properties", {"inner": {"$ref": "#/definitions/CustomData"}}, "name clash: CustomData"),
+    ("/definitions/CustomData/properties", {"inner": TEXT}, "name clash: CustomData"),
     ("", {"definitions": []}, "#/definitions: expected an object"),
     ("", {"required": ["gone"]}, "#/required: 'gone' is required but is not a property"),
     ("", {"comment": "OCPP 3.0"}, ': neither "$schema", "$id" nor "comment" marks this'),
@@ -166,9 +168,10 @@ def test_a_fault_stops_the_run_with_the_file_and_the_pointer(reference, output, 
         ('{\n  "type": "object",\n}', "Odd.json: broken JSON at line "),
         ('{"type": "object", "type": "string"}', "Odd.json: the key 'type' stands twice"),
         ("[" * 100_000, "Odd.json: broken JSON: a number is too long, or the nesting too deep"),
+        ('{"a":' * 50 + "1" + "}" * 50, "Odd.json: objects are nested more than 40 deep"),
         (" " * 2**20 + "{}", "Odd.json: 1048578 bytes is over the limit"),
     ],
-    ids=["comma", "key", "depth", "size"],
+    ids=["comma", "key", "depth", "objects", "size"],
 )
 def test_broken_json(reference, output, text, error):
     assert_refused(files_201() | {"Odd": text}, error, reference, output)
@@ -176,7 +179,7 @@ def test_broken_json(reference, output, text, error):
 
 def test_an_action_needs_a_sender_both_its_messages_and_an_end(reference, output):
     files = files_201()
-    error = "WarpRequest.json: WarpRequest belongs to no action: add its sender to schemas/2.0.1/actions.json"
+    error = 'WarpRequest.json: WarpRequest belongs to no action: put {"Warp": {"sender": "station"}} in an'
     assert_refused(files | {"WarpRequest": files["ResetRequest"]}, error, reference, output)
     shutil.rmtree(output.with_name("in"))
     assert_refused({"ResetRequest": files["ResetRequest"]}, "the schema of ResetResponse is missing", reference, output)
@@ -222,7 +225,7 @@ def test_a_fault_in_the_committed_data(tmp_path, file, pointer, change, error):
     at(document, pointer).update(change)
     (data / "1.6" / file).write_text(json.dumps(document))
     with pytest.raises(GeneratorError, match=error):
-        generate.plan(None, tmp_path / "out", data=data)
+        generate.plan(Settings(tmp_path / "out"), data=data)
 
 
 def test_a_schemas_text_stays_text_in_the_generated_code(tmp_path):

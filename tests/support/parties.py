@@ -62,7 +62,7 @@ def booting(v=v16, statuses=None):
 
 
 def boot_request(v=v16):
-    if v is v16:
+    if v.VERSION.name == "1.6":
         return v.BootNotificationRequest(charge_point_vendor="V", charge_point_model="M")
     return v.BootNotificationRequest(reason="PowerUp", charging_station=v.ChargingStation(model="M", vendor_name="V"))
 

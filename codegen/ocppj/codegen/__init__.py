@@ -1,4 +1,4 @@
-"""Schemas to Python. Use it through `ocppj generate` and `ocppj stubs`.
+"""Schemas to Python. Use it through `ocppj generate`, `ocppj stubs` and `ocppj diff`.
 
-published files --sources, corrections, importer--> messages.schema.json --catalog, models, bindings--> Python
+settings, sources --inputs, importer, patches--> definitions --catalog, models, bindings--> Python
 """

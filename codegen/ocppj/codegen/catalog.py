@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, Field
+from pydantic import AfterValidator, BaseModel, Field
 
 from ocppj import model
 from ocppj.codegen.documents import Node, Place
@@ -26,18 +26,34 @@ _CLASS_NAME = re.compile(r"[A-Z][A-Za-z0-9]*")
 _TAKEN_CLASSES = {
     *model.__all__,
     *dir(builtins),
-    *("Annotated", "Field", "JsonValue", "NonNegativeInt", "Protocol", "Sequence", "StrEnum", "StringConstraints"),
+    *(
+        "Annotated",
+        "Field",
+        "JsonValue",
+        "Literal",
+        "NonNegativeInt",
+        "Protocol",
+        "Sequence",
+        "StrEnum",
+        "StringConstraints",
+    ),
     *("CsmsContext", "StationContext", "V16", "V201", "V21", "VERSION", "VersionModel"),
 }
 _TAKEN_FIELDS = {*keyword.kwlist, *dir(model.Extension), "bool", "datetime", "float", "int", "str"}
+
+
+def _not_a_keyword(name: str) -> str:
+    if keyword.iskeyword(name):
+        raise ValueError("a group is a module, and cannot be named after a Python keyword")
+    return name
 
 
 class ActionRow(BaseModel, frozen=True, extra="forbid"):
     """A row of actions.json."""
 
     sender: Literal["csms", "station", "both"]
-    group: Annotated[str, Field(pattern=r"^[a-z][a-z_]*$")]
-    summary: Annotated[str, Field(pattern=r'^[^\x00-\x1f\x7f"\\]{1,100}$')]
+    group: Annotated[str, Field(pattern=r"^[a-z][a-z_]*$"), AfterValidator(_not_a_keyword)] = "custom"
+    summary: Annotated[str, Field(pattern=r'^[^\x00-\x1f\x7f"\\]{1,100}$')] = ""
     answered: bool = True
 
 
@@ -62,11 +78,28 @@ class Action:
     def method(self) -> str:
         return f"on_{snake_case(self.name)}"
 
+    @property
+    def summary(self) -> str:
+        return self.row.summary or f"The message {self.name}."
+
     def is_handled_by(self, role: Role) -> bool:
         return self.row.sender != role
 
     def protocol(self, role: Role) -> str:
         return f"{role.capitalize() if self.row.sender == 'both' else ''}{self.name}Handler"
+
+
+@dataclass(frozen=True)
+class Vendor:
+    """What a vendor's catalog has besides. Its actions are messages inside DataTransfer."""
+
+    module: str
+    id: str
+    message_ids: dict[str, str]
+    silent: list[str]
+    """The messages whose response has no data."""
+    extensions: list[str]
+    """Its subclasses of CustomData."""
 
 
 @dataclass(frozen=True)
@@ -78,6 +111,9 @@ class Catalog:
     """Enums, data types and messages, each after those that it uses."""
     groups: dict[str, str]
     """The group of actions that each type belongs to."""
+    descriptions: dict[str, str]
+    """By `Type`, `Type.property` or `Enum.Value`."""
+    vendor: Vendor | None = None
 
     @property
     def package(self) -> str:
@@ -88,7 +124,9 @@ class Catalog:
         return self.package.upper()
 
 
-def build(version: str, definitions: Definitions, rows: Mapping[str, ActionRow]) -> Catalog:
+def build(
+    version: str, definitions: Definitions, rows: Mapping[str, ActionRow], vendor: Vendor | None = None
+) -> Catalog:
     for name, node in definitions.nodes.items():
         _check_type(name, node, definitions)
     uses = {name: _uses(node) for name, node in sorted(definitions.nodes.items())}
@@ -97,11 +135,24 @@ def build(version: str, definitions: Definitions, rows: Mapping[str, ActionRow])
     except CycleError as error:
         definitions.places[error.args[1][0]].fail("this type contains itself")
     actions = _actions(version, definitions, rows)
-    groups = _groups(actions, uses)
-    for name in sorted(uses.keys() - groups.keys()):
-        definitions.places[name].fail(f"{name} belongs to no action: add its sender to schemas/{version}/actions.json")
-    types = {name: definitions.nodes[name] for name in order}
-    return Catalog(version, definitions.draft != DRAFT_4, actions, types, groups)
+    roots = [(name, action.row.group) for action in actions for name in action.messages]
+    groups = _groups([*roots, *((name, COMMON) for name in (vendor.extensions if vendor else ()))], uses)
+    for name in sorted(uses.keys() - groups.keys(), key=lambda name: (bool(definitions.places[name].pointer), name)):
+        place = definitions.places[name]
+        if not place.pointer:  # a file's root. Any other type has merely lost its last use, and is left out
+            row = f'{{"{name.removesuffix("Request").removesuffix("Response")}": {{"sender": "station"}}}}'
+            advice = "its request is missing" if vendor else f"put {row} in an actions.json beside it"
+            place.fail(f"{name} belongs to no action: {advice}")
+    types = {name: definitions.nodes[name] for name in order if name in groups}
+    return Catalog(version, definitions.draft != DRAFT_4, actions, types, groups, definitions.descriptions, vendor)
+
+
+def field_name(key: str) -> str:
+    """A name that Python or the base model has taken gets an underscore after it."""
+    name = snake_case(key)
+    if name[:1].isdigit():
+        return f"value_{name}"
+    return f"{name}_" if name in _TAKEN_FIELDS else name
 
 
 def _uses(node: Node) -> list[str]:
@@ -117,33 +168,34 @@ def _check_type(name: str, node: Node, definitions: Definitions) -> None:
         return
     if node.get("type") != "object":
         place.fail("a definition must be an object or an enum")
-    if ("additionalProperties" not in node) != (name == OPEN_TYPE):
+    if name not in definitions.own and ("additionalProperties" not in node) != (name == OPEN_TYPE):
         place.fail(f'every object but {OPEN_TYPE} must have "additionalProperties": false')
-    _check_names(node["properties"], snake_case, place / "properties")
+    _check_names(node["properties"], field_name, place / "properties")
+    for key in node["properties"]:
+        if field_name(key) != snake_case(key) and definitions.own.isdisjoint({name, f"{name}.{key}"}):
+            (place / "properties").fail(f"name clash: {key!r} would become {snake_case(key)!r}, which is reserved")
     for key, inner in node["properties"].items():
         _check_property(key, inner, place / "properties" / key, definitions)
 
 
 def _check_property(key: str, node: Node, place: Place, definitions: Definitions) -> None:
-    item = node.get("items", node)
-    if (name := target(item)) is not None and name not in definitions.nodes:
+    if (name := target(node)) is not None and name not in definitions.nodes:
         place.fail(f"{name!r} is not defined")
-    if "enum" in item or item.get("type") in ("object", "array"):
-        place.fail("an enum or object must be a definition of its own, and a list cannot hold lists")
+    item = node
+    while "items" in item:
+        item = item["items"]
+    if "enum" in item or item.get("type") == "object":
+        place.fail("an enum or object must be a definition of its own")
     if not item and (key != "data" or item is not node):
         place.fail('only a property named "data" may be without a type')
-    if item.get("format") == "uri" and item is not node:
-        place.fail("a list of URIs is not supported")
-    if item is not node and item != NON_NEGATIVE and item.keys() & {"minimum", "maximum", "multipleOf"}:
-        place.fail("the only limit that numbers in a list can have is a minimum of 0 on integers")
 
 
 def _check_names(wire_names: Iterable[str], convert: Callable[[str], str], place: Place) -> None:
     seen: dict[str, str] = {}
     for wire_name in wire_names:
         name = convert(wire_name)
-        if not name.isidentifier() or name in _TAKEN_FIELDS:
-            place.fail(f"name clash: {wire_name!r} would become {name!r}, which Python or the base model reserves")
+        if not name.isidentifier():
+            place.fail(f"name clash: {wire_name!r} would become {name!r}, which is not a name in Python")
         if seen.setdefault(name, wire_name) != wire_name:
             place.fail(f"name clash: {seen[name]!r} and {wire_name!r} would both become {name}")
 
@@ -164,13 +216,14 @@ def _actions(version: str, definitions: Definitions, rows: Mapping[str, ActionRo
     return actions
 
 
-def _groups(actions: Iterable[Action], uses: Mapping[str, list[str]]) -> dict[str, str]:
+def _groups(roots: Iterable[tuple[str, str]], uses: Mapping[str, list[str]]) -> dict[str, str]:
     groups: dict[str, str] = {}
-    for action in actions:
-        waiting = action.messages
+    for root, group in roots:
+        waiting, seen = [root], set()
         while waiting:
-            name = waiting.pop()
-            if groups.setdefault(name, action.row.group) != action.row.group:
-                groups[name] = COMMON
-            waiting += uses[name]
+            if (name := waiting.pop()) not in seen:
+                seen.add(name)
+                if groups.setdefault(name, group) != group:
+                    groups[name] = COMMON
+                waiting += uses[name]
     return groups

@@ -1,4 +1,4 @@
-"""Errata, applied to published schemas. Applying one twice changes nothing."""
+"""Changes to schemas: the errata, and a user's patches. Applying one twice changes nothing."""
 
 from collections.abc import Iterable, Sequence
 from typing import Literal
@@ -16,7 +16,17 @@ class Correction(BaseModel, frozen=True, extra="forbid"):
     message: str
     """A message's name, or * for all."""
     pointer: str
-    change: Literal["add_value", "remove_value", "replace", "move_into_properties", "make_optional", "close_objects"]
+    change: Literal[
+        "add_value",
+        "remove_value",
+        "replace",
+        "set",
+        "add_property",
+        "move_into_properties",
+        "make_optional",
+        "make_required",
+        "close_objects",
+    ]
     name: str = ""
     """The enum value, keyword or property that changes."""
     after: str = ""
@@ -28,21 +38,28 @@ class Correction(BaseModel, frozen=True, extra="forbid"):
         return f"erratum {self.section}" if self.section else f"the correction of {self.name!r}"
 
 
-def apply(corrections: Iterable[Correction], files: Sequence[Published], origin: Place) -> None:
+def apply(corrections: Iterable[Correction], files: Sequence[Published], origin: Place, is_whole: bool) -> None:
     for index, correction in enumerate(corrections):
         targets = [file for file in files if correction.message in ("*", file.message)]
-        if not targets:
+        if is_whole and not targets:
             (origin / index).fail(f"{correction} needs the schema of {correction.message}, which is missing")
         for file in targets:
-            try:
-                _change(correction, _follow(file.schema, correction.pointer))
-            except (LookupError, ValueError, TypeError, AttributeError):
+            if not change(correction, file.schema):
                 Place(file.place.file, correction.pointer).fail(f"the target of {correction} is missing")
+
+
+def change(correction: Correction, schema: Node) -> bool:
+    """False if its target is missing."""
+    try:
+        _change(correction, _follow(schema, correction.pointer))
+    except (LookupError, ValueError, TypeError, AttributeError):
+        return False
+    return True
 
 
 def _follow(node: Node, pointer: str) -> Node:
     for step in pointer.split("/")[1:]:
-        node = node[step]
+        node = node[step.replace("~1", "/").replace("~0", "~")]
     return node
 
 
@@ -50,7 +67,7 @@ def _change(correction: Correction, node: Node) -> None:
     name = correction.name
     match correction.change:
         case "add_value" if name not in node["enum"]:
-            node["enum"].insert(node["enum"].index(correction.after) + 1, name)
+            node["enum"].insert(node["enum"].index(correction.after or node["enum"][-1]) + 1, name)
         case "remove_value" if name in node["enum"]:
             node["enum"].remove(name)
         case "replace" if node.get(name) != correction.new:
@@ -58,12 +75,19 @@ def _change(correction: Correction, node: Node) -> None:
                 raise LookupError(name)
             if correction.new is not None:
                 node[name] = correction.new
+        case "set" if correction.new is None:
+            node.pop(name, None)
+        case "set":
+            node[name] = correction.new
+        case "add_property":
+            node["properties"].setdefault(name, correction.new)
         case "move_into_properties" if name not in node["properties"]:
             node["properties"][name] = node.pop(name)
-        case "make_optional":
+        case "make_optional" | "make_required":
             if name not in node["properties"]:
                 raise LookupError(name)
             node["required"] = [other for other in node.get("required", []) if other != name]
+            node["required"] += [name] * (correction.change == "make_required")
         case "close_objects":
             _close(node)
 

@@ -3,59 +3,82 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from ocppj.codegen import bindings, catalog, importer, sources
-from ocppj.codegen.catalog import ActionRow, Catalog
-from ocppj.codegen.documents import CHECKOUT, SCHEMAS, VERSIONS, GeneratorError, load
-from ocppj.codegen.importer import Definitions
-from ocppj.codegen.models import SENDERS
+from ocppj.codegen import bindings, catalog, descriptions, inputs, origin, patches, sources, vendors
+from ocppj.codegen.catalog import Catalog
+from ocppj.codegen.docstrings import SENDERS
+from ocppj.codegen.documents import CHECKOUT, SCHEMAS, VERSIONS, GeneratorError
+from ocppj.codegen.inputs import SCHEMA_FILE, Input
+from ocppj.codegen.names import package_name
 from ocppj.codegen.output import Changes, compare
 from ocppj.codegen.rendering import formatted, render
-
-SCHEMA_FILE = "messages.schema.json"
+from ocppj.codegen.settings import Settings
 
 
 @dataclass(frozen=True)
 class Plan:
     catalogs: list[Catalog]
+    vendors: dict[str, list[Catalog]]
     changes: Changes
     left_out: dict[str, list[str]]
     """By version, the known actions that had no schema."""
+    objection: str | None
+    """Why this should not be applied unless it is forced."""
 
 
-def plan(published: Path | None, output: Path | None, *, data: Path = SCHEMAS) -> Plan:
-    """What generating would change. Without `output` that is the repository: schemas, bindings and action table."""
-    checkout = None if output else CHECKOUT
-    target = checkout / "generated" / "ocppj" if checkout else output
+def plan(settings: Settings, *, data: Path = SCHEMAS) -> Plan:
+    """What generating would change. With no output that is the repository: schemas, bindings and action table."""
+    checkout = None if settings.output or settings.project else CHECKOUT
+    target = checkout / "generated" / "ocppj" if checkout else settings.output
     if target is None:
-        raise GeneratorError("ocppj is installed, not checked out: say where the bindings go with --output")
-    definitions = _imported(published, data) if published else {v: _committed(v, data) for v in VERSIONS}
-    rows = {version: _rows(version, data) for version in definitions}
-    catalogs = [catalog.build(version, found, rows[version]) for version, found in definitions.items()]
+        raise GeneratorError("say where the bindings go with --output, or with `output` under [tool.ocppj]")
+    found = inputs.gather([sources.read_source(path) for path in settings.schemas], settings.versions, data)
+    for path in settings.patches:
+        for version in patches.apply(path, {version: each.definitions for version, each in found.items()}):
+            found[version].origins.append(path.name)
+    files = _checkout_files(found, data) if checkout else {}
+    for version, each in found.items():
+        descriptions.fill_in(each.definitions, version, data, keeps_own=checkout is None)
+    catalogs = [catalog.build(version, each.definitions, each.rows) for version, each in found.items()]
+    folders = vendors.find(settings.vendors)
+    extensions = {
+        one.version: [made for each in folders if (made := vendors.catalog_of(each, one))] for one in catalogs
+    }
 
-    code = formatted({path: text for one in catalogs for path, text in bindings.package(one).items()})
-    files = {target / path: text for path, text in code.items()}
-    for one in catalogs if checkout else ():
-        files[data / one.version / SCHEMA_FILE] = definitions[one.version].to_json()
-        files[target.parents[1] / "docs" / "actions" / f"{one.version}.md"] = render(
-            "actions.md", catalog=one, senders=SENDERS
-        )
-    left_out = {one.version: sorted(rows[one.version].keys() - {a.name for a in one.actions}) for one in catalogs}
-    return Plan(catalogs, compare(files, [target / one.package for one in catalogs]), left_out)
+    code: dict[str, str] = {}
+    for one in catalogs:
+        names = [*found[one.version].origins, *(each.vendor.module for each in extensions[one.version] if each.vendor)]
+        code |= bindings.package(one, extensions[one.version], origin.line([] if checkout else names))
+        if checkout:
+            files[checkout / "docs" / "actions" / f"{one.version}.md"] = render(
+                "actions.md", catalog=one, senders=SENDERS
+            )
+    files |= {target / path: text for path, text in formatted(code).items()}
+    if settings.project and _needs_init(target, settings.project):
+        files[target / "__init__.py"] = f'{origin.HEADER}"""OCPP bindings: a package for each version."""\n'
+
+    packages = [target / package_name(version) for version in (VERSIONS if settings.versions else found)]
+    left_out = {one.version: sorted(found[one.version].rows.keys() - {a.name for a in one.actions}) for one in catalogs}
+    objection = None if settings.has_sources else _objection(packages)
+    return Plan(catalogs, extensions, compare(files, packages), left_out, objection)
 
 
-def committed_catalog(version: str) -> Catalog:
-    return catalog.build(version, _committed(version, SCHEMAS), _rows(version, SCHEMAS))
+def _checkout_files(found: dict[str, Input], data: Path) -> dict[Path, str]:
+    files = {data / version / SCHEMA_FILE: each.definitions.to_json() for version, each in found.items()}
+    return files | descriptions.published_file([each.definitions for each in found.values()], data)
 
 
-def _imported(published: Path, data: Path) -> dict[str, Definitions]:
-    files = sources.find(published)
-    by_version = {version: [file for file in files if file.version == version] for version in VERSIONS}
-    return {version: importer.import_version(found, data / version) for version, found in by_version.items() if found}
+def _needs_init(target: Path, project: Path) -> bool:
+    """Without one, a type checker takes the packages in it for top-level ones."""
+    path = target / "__init__.py"
+    is_root = target.resolve() in (project.resolve(), project.resolve() / "src")
+    return not is_root and (not path.exists() or origin.is_generated(origin.read(path)))
 
 
-def _committed(version: str, data: Path) -> Definitions:
-    return importer.read_committed(data / version / SCHEMA_FILE)
-
-
-def _rows(version: str, data: Path) -> dict[str, ActionRow]:
-    return load(data / version / "actions.json", dict[str, ActionRow])
+def _objection(packages: list[Path]) -> str | None:
+    for package in packages:
+        if names := origin.other_schemas(package):
+            return (
+                f"{package} was made from {names}, and no source is given now. "
+                "Name it with --schemas or under [tool.ocppj], or pass --force to put the stock bindings in its place"
+            )
+    return None

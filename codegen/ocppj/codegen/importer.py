@@ -1,15 +1,18 @@
-"""Published files to one schema per version, which holds the facts alone and each definition once."""
+"""Schema files to one schema per version, which holds the facts alone and each definition once."""
 
 import json
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from ocppj.codegen import corrections
 from ocppj.codegen.corrections import Correction
 from ocppj.codegen.documents import Node, Place, load
-from ocppj.codegen.keywords import REF_PREFIX, facts, target
+from ocppj.codegen.keywords import DEFINITIONS, REF_PREFIX, facts, target
+from ocppj.codegen.names import class_name
 from ocppj.codegen.sources import Published
+from ocppj.model.errors import did_you_mean
 
 DRAFT_4 = "http://json-schema.org/draft-04/schema#"
 DRAFT_6 = "http://json-schema.org/draft-06/schema#"
@@ -22,25 +25,51 @@ class Definitions:
     draft: str
     nodes: dict[str, Node] = field(default_factory=dict)
     places: dict[str, Place] = field(default_factory=dict)
+    given: list[tuple[str, str]] = field(default_factory=list)
+    """What the files say of `Type` and `Type.property`."""
+    descriptions: dict[str, str] = field(default_factory=dict)
+    """What the docstrings are to say of them."""
+    own: set[str] = field(default_factory=set)
+    """The types that are not the standard's. In those, an open object or a reserved name is taken to be meant."""
 
-    def add(self, name: str, node: Node, place: Place) -> None:
+    def add(self, name: str, node: Node, place: Place, *, is_own: bool = False) -> None:
+        if is_own and name not in self.nodes:
+            self.own.add(name)
         if self.nodes.setdefault(name, node) != node:
             place.fail(f"name clash: {name} is defined differently at {self.places[name]}")
         self.places.setdefault(name, place)
+
+    def describe(self, key: str, schema: Node) -> None:
+        description = schema.get("description")
+        parts = [
+            description if isinstance(description, str) else "",
+            "Deprecated." * (schema.get("deprecated") is True),
+        ]
+        if text := " ".join(filter(None, parts)).strip():
+            self.given.append((key, text))
 
     def to_json(self) -> str:
         return json.dumps({"$schema": self.draft, "definitions": dict(sorted(self.nodes.items()))}, indent=2) + "\n"
 
 
-def import_version(files: Sequence[Published], data: Path) -> Definitions:
-    """Merge the files of one version. `data` is the folder with that version's errata and type names."""
-    _correct([file for file in files if file.is_from_package], data / "package-departures.json")
-    _correct(files, data / "errata.json")
+def empty(version: str) -> Definitions:
+    return Definitions(DRAFT_4 if version == "1.6" else DRAFT_6)
+
+
+def import_version(files: Sequence[Published], data: Path, *, is_strict: bool = True) -> Definitions:
+    """Merge the standard's files of one version. `data` is the folder with that version's errata and type names.
+
+    Unless it `is_strict`, an erratum's message may be absent, and a type that has no name is given one.
+    """
+    _correct([file for file in files if file.is_from_package], data / "package-departures.json", is_strict)
+    _correct(files, data / "errata.json", is_strict)
     names_file = data / "type-names.json"
     names = load(names_file, dict[str, dict[str, str]]) if names_file.exists() else {}
-    definitions = Definitions(DRAFT_4 if files[0].version == "1.6" else DRAFT_6)
+    definitions = empty(data.name)
     for file in files:
-        _File(file, names.get(file.message, {}), definitions).add_all()
+        reader = Reader(file.schema, file.place, definitions, names.get(file.message, {}), is_own=not is_strict)
+        reader.add_definitions()
+        reader.add_root(file.message)
     return definitions
 
 
@@ -55,43 +84,86 @@ def read_committed(path: Path) -> Definitions:
     return definitions
 
 
-def _correct(files: Sequence[Published], path: Path) -> None:
+def _correct(files: Sequence[Published], path: Path, is_whole: bool) -> None:
     if files and path.exists():
-        corrections.apply(load(path, list[Correction]), files, Place(str(path)))
+        corrections.apply(load(path, list[Correction]), files, Place(str(path)), is_whole)
 
 
-class _File:
-    def __init__(self, file: Published, names: Mapping[str, str], definitions: Definitions) -> None:
-        self._file = file
-        self._names = names
+class Reader:
+    """Adds one file's types. A user's own file may also refer to the types that are there already."""
+
+    def __init__(
+        self, schema: Node, place: Place, definitions: Definitions, names: Mapping[str, str], *, is_own: bool
+    ) -> None:
+        self._schema = schema
+        self._place = place
         self._definitions = definitions
-        self._local = file.schema.get("definitions", {})
+        self._names = names
+        self._is_own = is_own
+        self._local: dict[str, tuple[object, Place]] = {}
+        self._references: dict[str, Node | None] = {}
+        for keyword in DEFINITIONS:
+            found = schema.get(keyword, {})
+            if not isinstance(found, dict):
+                (place / keyword).fail("expected an object")
+            for name in found.keys() & self._local.keys():
+                (place / keyword / name).fail(f"{name!r} is also under {DEFINITIONS[0]}")
+            self._local |= {name: (node, place / keyword / name) for name, node in found.items()}
 
-    def add_all(self) -> None:
-        root = self._file.place
-        if not isinstance(self._local, dict):
-            (root / "definitions").fail("expected an object")
-        for name, node in self._local.items():
-            self._define(name.removesuffix("Type"), node, root / "definitions" / name)
-        self._define(self._file.message, {k: v for k, v in self._file.schema.items() if k != "definitions"}, root)
+    def add_definitions(self) -> None:
+        for name, (_, place) in self._local.items():
+            self._resolve(name, place)
 
-    def _define(self, name: str, published: object, place: Place) -> None:
+    def add_root(self, name: str) -> None:
+        root = {keyword: value for keyword, value in self._schema.items() if keyword not in DEFINITIONS}
+        try:
+            if facts(root, self._place).get("type") != "object":
+                self._place.fail('a message must have "type": "object"')
+            self._define(name, root, self._place)
+        except RecursionError:
+            self._place.fail("the schema is nested too deeply")
+
+    def member(self, published: object, place: Place, name: str) -> Node:
+        """A property's facts, with each object and enum in it moved out to a definition. `name` is for one of those."""
         node = facts(published, place)
-        for key, inner in node.get("properties", {}).items():
-            node["properties"][key] = self._refer(inner, place / "properties" / key)
-        self._definitions.add(name, node, place)
-
-    def _refer(self, node: Node, place: Place) -> Node:
-        """A property's schema, with each object and enum in it moved out to a definition."""
+        assert isinstance(published, dict)
         if "items" in node:
-            return node | {"items": self._refer(node["items"], place / "items")}
-        if (name := target(node)) is not None:
-            if name not in self._local:
-                (place / "$ref").fail(f"the file does not define {name!r}")
-            return {"$ref": REF_PREFIX + name.removesuffix("Type")}
+            return node | {"items": self.member(published["items"], place / "items", name)}
+        if (referred := target(node)) is not None:
+            return self._resolve(referred, place / "$ref")
         if "enum" not in node and node.get("type") != "object":
             return node
-        if place.pointer not in self._names:
-            place.fail(f"this type has no name: give it one in schemas/{self._file.version}/type-names.json")
-        self._define(self._names[place.pointer], node, place)
-        return {"$ref": REF_PREFIX + self._names[place.pointer]}
+        if place.pointer not in self._names and not self._is_own:
+            place.fail('this type has no name: move it to "definitions", and refer to it with "$ref"')
+        return self._define(self._names.get(place.pointer, name), published, place)
+
+    def _define(self, name: str, published: Node, place: Place) -> Node:
+        node = facts(published, place)
+        self._definitions.describe(name, published)
+        for key in node.get("properties", {}):
+            inner, suggestion = published["properties"][key], name.removesuffix("Request") + class_name(key)
+            node["properties"][key] = self.member(inner, place / "properties" / key, suggestion)
+            self._definitions.describe(f"{name}.{key}", inner)
+        self._definitions.add(name, node, place, is_own=self._is_own)
+        return {"$ref": REF_PREFIX + name}
+
+    def _resolve(self, referred: str, origin: Place) -> Node:
+        """A reference to an object or an enum. Any other definition is put in its place."""
+        name = class_name(referred.removesuffix("Type") or referred)
+        if referred not in self._local:
+            known = self._definitions.nodes if self._is_own else {}
+            if referred in known or name in known:
+                return {"$ref": REF_PREFIX + (referred if referred in known else name)}
+            origin.fail(f"the file does not define {referred!r}{did_you_mean(referred, [*self._local, *known])}")
+        published, place = self._local[referred]
+        if referred not in self._references:
+            self._references[referred] = None
+            node = facts(published, place)
+            assert isinstance(published, dict)
+            is_class = "enum" in node or node.get("type") == "object"
+            found = self._define(name, published, place) if is_class else self.member(published, place, f"{name}Item")
+            self._references[referred] = found
+        reference = self._references[referred]
+        if reference is None:
+            place.fail("this type contains itself")
+        return deepcopy(reference)

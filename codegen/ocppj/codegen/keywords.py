@@ -1,85 +1,174 @@
-"""The part of JSON Schema that OCPP uses. Anything else is an error, because ignoring it would loosen a check."""
+"""The part of JSON Schema that can be enforced. Anything else is an error, since ignoring it would loosen a check."""
 
 import math
+import sys
 from collections.abc import Callable
 
 from ocppj.codegen.documents import Node, Place
+from ocppj.model import patterns, shapes
+from ocppj.model.errors import did_you_mean
+from ocppj.model.values import is_unicode
 
-_PROSE = {"$id", "$schema", "comment", "description", "id", "javaType", "title"}
+_ANNOTATIONS = {
+    *("$anchor", "$comment", "$id", "$schema", "$vocabulary", "comment", "contentEncoding", "contentMediaType"),
+    *("contentSchema", "default", "deprecated", "description", "examples", "id", "javaType", "readOnly", "title"),
+    "writeOnly",
+}
 _NO_EFFECT = {"string": {"additionalProperties"}, "array": {"additionalItems"}}
+_BOUNDS = ("minimum", "exclusiveMinimum", "maximum", "exclusiveMaximum")
 _KEYWORDS = {
-    "string": ("enum", "format", "maxLength", "default"),
-    "integer": ("minimum", "maximum", "default"),
-    "number": ("minimum", "maximum", "multipleOf", "default"),
-    "boolean": ("default",),
-    "array": ("items", "minItems", "maxItems"),
+    "string": ("enum", "const", "format", "minLength", "maxLength", "pattern"),
+    "integer": ("const", *_BOUNDS),
+    "number": ("const", *_BOUNDS, "multipleOf"),
+    "boolean": ("const",),
+    "array": ("items", "minItems", "maxItems", "uniqueItems"),
     "object": ("properties", "required", "additionalProperties"),
 }
+LIMITS = {
+    "const",
+    "format",
+    "minLength",
+    "maxLength",
+    "pattern",
+    *_BOUNDS,
+    "multipleOf",
+    "minItems",
+    "maxItems",
+    "uniqueItems",
+}
+_KINDS = {str: "string", bool: "boolean", int: "integer", float: "number"}
 REF_PREFIX = "#/definitions/"
+DEFINITIONS = ("definitions", "$defs")
 
 
 def _is_count(value: object) -> bool:
-    return type(value) is int and value >= 0
+    return type(value) is int and 0 <= value < 2**31
 
 
 def _is_number(value: object) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) <= sys.float_info.max
+
+
+def _is_text(value: object) -> bool:
+    return isinstance(value, str) and is_unicode(value)
 
 
 def _is_names(value: object) -> bool:
-    return isinstance(value, list) and all(isinstance(name, str) for name in value) and len(set(value)) == len(value)
+    return isinstance(value, list) and all(map(_is_text, value)) and len(set(value)) == len(value)
 
 
 _VALUES: dict[str, tuple[str, Callable[[object], bool]]] = {
     "enum": ("a list of different strings", lambda value: _is_names(value) and bool(value)),
+    "const": ("a string, number or boolean", lambda value: _is_text(value) or _is_number(value) or type(value) is bool),
     "format": ("date-time or uri", lambda value: value in ("date-time", "uri")),
-    "maxLength": ("a count", _is_count),
-    "minItems": ("a count", _is_count),
-    "maxItems": ("a count", _is_count),
-    "minimum": ("a number", _is_number),
-    "maximum": ("a number", _is_number),
-    "multipleOf": ("a positive number", lambda value: isinstance(value, int | float) and 0 < value < math.inf),
-    "default": ("a string, number or boolean", lambda value: isinstance(value, str | int | float)),
+    "pattern": ("a string", _is_text),
+    **dict.fromkeys(("minLength", "maxLength", "minItems", "maxItems"), ("a count", _is_count)),
+    **dict.fromkeys(_BOUNDS, ("a number", _is_number)),
+    "multipleOf": (
+        "a positive number",
+        lambda value: isinstance(value, int | float) and _is_number(value) and value > 0,
+    ),
     "items": ("one schema", lambda value: isinstance(value, dict)),
-    "properties": ("an object", lambda value: isinstance(value, dict)),
+    "uniqueItems": ("true or false", lambda value: isinstance(value, bool)),
+    "properties": ("an object", lambda value: isinstance(value, dict) and all(map(_is_text, value))),
     "required": ("a list of different strings", _is_names),
-    "additionalProperties": ("false", lambda value: value is False),
+    "additionalProperties": ("true or false", lambda value: isinstance(value, bool)),
 }
 
 
 def facts(node: object, place: Place) -> Node:
-    """A checked copy of a schema, without its prose, and with keywords and properties in a fixed order."""
+    """A checked copy of a schema, without its prose, and with one spelling and one order for each rule."""
     if not isinstance(node, dict):
         place.fail("expected a schema")
+    node = _in_draft_6(node)
     kind = node.get("type")
     if "type" in node and (not isinstance(kind, str) or kind not in _KEYWORDS):
         (place / "type").fail(f"unknown type {kind!r}")
     keywords = ("type", *_KEYWORDS[kind]) if kind else ("$ref",)
-    for keyword in sorted(node.keys() - {*keywords, *_PROSE, *_NO_EFFECT.get(kind or "", ())}):
-        (place / keyword).fail(f"unknown keyword {keyword!r}" + (f" for the type {kind}" if kind else ""))
+    for keyword in sorted(node.keys() - {*keywords, *_ANNOTATIONS, *_NO_EFFECT.get(kind or "", ())}):
+        if not keyword.startswith("x-"):
+            hint = did_you_mean(keyword, keywords) or ", or one that cannot be enforced"
+            (place / keyword).fail(f"unknown keyword {keyword!r}{f' for the type {kind}' if kind else ''}{hint}")
     result = {keyword: _value(keyword, node[keyword], place / keyword) for keyword in keywords if keyword in node}
     _check_together(result, place)
     if kind == "array":
         result["items"] = facts(result.get("items"), place / "items")
-    return _object(result, place) if kind == "object" else result
+    elif kind == "object":
+        return _object(result, place)
+    elif kind and isinstance(default := node.get("default"), str | int | float):
+        result["default"] = _value("default", default, place)
+    return _simplified(result, place)
+
+
+def _in_draft_6(node: Node) -> Node:
+    """With its type stated where an enum or a constant implies it, and without draft 4's flags on bounds."""
+    node = dict(node)
+    if "type" not in node and ("enum" in node or type(node.get("const")) in _KINDS):
+        node["type"] = "string" if "enum" in node else _KINDS[type(node["const"])]
+    for bound, exclusive in (_BOUNDS[:2], _BOUNDS[2:]):
+        if isinstance(node.get(exclusive), bool) and bound in node and node.pop(exclusive):
+            node[exclusive] = node.pop(bound)
+    return node
 
 
 def _value(keyword: str, value: object, place: Place) -> object:
-    if keyword == "$ref" and not (isinstance(value, str) and value.startswith(REF_PREFIX)):
-        place.fail(f"expected a reference into {REF_PREFIX}")
+    if keyword == "$ref":
+        prefixes = [f"#/{name}/" for name in DEFINITIONS if isinstance(value, str) and value.startswith(f"#/{name}/")]
+        if not prefixes:
+            place.fail("expected a reference into #/definitions/ or #/$defs/")
+        return REF_PREFIX + str(value).removeprefix(prefixes[0])
     if keyword in _VALUES and not _VALUES[keyword][1](value):
-        place.fail(f"expected {_VALUES[keyword][0]}, got {value!r}")
-    return int(value) if isinstance(value, float) and value.is_integer() else value
+        place.fail(f"expected {_VALUES[keyword][0]}, got {value!r:.100}")
+    if keyword == "pattern":
+        try:
+            patterns.matcher(str(value))
+        except ValueError as error:
+            place.fail(f"this pattern cannot be matched in linear time, or is malformed: {error}")
+    return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**63 else value
 
 
 def _check_together(node: Node, place: Place) -> None:
-    if ("enum" in node or node.get("format") == "date-time") and "maxLength" in node:
-        (place / "maxLength").fail("a length on an enum or a date-time is not supported")
+    is_special = "enum" in node or node.get("format") == "date-time"
+    for keyword, name in {"maxLength": "length", "minLength": "length", "pattern": "pattern", "const": "const"}.items():
+        if is_special and keyword in node:
+            (place / keyword).fail(f"a {name} on an enum or a date-time is not supported")
     if "enum" in node and "format" in node:
         (place / "format").fail("a format on an enum is not supported")
-    for bound in ("minimum", "maximum"):
+    for bound in ("minimum", "maximum", "const"):
         if node.get("type") == "integer" and isinstance(node.get(bound), float):
             (place / bound).fail("the bound of an integer must be whole")
+
+
+def _simplified(node: Node, place: Place) -> Node:
+    if node.get("uniqueItems") is False:
+        del node["uniqueItems"]
+    if node.get("type") == "integer":
+        if "exclusiveMinimum" in node:
+            node["minimum"] = max(math.floor(node.pop("exclusiveMinimum")) + 1, node.get("minimum", -math.inf))
+        if "exclusiveMaximum" in node:
+            node["maximum"] = min(math.ceil(node.pop("exclusiveMaximum")) - 1, node.get("maximum", math.inf))
+    if "const" in node and not admits(node, node["const"]):
+        (place / "const").fail("this constant breaks the other keywords beside it, so no value is valid")
+    for least, most in (("minLength", "maxLength"), ("minItems", "maxItems"), ("minimum", "maximum")):
+        if node.get(least, -math.inf) > node.get(most, math.inf):
+            (place / least).fail(f"{least} is over {most}, so no value is valid")
+    return {key: node[key] for key in ("type", "const")} if "const" in node else node
+
+
+def admits(node: Node, value: str | float) -> bool:
+    """Whether the facts of a string, number or boolean let this value through."""
+    kind = _KINDS[type(value)]
+    if node["type"] not in (kind, "number" if kind == "integer" else kind) or node.get("const", value) != value:
+        return False
+    if isinstance(value, str):
+        text = shapes.Text(None, node.get("format") == "uri", node.get("minLength", 0), node.get("pattern"))
+        is_listed = value in node.get("enum", [value]) and node.get("format") != "date-time"
+        return is_listed and len(value) <= node.get("maxLength", math.inf) and text.fault_in(value) is None
+    return bool(
+        node.get("minimum", -math.inf) <= value <= node.get("maximum", math.inf)
+        and node.get("exclusiveMinimum", -math.inf) < value < node.get("exclusiveMaximum", math.inf)
+        and (kind == "boolean" or shapes.Number(None, None, node.get("multipleOf")).is_on_step(value))
+    )
 
 
 def _object(node: Node, place: Place) -> Node:
@@ -89,14 +178,14 @@ def _object(node: Node, place: Place) -> Node:
             (place / "required").fail(f"{name!r} is required but is not a property")
     # Releases list properties in different orders. Ours: required ones, optional ones, customData.
     order = sorted(properties, key=lambda name: (name not in required, name == "customData", name.lower(), name))
-    result = {
+    result: Node = {
         "type": "object",
         "properties": {name: facts(properties[name], place / "properties" / name) for name in order},
     }
     if required:
         result["required"] = [name for name in order if name in required]
-    if "additionalProperties" in node:
-        result["additionalProperties"] = node["additionalProperties"]
+    if node.get("additionalProperties") is False:
+        result["additionalProperties"] = False
     return result
 
 

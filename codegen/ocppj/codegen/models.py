@@ -8,20 +8,11 @@ from pathlib import Path
 
 import datamodel_code_generator as generator
 
-from ocppj.codegen.catalog import NON_NEGATIVE, OPEN_TYPE, Action, Catalog
+from ocppj.codegen import annotations, docstrings
+from ocppj.codegen.annotations import NON_NEGATIVE
+from ocppj.codegen.catalog import Action, Catalog, field_name
 from ocppj.codegen.documents import Node
-from ocppj.codegen.keywords import target
-from ocppj.codegen.names import member_name, snake_case
-
-SENDERS = {"csms": "the CSMS", "station": "a station", "both": "either side"}
-_LIMITS = {
-    "maxLength": "at most {} characters",
-    "minimum": "at least {}",
-    "maximum": "at most {}",
-    "multipleOf": "in steps of {}",
-    "minItems": "{} or more items",
-    "maxItems": "at most {} items",
-}
+from ocppj.codegen.names import member_name
 
 
 def classes(catalog: Catalog) -> dict[str, str]:
@@ -41,19 +32,19 @@ def _module(catalog: Catalog) -> str:
         (name, key, inner) for name, node in catalog.types.items() for key, inner in node.get("properties", {}).items()
     ]
     source = generator.generate(
-        json.dumps({"definitions": {name: _described(name, catalog) for name in catalog.types}}),
+        json.dumps({"definitions": {name: _for_the_generator(node) for name, node in catalog.types.items()}}),
         input_file_type=generator.InputFileType.JsonSchema,
         output_model_type=generator.DataModelType.PydanticV2BaseModel,
         target_python_version=generator.PythonVersion.PY_311,
         output_datetime_class=generator.DatetimeClassType.Datetime,
         custom_template_dir=Path(__file__).parent / "templates" / "models",
         extra_template_data=defaultdict(
-            dict, {name: {"bases": _bases(name, requests.get(name), catalog)} for name in catalog.types}
+            dict, {name: _for_the_template(name, requests.get(name), catalog) for name in catalog.types}
         ),
         custom_class_name_generator=lambda name: name,
-        aliases={key: snake_case(key) for _, key, _ in properties},
+        aliases={key: field_name(key) for _, key, _ in properties},
         type_overrides={
-            f"{name}.{snake_case(key)}": special for name, key, inner in properties if (special := _special(inner))
+            f"{name}.{field_name(key)}": special for name, key, inner in properties if (special := _special(inner))
         },
         use_annotated=True,
         field_constraints=True,
@@ -61,9 +52,6 @@ def _module(catalog: Catalog) -> str:
         use_standard_collections=True,
         collapse_root_models=True,
         collapse_constrained_root_models_as_annotated=True,
-        use_schema_description=True,
-        use_field_description=True,
-        use_single_line_docstring=True,
         skip_root_model=True,
         disable_future_imports=True,
         formatters=[],
@@ -75,13 +63,54 @@ def _special(node: Node) -> str | None:
     """The type to use where the generator's own choice would be wrong."""
     if not node:
         return "pydantic.JsonValue"
-    return "ocppj.model.Uri" if node.get("format") == "uri" else None
+    return "ocppj.model.Uri" if node.get("format") == "uri" and not annotations.is_ours(node) else None
+
+
+def _for_the_generator(node: Node) -> Node:
+    """With our member names, and no defaults: an absent field stays None."""
+    if "enum" in node:
+        return {"type": "string", "enum": node["enum"], "x-enum-varnames": list(map(member_name, node["enum"]))}
+    properties: dict[str, Node] = {
+        key: {"type": "string"} if annotations.is_ours(inner) else {k: v for k, v in inner.items() if k != "default"}
+        for key, inner in node["properties"].items()
+    }
+    for inner in properties.values():
+        if inner.get("items") == NON_NEGATIVE:  # else each number would be wrapped in a class
+            inner["items"] = {"customTypePath": "pydantic.NonNegativeInt"}
+    return {
+        "type": "object",
+        "properties": properties,
+        "required": node.get("required", []),
+        "additionalProperties": False,
+    }
+
+
+def _for_the_template(name: str, action: Action | None, catalog: Catalog) -> dict[str, object]:
+    node, vendor = catalog.types[name], catalog.vendor
+    properties, required = node.get("properties", {}), node.get("required", [])
+    members = {member_name(value): catalog.descriptions.get(f"{name}.{value}", "") for value in node.get("enum", ())}
+    fields = {field_name(key): docstrings.of_field(name, key, catalog) for key in properties}
+    return {
+        "bases": _bases(name, action, catalog),
+        "doc": docstrings.literal(docstrings.of_class(name, catalog)),
+        "docs": {member: docstrings.literal(text) for member, text in (members | fields).items()},
+        "ours": {
+            field_name(key): annotations.annotation(key, inner, key in required)
+            for key, inner in properties.items()
+            if annotations.is_ours(inner)
+        },
+        "vendor_id": ascii(vendor.id) if vendor and name in vendor.extensions else None,
+    }
 
 
 def _bases(name: str, action: Action | None, catalog: Catalog) -> str:
-    if name == OPEN_TYPE:
-        return "Extension"
-    if {} in catalog.types[name].get("properties", {}).values():
+    node = catalog.types[name]
+    is_open = "additionalProperties" not in node
+    if catalog.vendor and name in catalog.vendor.extensions:
+        return "CustomData" if is_open else 'CustomData, extra="forbid"'
+    if is_open:
+        bases = ["Extension"] if catalog.whole_floats else ["Extension", "VersionModel"]
+    elif {} in node.get("properties", {}).values():
         bases = ["DataCarrier"]
     else:
         bases = ["Model" if catalog.whole_floats else "VersionModel"]
@@ -91,43 +120,3 @@ def _bases(name: str, action: Action | None, catalog: Catalog) -> str:
         markers = {"csms": ["FromCsms"], "station": ["FromStation"], "both": ["FromCsms", "FromStation"]}
         bases += [f"{marker}[{catalog.tag}, {action.response}]" for marker in markers[action.row.sender]]
     return ", ".join(bases)
-
-
-def _described(name: str, catalog: Catalog) -> Node:
-    """A definition with our docstrings and member names, and no defaults: an absent field stays None."""
-    node = catalog.types[name]
-    if "enum" in node:
-        return {"type": "string", "enum": node["enum"], "x-enum-varnames": list(map(member_name, node["enum"]))}
-    properties = {
-        key: {keyword: value for keyword, value in inner.items() if keyword != "default"}
-        | {"description": _field_facts(key, inner, catalog)}
-        for key, inner in node["properties"].items()
-    }
-    for inner in properties.values():
-        if inner.get("items") == NON_NEGATIVE:  # else each number would be wrapped in a class
-            inner["items"] = {"customTypePath": "pydantic.NonNegativeInt"}
-    described = {"type": "object", "properties": properties, "required": node.get("required", [])}
-    return described | {"description": text} if (text := _class_facts(name, catalog)) else described
-
-
-def _class_facts(name: str, catalog: Catalog) -> str | None:
-    for action in catalog.actions:
-        if name == action.request:
-            frame = "CALL" if action.response else "SEND"
-            return f"{action.row.summary}\n\nSent by {SENDERS[action.row.sender]} as the {frame} `{action.name}`."
-        if name == action.response:
-            return f"The answer to `{action.request}`."
-    return "A vendor's own data. Subclass it to give that data types." if name == OPEN_TYPE else None
-
-
-def _field_facts(key: str, node: Node, catalog: Catalog) -> str:
-    facts = [text.format(node[limit]) for limit, text in _LIMITS.items() if limit in node]
-    facts += [
-        f"each {text.format(node['items'][limit])}" for limit, text in _LIMITS.items() if limit in node.get("items", {})
-    ]
-    definition = catalog.types.get(target(node) or "", node)
-    if "default" in definition and "items" not in node:
-        facts.append(f"absent means `{json.dumps(definition['default'])}`")
-    if facts:
-        return f"`{key}`: {', '.join(facts)}."
-    return "" if key == snake_case(key) else f"`{key}` on the wire."

@@ -40,3 +40,7 @@ def member_name(value: str) -> str:
 
 def package_name(version: str) -> str:
     return "v" + version.replace(".", "")
+
+
+def class_name(name: str) -> str:
+    return "".join(word[:1].upper() + word[1:] for word in re.split(r"[^A-Za-z0-9]+", name))

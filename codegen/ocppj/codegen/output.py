@@ -1,11 +1,12 @@
 """Comparing generated files with those on disk, and replacing them. A file that a person wrote is never touched."""
 
+import shutil
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from ocppj.codegen.bindings import HEADER
 from ocppj.codegen.documents import Place
+from ocppj.codegen.origin import is_generated, read, without_names
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Changes:
     def apply(self) -> None:
         """Every file is written beside its place before the first is moved in, so a full disk changes nothing."""
         for path in self.write:
-            if path.suffix == ".py" and path.exists() and not _is_generated(path):
+            if path.suffix == ".py" and path.exists() and not is_generated(read(path)):
                 Place(str(path)).fail("ocppj did not generate this file, and will not overwrite it")
         staged = {path: path.with_name(f".{path.name}.new") for path in self.write}
         try:
@@ -37,17 +38,18 @@ class Changes:
                     new.unlink()
         for path in self.remove:
             path.unlink()
+        for folder in sorted(
+            {path.parent for path in self.remove}, reverse=True
+        ):  # an empty one could still be imported
+            if all(path.name == "__pycache__" for path in folder.iterdir()):
+                shutil.rmtree(folder)
 
 
 def compare(files: Mapping[Path, str], packages: Iterable[Path]) -> Changes:
-    write = {path: text for path, text in files.items() if not path.is_file() or _read(path) != text}
+    write = {
+        path: text
+        for path, text in files.items()
+        if not path.is_file() or without_names(read(path)) != without_names(text)
+    }
     present = (path for package in packages for path in package.rglob("*.py"))
-    return Changes(write, [path for path in present if path not in files and _is_generated(path)])
-
-
-def _read(path: Path) -> str:
-    return path.read_text("utf-8", errors="replace")  # text mode, because git may check files out with CRLF
-
-
-def _is_generated(path: Path) -> bool:
-    return _read(path).startswith(HEADER.partition(".")[0])
+    return Changes(write, [path for path in present if path not in files and is_generated(read(path))])

@@ -7,18 +7,19 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
+from typing import TypeGuard
 
-from ocppj.codegen.documents import Node, Place, decode
+from ocppj.codegen.documents import MAX_FILE_SIZE, Node, Place, decode
 
-MAX_FILE_SIZE = 2**20
 MAX_ZIP_SIZE = 2**28
 MAX_ZIP_DEPTH = 3
 
-_VERSION_MARKS = {
-    "1.6": re.compile(r":1\.6:|draft-04"),
-    "2.0.1": re.compile(r"OCPP 2\.0\.1\b|:2:2020:3:"),
-    "2.1": re.compile(r"OCPP 2\.1\b|:2:2025:1:"),
-}
+_VERSION_MARKS = (
+    ("1.6", re.compile(r"OCPP 1\.6|:1\.6:")),
+    ("2.0.1", re.compile(r"OCPP 2\.0\.1\b|:2:2020:3:")),
+    ("2.1", re.compile(r"OCPP 2\.1\b|:2:2025:1:")),
+    ("1.6", re.compile(r"draft-04")),
+)
 _PACKAGE_FOLDER = re.compile(r"(^|/)v(16|201|21)/schemas/[^/]+$")
 
 
@@ -27,7 +28,8 @@ class Published:
     """One message's schema file."""
 
     place: Place
-    version: str
+    version: str | None
+    """None if nothing in the file says."""
     message: str
     schema: Node
 
@@ -37,20 +39,42 @@ class Published:
         return _PACKAGE_FOLDER.search(Path(self.place.file).absolute().as_posix()) is not None
 
 
-def find(source: Path) -> list[Published]:
-    """Every schema under `source`. Other JSON files, such as a package.json, are passed over."""
+@dataclass(frozen=True)
+class Source:
+    """What a folder or a zip holds."""
+
+    name: str
+    files: list[Published]
+    rows: list[tuple[Place, object]]
+    """Each actions.json, still unchecked."""
+
+
+def read_source(source: Path) -> Source:
+    """Other JSON files, such as a package.json, are passed over."""
     if not source.exists():
         Place(str(source)).fail("no such folder or zip")
-    found = []
+    found = Source(source.absolute().name, [], [])
     for name, content in _json_files(source):
-        place = Place(name)
+        place, path = Place(name), PurePosixPath(name)
         schema = decode(content, place)
-        if isinstance(schema, dict) and ("$schema" in schema or "properties" in schema):
-            version = _version(schema, place)
-            found.append(Published(place, version, _message(PurePosixPath(name).stem, version), schema))
-    if not found:
+        if path.name.lower() == "actions.json":
+            found.rows.append((place, schema))
+        elif is_schema(schema):
+            version = _version(schema)
+            found.files.append(Published(place, version, _message(path.stem, version), schema))
+    if not found.files:
         Place(str(source)).fail("holds no OCPP schemas")
     return found
+
+
+def find(source: Path) -> list[Published]:
+    return read_source(source).files
+
+
+def is_schema(document: object) -> TypeGuard[Node]:
+    return isinstance(document, dict) and (
+        "$schema" in document or "properties" in document or document.get("type") == "object"
+    )
 
 
 def _json_files(source: Path) -> Iterator[tuple[str, bytes]]:
@@ -58,7 +82,7 @@ def _json_files(source: Path) -> Iterator[tuple[str, bytes]]:
         yield from _unzip(source.as_posix(), source, depth=1)
         return
     for path in sorted(source.rglob("*")):
-        if not path.is_file() or _is_litter(path.relative_to(source).as_posix()):
+        if not path.is_file() or is_litter(path.relative_to(source).as_posix()):
             continue
         if path.suffix.lower() == ".zip":
             yield from _unzip(path.as_posix(), path, depth=1)
@@ -74,7 +98,7 @@ def _unzip(name: str, file: Path | io.BytesIO, depth: int) -> Iterator[tuple[str
         with zipfile.ZipFile(file) as archive:
             for entry in sorted(archive.infolist(), key=lambda entry: entry.filename):
                 inner = entry.filename.replace("\\", "/")
-                if _is_litter(inner):
+                if is_litter(inner):
                     continue
                 if inner.lower().endswith(".zip"):
                     _check_size(f"{name}/{inner}", entry.file_size, MAX_ZIP_SIZE)
@@ -82,11 +106,11 @@ def _unzip(name: str, file: Path | io.BytesIO, depth: int) -> Iterator[tuple[str
                 elif inner.lower().endswith(".json"):
                     _check_size(f"{name}/{inner}", entry.file_size, MAX_FILE_SIZE)
                     yield f"{name}/{inner}", archive.read(entry)
-    except (zipfile.BadZipFile, zlib.error, RuntimeError) as error:  # RuntimeError: encrypted, or an odd method
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:  # RuntimeError: it is encrypted
         Place(name).fail(f"not a folder or a readable zip: {error}")
 
 
-def _is_litter(path: str) -> bool:
+def is_litter(path: str) -> bool:
     return any(part == "__MACOSX" or (part.startswith(".") and part != ".") for part in path.split("/"))
 
 
@@ -95,14 +119,11 @@ def _check_size(name: str, size: int, limit: int) -> None:
         Place(name).fail(f"{size} bytes is over the limit of {limit}")
 
 
-def _version(schema: Node, place: Place) -> str:
-    marks = " ".join(str(schema.get(key, "")) for key in ("$schema", "$id", "id", "comment"))
-    for version, pattern in _VERSION_MARKS.items():
-        if pattern.search(marks):
-            return version
-    place.fail('neither "$schema", "$id" nor "comment" marks this as OCPP 1.6, 2.0.1 or 2.1')
+def _version(schema: Node) -> str | None:
+    marks = " ".join(str(schema.get(key, "")) for key in ("$schema", "$id", "id", "comment", "$comment"))
+    return next((version for version, pattern in _VERSION_MARKS if pattern.search(marks)), None)
 
 
-def _message(stem: str, version: str) -> str:
+def _message(stem: str, version: str | None) -> str:
     """1.6 names a request's file after its action alone."""
     return f"{stem}Request" if version == "1.6" and not stem.endswith(("Request", "Response")) else stem

@@ -5,248 +5,468 @@ from enum import StrEnum
 
 
 class AuthorizationStatus(StrEnum):
+    """The CSMS's verdict on whether an id tag may be used to charge."""
+
     ACCEPTED = "Accepted"
     BLOCKED = "Blocked"
+    """The tag is barred from charging, possibly only for a while."""
     EXPIRED = "Expired"
+    """The tag is past its period of validity and may not charge."""
     INVALID = "Invalid"
+    """The CSMS does not recognise the tag, so it may not charge."""
     CONCURRENT_TX = "ConcurrentTx"
+    """The tag has another transaction running and may not have two at once. This matters only in the answer to
+    StartTransaction.
+    """
 
 
 class AvailabilityStatus(StrEnum):
+    """The station's answer to ChangeAvailability."""
+
     ACCEPTED = "Accepted"
+    """The change will be made, or the requested state already applies."""
     REJECTED = "Rejected"
     SCHEDULED = "Scheduled"
+    """The station agrees, but holds the change back until running transactions end."""
 
 
 class AvailabilityType(StrEnum):
+    """Whether ChangeAvailability puts a station or connector into service or takes it out."""
+
     INOPERATIVE = "Inoperative"
+    """Out of service: no charging is allowed and the status becomes Unavailable. This survives a reboot."""
     OPERATIVE = "Operative"
+    """In service: either charging or ready to charge."""
 
 
 class CancelReservationStatus(StrEnum):
+    """The station's answer to CancelReservation."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
+    """The station holds no active reservation with that id."""
 
 
 class CertificateSignedStatusEnum(StrEnum):
+    """The station's verdict on the certificate delivered by CertificateSigned."""
+
     ACCEPTED = "Accepted"
+    """The certificate passed the station's checks, and will be used once its validity period begins."""
     REJECTED = "Rejected"
+    """The certificate failed the station's checks. The station throws it away and raises the
+    InvalidChargePointCertificate security event.
+    """
 
 
 class CertificateUseEnum(StrEnum):
+    """What a root certificate in the station's trust store is trusted for."""
+
     CENTRAL_SYSTEM_ROOT_CERTIFICATE = "CentralSystemRootCertificate"
+    """The root of the operator's hierarchy, to which the certificates of the CSMS and of the station chain up."""
     MANUFACTURER_ROOT_CERTIFICATE = "ManufacturerRootCertificate"
+    """The root against which the station checks the certificate that signed a firmware update."""
 
 
 class ChargePointErrorCode(StrEnum):
+    """The kind of problem reported in StatusNotification. It is only a warning unless the status is Faulted."""
+
     CONNECTOR_LOCK_FAILURE = "ConnectorLockFailure"
+    """The lock that holds the cable would not engage or release."""
     EV_COMMUNICATION_ERROR = "EVCommunicationError"
+    """The station has trouble talking to the vehicle. This is a warning, sent only with Preparing, SuspendedEV,
+    SuspendedEVSE or Finishing.
+    """
     GROUND_FAILURE = "GroundFailure"
+    """The earth fault protection has tripped."""
     HIGH_TEMPERATURE = "HighTemperature"
+    """The inside of the station is overheating."""
     INTERNAL_ERROR = "InternalError"
+    """Some part of the station's own hardware or software has failed."""
     LOCAL_LIST_CONFLICT = "LocalListConflict"
+    """What the CSMS said about an id tag contradicts the station's local authorisation list. It is reported on
+    connector 0.
+    """
     NO_ERROR = "NoError"
+    """Nothing is wrong; this is the code for an ordinary change of status."""
     OTHER_ERROR = "OtherError"
+    """A problem that no other code covers; look in `vendor_error_code` for details."""
     OVER_CURRENT_FAILURE = "OverCurrentFailure"
+    """Too much current flowed and a protective device cut it off."""
     POWER_METER_FAILURE = "PowerMeterFailure"
+    """The station cannot get a reading from its electricity meter."""
     POWER_SWITCH_FAILURE = "PowerSwitchFailure"
+    """The station cannot operate the switch that turns the power on and off."""
     READER_FAILURE = "ReaderFailure"
+    """The device that reads id tags, such as RFID cards, is not working."""
     RESET_FAILURE = "ResetFailure"
+    """The station could not reset itself."""
     UNDER_VOLTAGE = "UnderVoltage"
+    """The voltage is lower than the station tolerates."""
     OVER_VOLTAGE = "OverVoltage"
+    """The voltage is higher than the station tolerates."""
     WEAK_SIGNAL = "WeakSignal"
+    """The station's wireless link has poor reception."""
 
 
 class ChargePointStatus(StrEnum):
+    """The state of a connector or of the station itself. The station (connector 0) can only be Available,
+    Unavailable or Faulted.
+    """
+
     AVAILABLE = "Available"
+    """Free for the next driver."""
     PREPARING = "Preparing"
+    """Someone has begun to use the connector, say by plugging in or showing a card, but no transaction has started."""
     CHARGING = "Charging"
+    """Power is switched through to the vehicle so that it can charge."""
     SUSPENDED_EVSE = "SuspendedEVSE"
+    """The station is withholding energy from a connected vehicle, for example because of a smart charging limit. It
+    wins over SuspendedEV when both sides pause.
+    """
     SUSPENDED_EV = "SuspendedEV"
+    """The station is ready to supply energy, but the vehicle is not asking for or drawing any."""
     FINISHING = "Finishing"
+    """Use of the connector has ended but it is not free yet, for example because the cable is still plugged in."""
     RESERVED = "Reserved"
+    """Held for a particular driver or group after ReserveNow."""
     UNAVAILABLE = "Unavailable"
+    """Out of service, through ChangeAvailability or by the station's own choice, for example during a firmware
+    update.
+    """
     FAULTED = "Faulted"
+    """An error prevents the delivery of energy."""
 
 
 class ChargingProfileKindType(StrEnum):
+    """How a charging profile's schedule is anchored in time."""
+
     ABSOLUTE = "Absolute"
+    """Periods are counted from the fixed time in the schedule's `start_schedule`."""
     RECURRING = "Recurring"
+    """The schedule begins again every day or week, as `recurrency_kind` says."""
     RELATIVE = "Relative"
+    """Periods are counted from a moment that the station picks to suit the situation, such as when the transaction
+    began.
+    """
 
 
 class ChargingProfilePurposeType(StrEnum):
+    """What a charging profile limits. Where a station-wide cap and a transaction's profile both apply, the lower
+    limit holds.
+    """
+
     CHARGE_POINT_MAX_PROFILE = "ChargePointMaxProfile"
+    """A cap on what all the connectors draw together. It can be set on connector 0 only."""
     TX_DEFAULT_PROFILE = "TxDefaultProfile"
+    """The limits for any transaction without a TxProfile, including those already running. Set on connector 0, it
+    covers every connector.
+    """
     TX_PROFILE = "TxProfile"
+    """Limits for one transaction, which override the default profile and end with it. The transaction must be
+    running, unless the profile comes in RemoteStartTransaction.
+    """
 
 
 class ChargingProfileStatus(StrEnum):
+    """The station's answer to SetChargingProfile."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
     NOT_SUPPORTED = "NotSupported"
+    """The station lacks support for what was asked. One with no smart charging at all answers with a NotSupported
+    CALLERROR instead.
+    """
 
 
 class ChargingRateUnitType(StrEnum):
+    """Whether the limits of a charging schedule are given as current or as power."""
+
     A = "A"
+    """Amperes on each phase rather than summed across phases. This tends to suit AC charging."""
     W = "W"
+    """Watts summed across all phases. This tends to suit DC charging; for AC, the current per phase follows from the
+    nominal voltage and the number of phases.
+    """
 
 
 class ClearCacheStatus(StrEnum):
+    """The station's answer to ClearCache."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
+    """The cache was not emptied. A station that has no authorisation cache also gives this answer."""
 
 
 class ClearChargingProfileStatus(StrEnum):
+    """The station's answer to ClearChargingProfile."""
+
     ACCEPTED = "Accepted"
     UNKNOWN = "Unknown"
+    """None of the station's profiles fits the id or filters given."""
 
 
 class ConfigurationStatus(StrEnum):
+    """The station's answer to ChangeConfiguration."""
+
     ACCEPTED = "Accepted"
+    """The new value is stored and already in effect."""
     REJECTED = "Rejected"
+    """The station knows the key but did not change it, for example because the value is malformed or out of range."""
     REBOOT_REQUIRED = "RebootRequired"
+    """The new value is stored but counts only after a restart, which the station does not begin by itself."""
     NOT_SUPPORTED = "NotSupported"
+    """The station has no setting of that name."""
 
 
 class DataTransferStatus(StrEnum):
+    """The receiver's answer to DataTransfer. Each vendor extension settles for itself what Accepted and Rejected
+    imply.
+    """
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
     UNKNOWN_MESSAGE_ID = "UnknownMessageId"
+    """The receiver does not recognise the request's `message_id`."""
     UNKNOWN_VENDOR_ID = "UnknownVendorId"
+    """The receiver implements no extension for the request's `vendor_id`."""
 
 
 class DeleteCertificateStatusEnum(StrEnum):
+    """The station's answer to DeleteCertificate."""
+
     ACCEPTED = "Accepted"
     FAILED = "Failed"
+    """The certificate was not removed, because of an error or because it is the root that validates the present
+    connection to the CSMS.
+    """
     NOT_FOUND = "NotFound"
+    """No installed certificate matches the hash data."""
 
 
 class DiagnosticsStatus(StrEnum):
+    """The progress of a file upload that the CSMS asked for with GetDiagnostics."""
+
     IDLE = "Idle"
+    """No diagnostics upload is under way. The station says this only when asked by TriggerMessage."""
     UPLOADED = "Uploaded"
     UPLOAD_FAILED = "UploadFailed"
     UPLOADING = "Uploading"
 
 
 class FirmwareStatus(StrEnum):
+    """The progress of an update begun by UpdateFirmware. Signed updates use `FirmwareStatusEnum` instead."""
+
     DOWNLOADED = "Downloaded"
     DOWNLOAD_FAILED = "DownloadFailed"
     DOWNLOADING = "Downloading"
     IDLE = "Idle"
+    """No firmware update is under way. The station says this only when asked by TriggerMessage."""
     INSTALLATION_FAILED = "InstallationFailed"
     INSTALLING = "Installing"
     INSTALLED = "Installed"
 
 
 class FirmwareStatusEnum(StrEnum):
+    """The progress of an update begun by SignedUpdateFirmware. Plain updates use `FirmwareStatus` instead."""
+
     DOWNLOADED = "Downloaded"
+    """The image has arrived, and its signature is checked next."""
     DOWNLOAD_FAILED = "DownloadFailed"
+    """The image could not be fetched, which ends the update."""
     DOWNLOADING = "Downloading"
     DOWNLOAD_SCHEDULED = "DownloadScheduled"
+    """The download is planned for later, for example because the station is busy charging."""
     DOWNLOAD_PAUSED = "DownloadPaused"
+    """The download is on hold, for example while the station does more urgent work."""
     IDLE = "Idle"
+    """No firmware update is under way. The station says this only when asked by ExtendedTriggerMessage."""
     INSTALLATION_FAILED = "InstallationFailed"
+    """The image could not be installed, which ends the update."""
     INSTALLING = "Installing"
     INSTALLED = "Installed"
+    """The new firmware is in place, which ends the update successfully."""
     INSTALL_REBOOTING = "InstallRebooting"
+    """The station will now restart as part of the update. It may skip this status if it cannot report the restart as
+    a step of its own.
+    """
     INSTALL_SCHEDULED = "InstallScheduled"
+    """The image is downloaded and waiting for the request's `install_date_time`."""
     INSTALL_VERIFICATION_FAILED = "InstallVerificationFailed"
+    """The image failed a check such as a checksum, so the update ends without installing it."""
     INVALID_SIGNATURE = "InvalidSignature"
+    """The image's signature is wrong or missing, which ends the update and raises the InvalidFirmwareSignature
+    security event.
+    """
     SIGNATURE_VERIFIED = "SignatureVerified"
+    """The image's signature is good, and the update carries on."""
 
 
 class GenericStatusEnum(StrEnum):
+    """A plain yes or no to a request. In OCPP 1.6 it is the CSMS's answer to SignCertificate."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
 
 
 class GetCompositeScheduleStatus(StrEnum):
+    """The station's answer to GetCompositeSchedule."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
+    """The station cannot give the schedule, for example because it has no such connector."""
 
 
 class GetInstalledCertificateStatusEnum(StrEnum):
+    """The station's answer to GetInstalledCertificateIds."""
+
     ACCEPTED = "Accepted"
+    """At least one certificate matches, and the response lists them."""
     NOT_FOUND = "NotFound"
+    """The station holds no certificate of the requested type."""
 
 
 class HashAlgorithmEnum(StrEnum):
+    """The hash function used for the issuer hashes that identify a certificate."""
+
     SHA256 = "SHA256"
     SHA384 = "SHA384"
     SHA512 = "SHA512"
 
 
 class InstallCertificateStatusEnum(StrEnum):
+    """The station's answer to InstallCertificate."""
+
     ACCEPTED = "Accepted"
     FAILED = "Failed"
+    """Nothing is wrong with the certificate, but the station could not install it."""
     REJECTED = "Rejected"
+    """The certificate is not valid, the store is full, or the check described by the AdditionalRootCertificateCheck
+    key failed.
+    """
 
 
 class Location(StrEnum):
+    """Where a sampled value was measured."""
+
     CABLE = "Cable"
+    """On the cable that joins the station to the vehicle."""
     EV = "EV"
+    """In the vehicle, which took the measurement itself."""
     INLET = "Inlet"
+    """Where the grid supply enters the station."""
     OUTLET = "Outlet"
+    """At a connector. This is assumed when a sample gives no location."""
     BODY = "Body"
+    """Within the station's housing, as for a temperature."""
 
 
 class LogEnum(StrEnum):
+    """Which of the station's logs GetLog asks for."""
+
     DIAGNOSTICS_LOG = "DiagnosticsLog"
+    """The station's diagnostic information, in a format that OCPP leaves open."""
     SECURITY_LOG = "SecurityLog"
+    """The record of security events, including those not critical enough for SecurityEventNotification."""
 
 
 class LogStatusEnum(StrEnum):
+    """The station's immediate answer to GetLog, given before the upload happens."""
+
     ACCEPTED = "Accepted"
+    """The upload is about to begin, though it may still fail."""
     REJECTED = "Rejected"
     ACCEPTED_CANCELED = "AcceptedCanceled"
+    """The station will do this upload, and has abandoned an earlier one to do so."""
 
 
 class Measurand(StrEnum):
+    """The quantity that a sampled value measures. Import is flow from the grid towards the vehicle, and export is
+    the reverse.
+    """
+
     ENERGY_ACTIVE_EXPORT_REGISTER = "Energy.Active.Export.Register"
+    """The meter's running total of energy sent towards the grid, in Wh or kWh."""
     ENERGY_ACTIVE_IMPORT_REGISTER = "Energy.Active.Import.Register"
+    """The meter's running total of energy drawn from the grid, in Wh or kWh; subtract two readings to get the energy
+    used. It is assumed when a sample names no measurand.
+    """
     ENERGY_REACTIVE_EXPORT_REGISTER = "Energy.Reactive.Export.Register"
+    """The meter's running total of reactive energy sent towards the grid, in varh or kvarh."""
     ENERGY_REACTIVE_IMPORT_REGISTER = "Energy.Reactive.Import.Register"
+    """The meter's running total of reactive energy drawn from the grid, in varh or kvarh."""
     ENERGY_ACTIVE_EXPORT_INTERVAL = "Energy.Active.Export.Interval"
+    """The energy sent towards the grid during one sampling interval, in Wh or kWh."""
     ENERGY_ACTIVE_IMPORT_INTERVAL = "Energy.Active.Import.Interval"
+    """The energy drawn from the grid during one sampling interval, in Wh or kWh."""
     ENERGY_REACTIVE_EXPORT_INTERVAL = "Energy.Reactive.Export.Interval"
+    """The reactive energy sent towards the grid during one sampling interval, in varh or kvarh."""
     ENERGY_REACTIVE_IMPORT_INTERVAL = "Energy.Reactive.Import.Interval"
+    """The reactive energy drawn from the grid during one sampling interval, in varh or kvarh."""
     POWER_ACTIVE_EXPORT = "Power.Active.Export"
+    """The real power that the vehicle is feeding back at this instant, in W or kW."""
     POWER_ACTIVE_IMPORT = "Power.Active.Import"
+    """The real power that the vehicle is drawing at this instant, in W or kW."""
     POWER_OFFERED = "Power.Offered"
+    """The most power that the station is letting the vehicle draw. It is a limit rather than a measurement."""
     POWER_REACTIVE_EXPORT = "Power.Reactive.Export"
+    """The reactive power that the vehicle is feeding back at this instant, in var or kvar."""
     POWER_REACTIVE_IMPORT = "Power.Reactive.Import"
+    """The reactive power that the vehicle is drawing at this instant, in var or kvar."""
     POWER_FACTOR = "Power.Factor"
+    """The ratio of real to apparent power at this instant, for the energy flow as a whole."""
     CURRENT_IMPORT = "Current.Import"
+    """The current going into the vehicle at this instant."""
     CURRENT_EXPORT = "Current.Export"
+    """The current coming out of the vehicle at this instant."""
     CURRENT_OFFERED = "Current.Offered"
+    """The most current that the station is letting the vehicle draw. It is a limit rather than a measurement."""
     VOLTAGE = "Voltage"
+    """The RMS voltage of the AC supply at this instant."""
     FREQUENCY = "Frequency"
+    """The frequency of the mains supply. It is always in hertz, for which OCPP 1.6 has no unit value."""
     TEMPERATURE = "Temperature"
+    """How warm it is inside the station."""
     SOC = "SoC"
+    """State of charge: how full the vehicle's battery is, as a percentage."""
     RPM = "RPM"
+    """How fast a fan is turning, in revolutions per minute."""
 
 
 class MessageTrigger(StrEnum):
+    """The messages that the CSMS can prompt a station to send with TriggerMessage."""
+
     BOOT_NOTIFICATION = "BootNotification"
+    """Asks the station to register again. The CSMS must not ask for this once it has accepted the station's latest
+    BootNotification.
+    """
     DIAGNOSTICS_STATUS_NOTIFICATION = "DiagnosticsStatusNotification"
     FIRMWARE_STATUS_NOTIFICATION = "FirmwareStatusNotification"
     HEARTBEAT = "Heartbeat"
     METER_VALUES = "MeterValues"
+    """Asks for the latest readings of everything listed in the MeterValuesSampledData key."""
     STATUS_NOTIFICATION = "StatusNotification"
+    """Asks for the present status of one connector or, if none is named, of the station and every connector."""
 
 
 class MessageTriggerEnum(StrEnum):
+    """The messages that the CSMS can prompt a station to send with ExtendedTriggerMessage."""
+
     BOOT_NOTIFICATION = "BootNotification"
     LOG_STATUS_NOTIFICATION = "LogStatusNotification"
     FIRMWARE_STATUS_NOTIFICATION = "FirmwareStatusNotification"
+    """Despite its name, this asks for a SignedFirmwareStatusNotification."""
     HEARTBEAT = "Heartbeat"
     METER_VALUES = "MeterValues"
     SIGN_CHARGE_POINT_CERTIFICATE = "SignChargePointCertificate"
+    """Asks the station to make a new key pair and send SignCertificate, in order to renew its own certificate."""
     STATUS_NOTIFICATION = "StatusNotification"
 
 
 class Phase(StrEnum):
+    """The conductor that a value was measured on, or the pair it was measured between. L1 to L3 are the AC phases as
+    the meter sees them, and N is neutral.
+    """
+
     L1 = "L1"
     L2 = "L2"
     L3 = "L3"
@@ -260,132 +480,244 @@ class Phase(StrEnum):
 
 
 class ReadingContext(StrEnum):
+    """What prompted the station to take a reading."""
+
     INTERRUPTION_BEGIN = "Interruption.Begin"
+    """Read as an interruption began."""
     INTERRUPTION_END = "Interruption.End"
+    """Read as things resumed after an interruption."""
     SAMPLE_CLOCK = "Sample.Clock"
+    """Read at a fixed time of day, as set by the ClockAlignedDataInterval key."""
     SAMPLE_PERIODIC = "Sample.Periodic"
+    """Read at a regular interval counted from the start of the transaction, as set by the MeterValueSampleInterval
+    key.
+    """
     TRANSACTION_BEGIN = "Transaction.Begin"
+    """The opening reading of a transaction."""
     TRANSACTION_END = "Transaction.End"
+    """The closing reading of a transaction."""
     TRIGGER = "Trigger"
+    """Read because the CSMS asked for it with TriggerMessage."""
     OTHER = "Other"
 
 
 class Reason(StrEnum):
+    """Why a transaction ended, as reported in StopTransaction."""
+
     EMERGENCY_STOP = "EmergencyStop"
+    """Someone pressed the emergency stop."""
     EV_DISCONNECTED = "EVDisconnected"
+    """The cable was unplugged, or the vehicle left a wireless charger."""
     HARD_RESET = "HardReset"
+    """The CSMS sent a Reset of type Hard."""
     LOCAL = "Local"
+    """A normal end: the driver stopped it at the station, for example with a card or a button."""
     OTHER = "Other"
     POWER_LOSS = "PowerLoss"
+    """The station lost its power supply altogether."""
     REBOOT = "Reboot"
+    """The station restarted without the CSMS asking, for example because of its watchdog."""
     REMOTE = "Remote"
+    """A normal end, ordered from afar on the driver's behalf, for example from an app or when prepaid credit ran
+    out.
+    """
     SOFT_RESET = "SoftReset"
+    """The CSMS sent a Reset of type Soft."""
     UNLOCK_COMMAND = "UnlockCommand"
+    """The CSMS sent UnlockConnector, which ends any transaction on that connector."""
     DE_AUTHORIZED = "DeAuthorized"
+    """The CSMS did not accept the id tag in its answer to StartTransaction."""
 
 
 class RecurrencyKindType(StrEnum):
+    """How often the schedule of a recurring charging profile begins again."""
+
     DAILY = "Daily"
+    """Repeats every 24 hours, counted from the schedule's `start_schedule` rather than from midnight."""
     WEEKLY = "Weekly"
+    """Repeats every 7 days, on the weekday and at the time of the schedule's `start_schedule`."""
 
 
 class RegistrationStatus(StrEnum):
+    """The CSMS's answer to BootNotification, which decides what the station may send next."""
+
     ACCEPTED = "Accepted"
+    """The station may work normally. It takes up the heartbeat interval and reports the status of itself and each
+    connector.
+    """
     PENDING = "Pending"
+    """The CSMS wants to read or change settings first. The station answers requests, but sends none unless
+    triggered, apart from a later BootNotification.
+    """
     REJECTED = "Rejected"
+    """The station is turned away. It must stay silent until `interval` has passed, and may then send
+    BootNotification again.
+    """
 
 
 class RemoteStartStopStatus(StrEnum):
+    """The station's answer to RemoteStartTransaction or RemoteStopTransaction."""
+
     ACCEPTED = "Accepted"
+    """The station will act on the request. A later StartTransaction or StopTransaction shows that it really
+    happened.
+    """
     REJECTED = "Rejected"
 
 
 class ReservationStatus(StrEnum):
+    """The station's answer to ReserveNow. Only Accepted means that a reservation was made."""
+
     ACCEPTED = "Accepted"
     FAULTED = "Faulted"
+    """The station or connector has a fault."""
     OCCUPIED = "Occupied"
+    """The connector, or every connector, is in use or already reserved, even if for the same tag."""
     REJECTED = "Rejected"
+    """The station is set up not to take reservations, or not to take them on connector 0."""
     UNAVAILABLE = "Unavailable"
+    """The station or connector is out of service."""
 
 
 class ResetStatus(StrEnum):
+    """The station's answer to Reset, given before it restarts."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
 
 
 class ResetType(StrEnum):
+    """How thorough a restart the CSMS asks for in Reset."""
+
     HARD = "Hard"
+    """Restarts all the hardware, and need not end transactions cleanly first. Keep it for when nothing else works,
+    as queued messages can be lost.
+    """
     SOFT = "Soft"
+    """Ends each transaction cleanly with StopTransaction, then restarts the software, or the controller if that is
+    not possible.
+    """
 
 
 class TriggerMessageStatus(StrEnum):
+    """The station's answer to TriggerMessage."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
     NOT_IMPLEMENTED = "NotImplemented"
+    """The station does not know the requested message, or has no support for it."""
 
 
 class TriggerMessageStatusEnum(StrEnum):
+    """The station's answer to ExtendedTriggerMessage."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
     NOT_IMPLEMENTED = "NotImplemented"
+    """The station does not know the requested message, or has no support for it."""
 
 
 class UnitOfMeasure(StrEnum):
+    """The unit of a sampled value. There is none for frequency, which is always in hertz."""
+
     WH = "Wh"
+    """Energy in watt-hours. This is assumed when an energy reading gives no unit."""
     KWH = "kWh"
+    """Energy in kilowatt-hours."""
     VARH = "varh"
+    """Reactive energy in var-hours."""
     KVARH = "kvarh"
+    """Reactive energy in kilovar-hours."""
     W = "W"
+    """Power in watts."""
     KW = "kW"
+    """Power in kilowatts."""
     VA = "VA"
+    """Apparent power in volt-amperes."""
     KVA = "kVA"
+    """Apparent power in kilovolt-amperes."""
     VAR = "var"
+    """Reactive power in vars (volt-amperes reactive)."""
     KVAR = "kvar"
+    """Reactive power in kilovars."""
     A = "A"
+    """Current in amperes."""
     V = "V"
+    """Voltage in volts (AC, RMS)."""
     K = "K"
+    """Temperature in kelvins."""
     CELCIUS = "Celcius"
+    """Degrees Celsius, in a misspelling that the JSON schemas allow. The specification's text has only Celsius."""
     CELSIUS = "Celsius"
     FAHRENHEIT = "Fahrenheit"
     PERCENT = "Percent"
 
 
 class UnlockStatus(StrEnum):
+    """The station's answer to UnlockConnector."""
+
     UNLOCKED = "Unlocked"
     UNLOCK_FAILED = "UnlockFailed"
+    """The station tried, but the lock stayed shut or its mechanism failed."""
     NOT_SUPPORTED = "NotSupported"
+    """There is no lock to release, or the station has no connector with that number."""
 
 
 class UpdateFirmwareStatusEnum(StrEnum):
+    """The station's immediate answer to SignedUpdateFirmware, given before any download."""
+
     ACCEPTED = "Accepted"
+    """The update goes ahead, though it may still fail."""
     REJECTED = "Rejected"
     ACCEPTED_CANCELED = "AcceptedCanceled"
+    """The station will do this update, and has abandoned an earlier one to do so."""
     INVALID_CERTIFICATE = "InvalidCertificate"
+    """The signing certificate is not valid or could not be checked, so the update does not start."""
     REVOKED_CERTIFICATE = "RevokedCertificate"
+    """The signing certificate was revoked, so the update does not start."""
 
 
 class UpdateStatus(StrEnum):
+    """The station's answer to SendLocalList."""
+
     ACCEPTED = "Accepted"
     FAILED = "Failed"
     NOT_SUPPORTED = "NotSupported"
+    """The station does not take updates to a local authorisation list."""
     VERSION_MISMATCH = "VersionMismatch"
+    """A differential update carried a `list_version` no higher than the one the station already has."""
 
 
 class UpdateType(StrEnum):
+    """How SendLocalList changes the station's local authorisation list."""
+
     DIFFERENTIAL = "Differential"
+    """Only the tags sent are added, changed or deleted, and the rest stay as they are."""
     FULL = "Full"
+    """The old list is thrown away, and the entries sent become the whole list."""
 
 
 class UploadLogStatusEnum(StrEnum):
+    """The progress of a log upload that the CSMS asked for with GetLog, or the reason it failed."""
+
     BAD_MESSAGE = "BadMessage"
+    """The upload failed because of a malformed packet or some other protocol mismatch."""
     IDLE = "Idle"
+    """No log upload is under way. The station says this only when asked by ExtendedTriggerMessage."""
     NOT_SUPPORTED_OPERATION = "NotSupportedOperation"
+    """The upload failed because the receiving server lacks the operation needed."""
     PERMISSION_DENIED = "PermissionDenied"
+    """The upload failed because the station lacks the rights for it."""
     UPLOADED = "Uploaded"
     UPLOAD_FAILURE = "UploadFailure"
+    """The upload failed. A more specific status is preferred where one fits."""
     UPLOADING = "Uploading"
 
 
 class ValueFormat(StrEnum):
+    """How to read the text in a sampled value's `value`."""
+
     RAW = "Raw"
+    """A plain number, whole or decimal."""
     SIGNED_DATA = "SignedData"
+    """An opaque block of digitally signed bytes, written in hexadecimal."""

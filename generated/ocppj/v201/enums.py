@@ -5,225 +5,418 @@ from enum import StrEnum
 
 
 class APNAuthenticationEnum(StrEnum):
+    """The ways a modem can log in to a mobile network's access point."""
+
     CHAP = "CHAP"
+    """The modem logs in with the Challenge-Handshake Authentication Protocol."""
     NONE = "NONE"
     PAP = "PAP"
+    """The modem logs in with the Password Authentication Protocol."""
     AUTO = "AUTO"
+    """The modem attempts CHAP first, then PAP, and finally no authentication."""
 
 
 class AttributeEnum(StrEnum):
+    """Selects one of the up to four values that a variable can hold: its present value, its target, or a lower or
+    upper limit.
+    """
+
     ACTUAL = "Actual"
+    """The value that the variable has right now."""
     TARGET = "Target"
+    """The value that the variable is meant to reach."""
     MIN_SET = "MinSet"
+    """The lower limit that has been set for the variable."""
     MAX_SET = "MaxSet"
+    """The upper limit that has been set for the variable."""
 
 
 class AuthorizationStatusEnum(StrEnum):
+    """The verdict on a token: whether its holder may charge and, if not, why."""
+
     ACCEPTED = "Accepted"
+    """The holder of the token may charge."""
     BLOCKED = "Blocked"
+    """The token has been barred, so charging is refused."""
     CONCURRENT_TX = "ConcurrentTx"
+    """The token is in use in another transaction and may not have two at once. It matters only in the answer to a
+    TransactionEvent of type Started.
+    """
     EXPIRED = "Expired"
+    """The token is past its end date, so charging is refused."""
     INVALID = "Invalid"
+    """The token is not a valid one, so charging is refused."""
     NO_CREDIT = "NoCredit"
+    """The token itself is fine, but the driver's balance is too low to begin charging."""
     NOT_ALLOWED_TYPE_EVSE = "NotAllowedTypeEVSE"
+    """The token itself is fine, but this kind of EVSE is off limits to it."""
     NOT_AT_THIS_LOCATION = "NotAtThisLocation"
+    """The token itself is fine, but it does not cover this site."""
     NOT_AT_THIS_TIME = "NotAtThisTime"
+    """The token itself is fine, but it cannot be used here at present."""
     UNKNOWN = "Unknown"
+    """The token is not recognised, so charging is refused."""
 
 
 class AuthorizeCertificateStatusEnum(StrEnum):
+    """What the CSMS found on checking the contract certificate that a vehicle presented for ISO 15118 Plug and
+    Charge.
+    """
+
     ACCEPTED = "Accepted"
+    """Every certificate that was checked is valid."""
     SIGNATURE_ERROR = "SignatureError"
     CERTIFICATE_EXPIRED = "CertificateExpired"
+    """The contract certificate is past its end date."""
     CERTIFICATE_REVOKED = "CertificateRevoked"
+    """A revocation list or an OCSP lookup shows that the certificate has been withdrawn."""
     NO_CERTIFICATE_AVAILABLE = "NoCertificateAvailable"
     CERT_CHAIN_ERROR = "CertChainError"
+    """The contract certificate failed validation."""
     CONTRACT_CANCELLED = "ContractCancelled"
+    """The vehicle's account id (eMAID) cannot be used: it is blocked, out of date, not recognised or not valid."""
 
 
 class BootReasonEnum(StrEnum):
+    """Why a station is sending BootNotification."""
+
     APPLICATION_RESET = "ApplicationReset"
+    """A software error made the station restart."""
     FIRMWARE_UPDATE = "FirmwareUpdate"
+    """The restart was part of updating the firmware."""
     LOCAL_RESET = "LocalReset"
+    """The restart was ordered at the station itself."""
     POWER_UP = "PowerUp"
+    """The station has just been switched on."""
     REMOTE_RESET = "RemoteReset"
+    """The restart was ordered remotely, as the CSMS does with Reset."""
     SCHEDULED_RESET = "ScheduledReset"
+    """A reset that had been planned for later has now taken place."""
     TRIGGERED = "Triggered"
+    """The CSMS asked for the notification with TriggerMessage."""
     UNKNOWN = "Unknown"
     WATCHDOG = "Watchdog"
+    """A watchdog timer ran out and forced a restart."""
 
 
 class CancelReservationStatusEnum(StrEnum):
+    """Whether the station dropped the reservation named in CancelReservation."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
+    """The station holds no active reservation with that id."""
 
 
 class CertificateActionEnum(StrEnum):
+    """Whether an ISO 15118 vehicle wants a contract certificate installed or an existing one renewed."""
+
     INSTALL = "Install"
+    """The vehicle wants a contract certificate to install."""
     UPDATE = "Update"
+    """The vehicle wants to renew a contract certificate that it already holds."""
 
 
 class CertificateSignedStatusEnum(StrEnum):
+    """The station's verdict on a certificate delivered with CertificateSigned."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
+    """The certificate did not pass the station's checks."""
 
 
 class CertificateSigningUseEnum(StrEnum):
+    """Which of the station's own certificates is being signed."""
+
     CHARGING_STATION_CERTIFICATE = "ChargingStationCertificate"
+    """The TLS client certificate with which the station proves its identity to the CSMS."""
     V2G_CERTIFICATE = "V2GCertificate"
+    """The certificate that the station presents to vehicles over ISO 15118. It chains up to a V2G root."""
 
 
 class ChangeAvailabilityStatusEnum(StrEnum):
+    """The station's answer to ChangeAvailability."""
+
     ACCEPTED = "Accepted"
+    """The station will make the change, or is already in the state asked for."""
     REJECTED = "Rejected"
     SCHEDULED = "Scheduled"
+    """The change is agreed but waits for running transactions to end."""
 
 
 class ChargingLimitSourceEnum(StrEnum):
+    """The party that a charging limit or profile comes from."""
+
     EMS = "EMS"
+    """An energy management system set the limit."""
     OTHER = "Other"
+    """The limit comes from an outside party that is neither an energy management system nor a grid operator."""
     SO = "SO"
+    """A system operator, meaning the operator of the distribution or transmission grid, set the limit."""
     CSO = "CSO"
+    """The charging station operator set the profile, through the CSMS."""
 
 
 class ChargingProfileKindEnum(StrEnum):
+    """How a charging profile's schedule is placed in time."""
+
     ABSOLUTE = "Absolute"
+    """The periods count from a fixed moment, which the schedule must give in `start_schedule`."""
     RECURRING = "Recurring"
+    """The schedule repeats daily or weekly, counting from its `start_schedule`."""
     RELATIVE = "Relative"
+    """The periods count from the moment the driver is authorised and the vehicle connected, so that energy could
+    flow. The schedule has no `start_schedule`.
+    """
 
 
 class ChargingProfilePurposeEnum(StrEnum):
+    """The role of a charging profile, which decides what it limits and how it combines with other profiles."""
+
     CHARGING_STATION_EXTERNAL_CONSTRAINTS = "ChargingStationExternalConstraints"
+    """Limits on the whole station that come from a party other than the CSMS, such as an energy management system."""
     CHARGING_STATION_MAX_PROFILE = "ChargingStationMaxProfile"
+    """Caps the power or current that all the station's EVSEs draw together."""
     TX_DEFAULT_PROFILE = "TxDefaultProfile"
+    """Governs any transaction that has no TxProfile of its own."""
     TX_PROFILE = "TxProfile"
+    """Governs one transaction in place of the default profile, and lapses when that transaction ends."""
 
 
 class ChargingProfileStatusEnum(StrEnum):
+    """Whether a request about a charging profile was accepted."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
 
 
 class ChargingRateUnitEnum(StrEnum):
+    """Whether the figures in a charging schedule are power or current."""
+
     W = "W"
+    """Power in watts, totalled over the phases. This tends to suit DC charging."""
     A = "A"
+    """Current in amperes on each phase, rather than totalled. This tends to suit AC charging."""
 
 
 class ChargingStateEnum(StrEnum):
+    """Whether a vehicle is connected and energy is flowing, and if not, which side is holding back."""
+
     CHARGING = "Charging"
+    """Energy is moving between the EVSE and the vehicle."""
     EV_CONNECTED = "EVConnected"
+    """A vehicle is connected, by cable or wirelessly, but charging cannot begin without authorisation."""
     SUSPENDED_EV = "SuspendedEV"
+    """The vehicle is connected and could have energy, but is drawing none."""
     SUSPENDED_EVSE = "SuspendedEVSE"
+    """The vehicle is connected, but the EVSE is withholding energy, for instance because of a smart charging limit."""
     IDLE = "Idle"
+    """No vehicle is connected."""
 
 
 class ClearCacheStatusEnum(StrEnum):
+    """Whether the station emptied its cache of earlier authorisation results."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
+    """The cache was not cleared, for instance because caching is switched off."""
 
 
 class ClearChargingProfileStatusEnum(StrEnum):
+    """The station's answer to ClearChargingProfile."""
+
     ACCEPTED = "Accepted"
     UNKNOWN = "Unknown"
+    """Nothing was removed: no profile matched, or only ones that the CSMS may not clear, such as external
+    constraints.
+    """
 
 
 class ClearMessageStatusEnum(StrEnum):
+    """The station's answer to ClearDisplayMessage."""
+
     ACCEPTED = "Accepted"
     UNKNOWN = "Unknown"
+    """The station holds no display message with that ID."""
 
 
 class ClearMonitoringStatusEnum(StrEnum):
+    """The outcome of trying to remove a monitor."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
+    """The monitor cannot be removed, for instance because it is hard-wired."""
     NOT_FOUND = "NotFound"
+    """The station has no monitor with that ID."""
 
 
 class ComponentCriterionEnum(StrEnum):
+    """A filter for GetReport that picks components by their condition."""
+
     ACTIVE = "Active"
+    """Matches components whose Active variable is true, and those with no such variable."""
     AVAILABLE = "Available"
+    """Matches components whose Available variable is true, and those with no such variable."""
     ENABLED = "Enabled"
+    """Matches components whose Enabled variable is true, and those with no such variable."""
     PROBLEM = "Problem"
+    """Matches only components whose Problem variable is true."""
 
 
 class ConnectorEnum(StrEnum):
+    """The physical kind of a connector. A leading c marks a cable fixed to the station, s a socket and w wireless
+    charging.
+    """
+
     C_CCS1 = "cCCS1"
+    """A fixed cable with a CCS Combo 1 plug."""
     C_CCS2 = "cCCS2"
+    """A fixed cable with a CCS Combo 2 plug."""
     C_G105 = "cG105"
+    """A fixed cable with a CHAdeMO plug."""
     C_TESLA = "cTesla"
+    """A fixed cable with a Tesla plug."""
     C_TYPE1 = "cType1"
+    """A fixed cable with a Type 1 (J1772) plug."""
     C_TYPE2 = "cType2"
+    """A fixed cable with a Type 2 (Mennekes) plug."""
     S309_1P_16A = "s309-1P-16A"
+    """A single-phase IEC 60309 socket rated at 16 A."""
     S309_1P_32A = "s309-1P-32A"
+    """A single-phase IEC 60309 socket rated at 32 A."""
     S309_3P_16A = "s309-3P-16A"
+    """A three-phase IEC 60309 socket rated at 16 A."""
     S309_3P_32A = "s309-3P-32A"
+    """A three-phase IEC 60309 socket rated at 32 A."""
     S_BS1361 = "sBS1361"
+    """A British 13 A household socket."""
     S_CEE_7_7 = "sCEE-7-7"
+    """A 16 A Schuko-style socket; the value also covers CEE 7/4 and 7/5."""
     S_TYPE2 = "sType2"
+    """A Type 2 (Mennekes) socket."""
     S_TYPE3 = "sType3"
+    """A Scame socket."""
     OTHER_1PH_MAX_16A = "Other1PhMax16A"
+    """A single-phase socket of up to 16 A that has no value of its own, as with many household sockets."""
     OTHER_1PH_OVER_16A = "Other1PhOver16A"
+    """A single-phase socket above 16 A that has no value of its own."""
     OTHER_3PH = "Other3Ph"
+    """A three-phase socket that has no value of its own."""
     PAN = "Pan"
+    """A pantograph."""
     W_INDUCTIVE = "wInductive"
+    """Wireless charging by inductive coupling."""
     W_RESONANT = "wResonant"
+    """Wireless charging by resonant coupling."""
     UNDETERMINED = "Undetermined"
+    """The kind is not known yet, for instance because nothing has been plugged in."""
     UNKNOWN = "Unknown"
+    """The kind cannot be found out."""
 
 
 class ConnectorStatusEnum(StrEnum):
+    """Whether a connector can take a new driver. Available, Occupied and Reserved count as operative; the other two
+    as inoperative.
+    """
+
     AVAILABLE = "Available"
+    """The connector is free for the next driver."""
     OCCUPIED = "Occupied"
+    """The connector is in use, so another driver cannot have it."""
     RESERVED = "Reserved"
+    """The connector is being held for someone following ReserveNow."""
     UNAVAILABLE = "Unavailable"
+    """The connector is out of service, either through ChangeAvailability or by the station's own decision."""
     FAULTED = "Faulted"
+    """An error in the connector, its EVSE or the station prevents it from delivering energy."""
 
 
 class CostKindEnum(StrEnum):
+    """What a cost figure in an ISO 15118-2 sales tariff measures: relative price, emissions or renewable share."""
+
     CARBON_DIOXIDE_EMISSION = "CarbonDioxideEmission"
+    """The grams of CO2 emitted for each kWh."""
     RELATIVE_PRICE_PERCENTAGE = "RelativePricePercentage"
+    """The kWh price as a percentage of the highest price in all the tariffs offered to the vehicle."""
     RENEWABLE_GENERATION_PERCENTAGE = "RenewableGenerationPercentage"
+    """The share of generation that is renewable, in per cent."""
 
 
 class CustomerInformationStatusEnum(StrEnum):
+    """The station's answer to CustomerInformation."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
+    """The station cannot handle the request at present. This is also the recommended answer when neither reporting
+    nor clearing was asked for.
+    """
     INVALID = "Invalid"
+    """The request did not identify the customer, or did so in more than one way."""
 
 
 class DataEnum(StrEnum):
+    """How to interpret a variable's value, which always travels as a string."""
+
     STRING = "string"
     DECIMAL = "decimal"
+    """A number that may have a fractional part."""
     INTEGER = "integer"
     DATE_TIME = "dateTime"
+    """A timestamp in RFC 3339 form."""
     BOOLEAN = "boolean"
     OPTION_LIST = "OptionList"
+    """Exactly one of the variable's allowed values."""
     SEQUENCE_LIST = "SequenceList"
+    """A comma-separated selection of the variable's allowed values, in which order matters, for example as a
+    priority.
+    """
     MEMBER_LIST = "MemberList"
+    """A comma-separated selection of the variable's allowed values, in which order has no meaning."""
 
 
 class DataTransferStatusEnum(StrEnum):
+    """The receiver's answer to DataTransfer. The vendor's extension defines exactly when Accepted and Rejected
+    apply.
+    """
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
     UNKNOWN_MESSAGE_ID = "UnknownMessageId"
+    """The receiver does not recognise the request's `message_id`."""
     UNKNOWN_VENDOR_ID = "UnknownVendorId"
+    """The receiver implements no extension for the request's `vendor_id`."""
 
 
 class DeleteCertificateStatusEnum(StrEnum):
+    """The station's answer to DeleteCertificate."""
+
     ACCEPTED = "Accepted"
     FAILED = "Failed"
+    """Removal went wrong or was refused. A station refuses to delete its own client certificate, and may keep the
+    last certificate of any type.
+    """
     NOT_FOUND = "NotFound"
+    """No installed certificate matches the hash data."""
 
 
 class DisplayMessageStatusEnum(StrEnum):
+    """The station's answer to SetDisplayMessage."""
+
     ACCEPTED = "Accepted"
     NOT_SUPPORTED_MESSAGE_FORMAT = "NotSupportedMessageFormat"
+    """The station cannot show content in the format given."""
     REJECTED = "Rejected"
+    """The station cannot take the message, for instance because it already holds as many as it can."""
     NOT_SUPPORTED_PRIORITY = "NotSupportedPriority"
+    """The station does not implement the `priority` asked for."""
     NOT_SUPPORTED_STATE = "NotSupportedState"
+    """The station cannot tie a message to the `state` asked for."""
     UNKNOWN_TRANSACTION = "UnknownTransaction"
+    """The message is tied to a transaction that is not running at this station."""
 
 
 class EnergyTransferModeEnum(StrEnum):
+    """A way of moving energy between the EVSE and the vehicle, such as DC or three-phase AC."""
+
     DC = "DC"
     AC_SINGLE_PHASE = "AC_single_phase"
     AC_TWO_PHASE = "AC_two_phase"
@@ -231,232 +424,431 @@ class EnergyTransferModeEnum(StrEnum):
 
 
 class EventNotificationEnum(StrEnum):
+    """Who set up the monitor or notification behind an event."""
+
     HARD_WIRED_NOTIFICATION = "HardWiredNotification"
+    """A notification that the firmware raises by itself, with no monitor involved."""
     HARD_WIRED_MONITOR = "HardWiredMonitor"
+    """A monitor built in by the manufacturer, which the CSMS can neither change nor remove."""
     PRECONFIGURED_MONITOR = "PreconfiguredMonitor"
+    """A monitor supplied by the manufacturer, which the CSMS can replace or switch off."""
     CUSTOM_MONITOR = "CustomMonitor"
+    """A monitor that the CSMS created or replaced with SetVariableMonitoring."""
 
 
 class EventTriggerEnum(StrEnum):
+    """The kind of occurrence that made the station report an event."""
+
     ALERTING = "Alerting"
+    """A value crossed a monitor's threshold, or the firmware raised a hard-wired notification."""
     DELTA = "Delta"
+    """A value moved by more than its monitor allows or, if it is not a number, changed at all."""
     PERIODIC = "Periodic"
+    """It was time for a periodic monitor's next reading."""
 
 
 class FirmwareStatusEnum(StrEnum):
+    """The stage that a firmware update has reached."""
+
     DOWNLOADED = "Downloaded"
+    """The station has the whole file but has not installed it yet."""
     DOWNLOAD_FAILED = "DownloadFailed"
+    """The station gave up on the download after any retries, which ends the update."""
     DOWNLOADING = "Downloading"
     DOWNLOAD_SCHEDULED = "DownloadScheduled"
+    """The download will start later, because its time has not come or the station is busy charging."""
     DOWNLOAD_PAUSED = "DownloadPaused"
+    """The download is on hold, for instance while the station does something more urgent."""
     IDLE = "Idle"
+    """No update is under way. This is sent only when the CSMS asks with TriggerMessage."""
     INSTALLATION_FAILED = "InstallationFailed"
+    """Installing went wrong, which ends the update."""
     INSTALLING = "Installing"
     INSTALLED = "Installed"
+    """The new firmware is in place and the update has ended successfully."""
     INSTALL_REBOOTING = "InstallRebooting"
+    """The station is going to restart, either to begin installing or to activate what it has installed. Not every
+    station reports this stage.
+    """
     INSTALL_SCHEDULED = "InstallScheduled"
+    """The file is downloaded and installation will follow later, normally at the requested `install_date_time`."""
     INSTALL_VERIFICATION_FAILED = "InstallVerificationFailed"
+    """The file failed a check such as a checksum, so the update ends without installing it."""
     INVALID_SIGNATURE = "InvalidSignature"
+    """The file's signature did not verify, which ends the update."""
     SIGNATURE_VERIFIED = "SignatureVerified"
+    """The file's signature is good and the update continues."""
 
 
 class GenericDeviceModelStatusEnum(StrEnum):
+    """The station's answer when asked for a report on its device model or to change its monitoring base."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
     NOT_SUPPORTED = "NotSupported"
+    """The request asks for something that the station does not implement."""
     EMPTY_RESULT_SET = "EmptyResultSet"
+    """Nothing matches the criteria, so there is nothing to report."""
 
 
 class GenericStatusEnum(StrEnum):
+    """A plain yes or no to a request, shared by messages that need no finer answer."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
 
 
 class GetCertificateIdUseEnum(StrEnum):
+    """The kinds of installed certificate that GetInstalledCertificateIds can list."""
+
     V2G_ROOT_CERTIFICATE = "V2GRootCertificate"
+    """A root of the ISO 15118 (vehicle-to-grid) certificate hierarchy."""
     MO_ROOT_CERTIFICATE = "MORootCertificate"
+    """A mobility operator's root, for checking Plug and Charge contracts that do not chain up to a V2G root."""
     CSMS_ROOT_CERTIFICATE = "CSMSRootCertificate"
+    """A root that the station trusts when checking the CSMS's certificate."""
     V2G_CERTIFICATE_CHAIN = "V2GCertificateChain"
+    """The station's own ISO 15118 certificate with its intermediates, but without the root."""
     MANUFACTURER_ROOT_CERTIFICATE = "ManufacturerRootCertificate"
+    """A root for checking the manufacturer's certificates, such as the one that signs firmware."""
 
 
 class GetCertificateStatusEnum(StrEnum):
+    """Whether the CSMS managed to fetch a certificate's OCSP revocation status."""
+
     ACCEPTED = "Accepted"
+    """An OCSP response was obtained. It may still say that the certificate is revoked."""
     FAILED = "Failed"
+    """The CSMS could not obtain an OCSP response."""
 
 
 class GetChargingProfileStatusEnum(StrEnum):
+    """The station's answer to GetChargingProfiles."""
+
     ACCEPTED = "Accepted"
+    """There are matching profiles, which follow in ReportChargingProfiles."""
     NO_PROFILES = "NoProfiles"
+    """No profile matches, so no report follows."""
 
 
 class GetDisplayMessagesStatusEnum(StrEnum):
+    """The station's answer to GetDisplayMessages."""
+
     ACCEPTED = "Accepted"
+    """At least one message passes all the filters, and NotifyDisplayMessages will follow."""
     UNKNOWN = "Unknown"
+    """The station holds no message that passes the filters."""
 
 
 class GetInstalledCertificateStatusEnum(StrEnum):
+    """The station's answer to GetInstalledCertificateIds."""
+
     ACCEPTED = "Accepted"
     NOT_FOUND = "NotFound"
+    """No certificate of the kinds asked for is installed."""
 
 
 class GetVariableStatusEnum(StrEnum):
+    """The outcome of trying to read one variable."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
+    """The station will not give the value, for instance because the variable is write-only."""
     UNKNOWN_COMPONENT = "UnknownComponent"
+    """The station has no such component."""
     UNKNOWN_VARIABLE = "UnknownVariable"
+    """The component exists but has no such variable."""
     NOT_SUPPORTED_ATTRIBUTE_TYPE = "NotSupportedAttributeType"
+    """The variable exists but lacks the attribute asked for, such as Target."""
 
 
 class HashAlgorithmEnum(StrEnum):
+    """The hash function behind the digests that identify a certificate."""
+
     SHA256 = "SHA256"
     SHA384 = "SHA384"
     SHA512 = "SHA512"
 
 
 class IdTokenEnum(StrEnum):
+    """What sort of credential a token is, and so how to read its value."""
+
     CENTRAL = "Central"
+    """An id in any format made up by the CSMS or another server, for instance for a remote start."""
     EMAID = "eMAID"
+    """The id of a driver's e-mobility account, as used by ISO 15118."""
     ISO14443 = "ISO14443"
+    """The 4-byte or 7-byte UID of an ISO 14443 RFID card, written in hexadecimal."""
     ISO15693 = "ISO15693"
+    """The 8-byte UID of an ISO 15693 RFID card, written in hexadecimal."""
     KEY_CODE = "KeyCode"
+    """A secret code that the driver enters, such as a PIN."""
     LOCAL = "Local"
+    """An id in any format made up locally, for instance by the station."""
     MAC_ADDRESS = "MacAddress"
+    """The MAC address of the vehicle's communication controller, as used for Autocharge."""
     NO_AUTHORIZATION = "NoAuthorization"
+    """Nobody was identified, as at a station worked by a button or a physical key. The token's value must be an
+    empty string.
+    """
 
 
 class InstallCertificateStatusEnum(StrEnum):
+    """The station's answer to InstallCertificate."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
+    """The certificate is not acceptable, or the station already holds as many as it allows."""
     FAILED = "Failed"
+    """Nothing is wrong with the certificate, but the station could not install it."""
 
 
 class InstallCertificateUseEnum(StrEnum):
+    """The kinds of root certificate that InstallCertificate can add to a station."""
+
     V2G_ROOT_CERTIFICATE = "V2GRootCertificate"
+    """A root of the ISO 15118 (vehicle-to-grid) hierarchy. The station's own ISO 15118 certificate has to chain up
+    to one of these.
+    """
     MO_ROOT_CERTIFICATE = "MORootCertificate"
+    """A mobility operator's root, for checking Plug and Charge contracts that do not chain up to a V2G root."""
     CSMS_ROOT_CERTIFICATE = "CSMSRootCertificate"
+    """A root that the station trusts when checking the CSMS's certificate. The station's client certificate is
+    issued under such a root too.
+    """
     MANUFACTURER_ROOT_CERTIFICATE = "ManufacturerRootCertificate"
+    """A root for checking the manufacturer's certificates, such as the one that signs firmware."""
 
 
 class Iso15118EVCertificateStatusEnum(StrEnum):
+    """Whether the CSMS could process a vehicle's request in Get15118EVCertificate."""
+
     ACCEPTED = "Accepted"
+    """There is a response for the vehicle in `exi_response`, though that response may itself report a failure."""
     FAILED = "Failed"
+    """The request could not be processed, so there is no response to pass to the vehicle."""
 
 
 class LocationEnum(StrEnum):
+    """The place where a meter reading was taken."""
+
     BODY = "Body"
+    """Within the station's housing, as with a temperature reading."""
     CABLE = "Cable"
+    """On the cable that runs to the vehicle."""
     EV = "EV"
+    """In the vehicle, which made the measurement itself."""
     INLET = "Inlet"
+    """On the supply side: the station's grid connection for EVSE 0, otherwise the input of that EVSE."""
     OUTLET = "Outlet"
+    """At the connector. This is assumed when no location is given."""
 
 
 class LogEnum(StrEnum):
+    """The logs that a station can be asked to upload with GetLog."""
+
     DIAGNOSTICS_LOG = "DiagnosticsLog"
+    """The station's general troubleshooting information."""
     SECURITY_LOG = "SecurityLog"
+    """The station's record of security events, including those not critical enough to be sent to the CSMS."""
 
 
 class LogStatusEnum(StrEnum):
+    """The station's answer to GetLog."""
+
     ACCEPTED = "Accepted"
+    """The station will begin uploading; LogStatusNotification tells how that goes."""
     REJECTED = "Rejected"
+    """The station will not upload anything, for instance because it does not have the log asked for."""
     ACCEPTED_CANCELED = "AcceptedCanceled"
+    """The station will begin this upload and has abandoned an earlier one to do so."""
 
 
 class MeasurandEnum(StrEnum):
+    """The quantity that a meter reading reports. Import means flow from the grid towards the vehicle, and export the
+    reverse.
+    """
+
     CURRENT_EXPORT = "Current.Export"
+    """The current leaving the vehicle at this instant."""
     CURRENT_IMPORT = "Current.Import"
+    """The current entering the vehicle at this instant."""
     CURRENT_OFFERED = "Current.Offered"
+    """The most current that the vehicle is being allowed to draw. It is a limit, not a measurement."""
     ENERGY_ACTIVE_EXPORT_REGISTER = "Energy.Active.Export.Register"
+    """The meter's running total of energy fed to the grid, in Wh or kWh."""
     ENERGY_ACTIVE_IMPORT_REGISTER = "Energy.Active.Import.Register"
+    """The meter's running total of energy drawn from the grid, in Wh or kWh; subtract the starting reading to get a
+    transaction's use. This is assumed when no measurand is given.
+    """
     ENERGY_REACTIVE_EXPORT_REGISTER = "Energy.Reactive.Export.Register"
+    """The meter's running total of reactive energy fed to the grid, in varh or kvarh."""
     ENERGY_REACTIVE_IMPORT_REGISTER = "Energy.Reactive.Import.Register"
+    """The meter's running total of reactive energy drawn from the grid, in varh or kvarh."""
     ENERGY_ACTIVE_EXPORT_INTERVAL = "Energy.Active.Export.Interval"
+    """The energy fed to the grid over one metering interval, in Wh or kWh."""
     ENERGY_ACTIVE_IMPORT_INTERVAL = "Energy.Active.Import.Interval"
+    """The energy drawn from the grid over one metering interval, in Wh or kWh."""
     ENERGY_ACTIVE_NET = "Energy.Active.Net"
+    """The meter's net total of active energy, in Wh or kWh."""
     ENERGY_REACTIVE_EXPORT_INTERVAL = "Energy.Reactive.Export.Interval"
+    """The reactive energy fed to the grid over one metering interval, in varh or kvarh."""
     ENERGY_REACTIVE_IMPORT_INTERVAL = "Energy.Reactive.Import.Interval"
+    """The reactive energy drawn from the grid over one metering interval, in varh or kvarh."""
     ENERGY_REACTIVE_NET = "Energy.Reactive.Net"
+    """The meter's net total of reactive energy, in varh or kvarh."""
     ENERGY_APPARENT_NET = "Energy.Apparent.Net"
+    """The meter's net total of apparent energy, in VAh or kVAh."""
     ENERGY_APPARENT_IMPORT = "Energy.Apparent.Import"
+    """The meter's total of imported apparent energy, in VAh or kVAh."""
     ENERGY_APPARENT_EXPORT = "Energy.Apparent.Export"
+    """The meter's total of exported apparent energy, in VAh or kVAh."""
     FREQUENCY = "Frequency"
+    """The frequency of the mains supply at this instant."""
     POWER_ACTIVE_EXPORT = "Power.Active.Export"
+    """The real power leaving the vehicle at this instant, in W or kW."""
     POWER_ACTIVE_IMPORT = "Power.Active.Import"
+    """The real power entering the vehicle at this instant, in W or kW."""
     POWER_FACTOR = "Power.Factor"
+    """The ratio of real to apparent power for the whole flow at this instant."""
     POWER_OFFERED = "Power.Offered"
+    """The most power that the vehicle is being allowed to draw. It is a limit, not a measurement."""
     POWER_REACTIVE_EXPORT = "Power.Reactive.Export"
+    """The reactive power leaving the vehicle at this instant, in var or kvar."""
     POWER_REACTIVE_IMPORT = "Power.Reactive.Import"
+    """The reactive power entering the vehicle at this instant, in var or kvar."""
     SOC = "SoC"
+    """How full the vehicle's battery is, in per cent."""
     VOLTAGE = "Voltage"
+    """The voltage at this instant, given as an RMS value for AC. The location tells whether it is on the grid side
+    or the vehicle side.
+    """
 
 
 class MessageFormatEnum(StrEnum):
+    """How the station should interpret the content of a message for its display."""
+
     ASCII = "ASCII"
+    """Plain text made of printable ASCII characters alone."""
     HTML = "HTML"
     URI = "URI"
+    """An address from which the station fetches what to show, such as a web page."""
     UTF8 = "UTF8"
+    """Plain text that may use any Unicode character."""
 
 
 class MessagePriorityEnum(StrEnum):
+    """How a display message shares the screen with other messages."""
+
     ALWAYS_FRONT = "AlwaysFront"
+    """The message stays on screen, ahead even of the station's own messages. There can be only one, so a newer one
+    replaces it.
+    """
     IN_FRONT = "InFront"
+    """The message takes precedence over the normal rotation. Several such messages take turns."""
     NORMAL_CYCLE = "NormalCycle"
+    """The message takes its turn in the station's normal rotation."""
 
 
 class MessageStateEnum(StrEnum):
+    """The station states to which a display message can be restricted."""
+
     CHARGING = "Charging"
+    """The message appears only during charging."""
     FAULTED = "Faulted"
+    """The message appears only while the station has a fault."""
     IDLE = "Idle"
+    """The message appears only while the station is idle rather than charging."""
     UNAVAILABLE = "Unavailable"
+    """The message appears only while the station is out of service."""
 
 
 class MessageTriggerEnum(StrEnum):
+    """The messages that the CSMS can prompt a station to send with TriggerMessage."""
+
     BOOT_NOTIFICATION = "BootNotification"
     LOG_STATUS_NOTIFICATION = "LogStatusNotification"
     FIRMWARE_STATUS_NOTIFICATION = "FirmwareStatusNotification"
     HEARTBEAT = "Heartbeat"
     METER_VALUES = "MeterValues"
     SIGN_CHARGING_STATION_CERTIFICATE = "SignChargingStationCertificate"
+    """Prompts a SignCertificate for the certificate that the station presents to the CSMS."""
     SIGN_V2G_CERTIFICATE = "SignV2GCertificate"
+    """Prompts a SignCertificate for the certificate that the station presents to vehicles under ISO 15118."""
     STATUS_NOTIFICATION = "StatusNotification"
     TRANSACTION_EVENT = "TransactionEvent"
     SIGN_COMBINED_CERTIFICATE = "SignCombinedCertificate"
+    """Prompts a SignCertificate for one certificate that serves both towards the CSMS and towards vehicles."""
     PUBLISH_FIRMWARE_STATUS_NOTIFICATION = "PublishFirmwareStatusNotification"
 
 
 class MonitorEnum(StrEnum):
+    """What makes a monitor raise an event. It also decides what the monitor's `value` means."""
+
     UPPER_THRESHOLD = "UpperThreshold"
+    """Fires when the variable goes over `value`, and again, marked as cleared, when it comes back."""
     LOWER_THRESHOLD = "LowerThreshold"
+    """Fires when the variable falls under `value`, and again, marked as cleared, when it recovers."""
     DELTA = "Delta"
+    """Fires once the variable is more than `value` away from where it was at the last event, or when the monitor was
+    set. A non-numeric variable fires on every change.
+    """
     PERIODIC = "Periodic"
+    """Fires every `value` seconds, counted from when the monitor was set."""
     PERIODIC_CLOCK_ALIGNED = "PeriodicClockAligned"
+    """Fires every `value` seconds in step with the clock, so that 900 means on each quarter of an hour."""
 
 
 class MonitoringBaseEnum(StrEnum):
+    """The starting sets of monitors that SetMonitoringBase can switch a station to."""
+
     ALL = "All"
+    """Switches on every preconfigured monitor. Custom monitors stay as they are, even those that replace a
+    preconfigured one.
+    """
     FACTORY_DEFAULT = "FactoryDefault"
+    """Deletes the custom monitors and goes back to the manufacturer's default ones."""
     HARD_WIRED_ONLY = "HardWiredOnly"
+    """Leaves only the hard-wired monitors running: custom ones are deleted and preconfigured ones switched off."""
 
 
 class MonitoringCriterionEnum(StrEnum):
+    """A filter for GetMonitoringReport that picks monitors by kind."""
+
     THRESHOLD_MONITORING = "ThresholdMonitoring"
+    """Matches UpperThreshold and LowerThreshold monitors."""
     DELTA_MONITORING = "DeltaMonitoring"
+    """Matches Delta monitors."""
     PERIODIC_MONITORING = "PeriodicMonitoring"
+    """Matches Periodic and PeriodicClockAligned monitors."""
 
 
 class MutabilityEnum(StrEnum):
+    """Whether the CSMS may read a variable's attribute, write it, or both."""
+
     READ_ONLY = "ReadOnly"
+    """The CSMS can read the value but not set it. The station itself may still change it."""
     WRITE_ONLY = "WriteOnly"
+    """The CSMS can set the value but never read it back, as with a password."""
     READ_WRITE = "ReadWrite"
 
 
 class NotifyEVChargingNeedsStatusEnum(StrEnum):
+    """The CSMS's answer to NotifyEVChargingNeeds, which tells the station whether to expect a charging profile."""
+
     ACCEPTED = "Accepted"
+    """The CSMS has a schedule and is about to send it with SetChargingProfile."""
     REJECTED = "Rejected"
+    """The CSMS will send no schedule for these needs."""
     PROCESSING = "Processing"
+    """The CSMS needs time to work out a schedule. The station need not wait; it renegotiates with the EV when the
+    profile arrives.
+    """
 
 
 class OCPPInterfaceEnum(StrEnum):
+    """Which of the station's numbered wired or wireless network interfaces carries the connection to the CSMS."""
+
     WIRED0 = "Wired0"
     WIRED1 = "Wired1"
     WIRED2 = "Wired2"
@@ -468,23 +860,38 @@ class OCPPInterfaceEnum(StrEnum):
 
 
 class OCPPTransportEnum(StrEnum):
+    """How OCPP messages travel between the station and the CSMS."""
+
     JSON = "JSON"
+    """JSON messages on a WebSocket (OCPP-J), the only choice for OCPP 2.x."""
     SOAP = "SOAP"
+    """SOAP messages, which only versions of OCPP before 2.0 support."""
 
 
 class OCPPVersionEnum(StrEnum):
+    """A version of OCPP, as named in a network connection profile."""
+
     OCPP12 = "OCPP12"
     OCPP15 = "OCPP15"
     OCPP16 = "OCPP16"
     OCPP20 = "OCPP20"
+    """Stands for OCPP 2.0.1, since the original 2.0 is deprecated."""
 
 
 class OperationalStatusEnum(StrEnum):
+    """Whether a station, EVSE or connector should be in service."""
+
     INOPERATIVE = "Inoperative"
+    """It is out of service, so drivers cannot use it to charge."""
     OPERATIVE = "Operative"
+    """It is in service, so drivers can use it to charge."""
 
 
 class PhaseEnum(StrEnum):
+    """The conductor that a reading was taken on, or the pair it was taken across. L1 to L3 are the live phases and N
+    is neutral.
+    """
+
     L1 = "L1"
     L2 = "L2"
     L3 = "L3"
@@ -498,202 +905,377 @@ class PhaseEnum(StrEnum):
 
 
 class PublishFirmwareStatusEnum(StrEnum):
+    """How far a local controller has got with fetching a firmware file and offering it to its stations."""
+
     IDLE = "Idle"
+    """Nothing is in progress. This is the answer to TriggerMessage once publishing has finished."""
     DOWNLOAD_SCHEDULED = "DownloadScheduled"
+    """The download will start later."""
     DOWNLOADING = "Downloading"
     DOWNLOADED = "Downloaded"
+    """The local controller has the file but is not serving it yet."""
     PUBLISHED = "Published"
+    """Stations can now download the file from the URIs in `location`."""
     DOWNLOAD_FAILED = "DownloadFailed"
+    """The local controller could not fetch the file, which ends the attempt."""
     DOWNLOAD_PAUSED = "DownloadPaused"
+    """The download has started but is on hold."""
     INVALID_CHECKSUM = "InvalidChecksum"
+    """The file does not match the MD5 hash in the request, which ends the attempt."""
     CHECKSUM_VERIFIED = "ChecksumVerified"
+    """The file matches the MD5 hash in the request, and publishing continues."""
     PUBLISH_FAILED = "PublishFailed"
+    """The local controller could not make the file available to its stations."""
 
 
 class ReadingContextEnum(StrEnum):
+    """The occasion on which a meter reading was taken."""
+
     INTERRUPTION_BEGIN = "Interruption.Begin"
+    """Read as an interruption began."""
     INTERRUPTION_END = "Interruption.End"
+    """Read as things resumed after an interruption."""
     OTHER = "Other"
     SAMPLE_CLOCK = "Sample.Clock"
+    """Read on a timetable tied to the clock, such as each quarter of an hour."""
     SAMPLE_PERIODIC = "Sample.Periodic"
+    """Read at a regular interval counted from the transaction's start. This is assumed when no context is given."""
     TRANSACTION_BEGIN = "Transaction.Begin"
+    """The opening reading of a transaction."""
     TRANSACTION_END = "Transaction.End"
+    """The closing reading of a transaction."""
     TRIGGER = "Trigger"
+    """Read because the CSMS asked with TriggerMessage."""
 
 
 class ReasonEnum(StrEnum):
+    """What brought a transaction to an end."""
+
     DE_AUTHORIZED = "DeAuthorized"
+    """The CSMS refused the token when it answered a TransactionEvent."""
     EMERGENCY_STOP = "EmergencyStop"
+    """Someone pressed the emergency stop."""
     ENERGY_LIMIT_REACHED = "EnergyLimitReached"
+    """An energy cap applied by the station was hit."""
     EV_DISCONNECTED = "EVDisconnected"
+    """The cable was unplugged, or the vehicle left a wireless charger."""
     GROUND_FAULT = "GroundFault"
+    """An earth fault occurred."""
     IMMEDIATE_RESET = "ImmediateReset"
+    """The CSMS sent a Reset of type Immediate."""
     LOCAL = "Local"
+    """A normal stop by the driver at the station, for instance with a card or a button."""
     LOCAL_OUT_OF_CREDIT = "LocalOutOfCredit"
+    """A credit limit applied by the station ran out."""
     MASTER_PASS = "MasterPass"
+    """Someone presented a master pass, a token that can end anyone's transaction, such as the police might hold."""
     OTHER = "Other"
     OVERCURRENT_FAULT = "OvercurrentFault"
+    """The current rose higher than it should have."""
     POWER_LOSS = "PowerLoss"
+    """The supply failed altogether."""
     POWER_QUALITY = "PowerQuality"
+    """The supply was too poor to use, for instance with the voltage out of range or the phases unbalanced."""
     REBOOT = "Reboot"
+    """The station restarted for a local cause, such as its watchdog."""
     REMOTE = "Remote"
+    """A normal stop that the CSMS asked for, for instance because the driver used an app."""
     SOC_LIMIT_REACHED = "SOCLimitReached"
+    """The vehicle reported that its battery had hit a locally applied charge cap."""
     STOPPED_BY_EV = "StoppedByEV"
+    """The vehicle itself ended the transaction."""
     TIME_LIMIT_REACHED = "TimeLimitReached"
+    """A time limit applied by the station ran out."""
     TIMEOUT = "Timeout"
+    """No vehicle was connected in the time allowed."""
 
 
 class RecurrencyKindEnum(StrEnum):
+    """How often a recurring charging profile begins again."""
+
     DAILY = "Daily"
+    """A new cycle begins each 24 hours, counted from the schedule's `start_schedule`."""
     WEEKLY = "Weekly"
+    """A new cycle begins each 7 days, counted from the schedule's `start_schedule`."""
 
 
 class RegistrationStatusEnum(StrEnum):
+    """The CSMS's answer to BootNotification."""
+
     ACCEPTED = "Accepted"
+    """The station is registered and may begin normal operation."""
     PENDING = "Pending"
+    """The station must wait, and the CSMS may read or change its configuration meanwhile. It stays connected but,
+    unless asked, sends no request other than BootNotification.
+    """
     REJECTED = "Rejected"
+    """The station is refused, perhaps because the CSMS does not know it. It must stay silent until `interval` has
+    passed and then try BootNotification again.
+    """
 
 
 class ReportBaseEnum(StrEnum):
+    """The predefined reports on a station's components and variables that GetBaseReport can ask for."""
+
     CONFIGURATION_INVENTORY = "ConfigurationInventory"
+    """Covers the variables that the operator can change."""
     FULL_INVENTORY = "FullInventory"
+    """Covers every component and variable, but not the monitors set on them."""
     SUMMARY_INVENTORY = "SummaryInventory"
+    """Covers the availability of the station, its EVSEs and connectors, and any current problems. Stations need not
+    support it.
+    """
 
 
 class RequestStartStopStatusEnum(StrEnum):
+    """Whether the station will act on a remote request to start or stop a transaction."""
+
     ACCEPTED = "Accepted"
+    """The station will carry out the request. The actual start or stop is reported by TransactionEvent."""
     REJECTED = "Rejected"
 
 
 class ReservationUpdateStatusEnum(StrEnum):
+    """Why the station no longer holds a reservation."""
+
     EXPIRED = "Expired"
+    """Its expiry time came before it was used."""
     REMOVED = "Removed"
+    """The station cancelled it because the EVSE became faulted or unavailable."""
 
 
 class ReserveNowStatusEnum(StrEnum):
+    """Whether the station made a reservation and, if not, what prevented it."""
+
     ACCEPTED = "Accepted"
     FAULTED = "Faulted"
+    """Every EVSE that could meet the request has a fault."""
     OCCUPIED = "Occupied"
+    """Every EVSE that could meet the request is in use or already reserved."""
     REJECTED = "Rejected"
+    """The station is set up to take no reservations, or none of this kind."""
     UNAVAILABLE = "Unavailable"
+    """Every EVSE that could meet the request is out of service."""
 
 
 class ResetEnum(StrEnum):
+    """When a reset happens and what becomes of running transactions."""
+
     IMMEDIATE = "Immediate"
+    """The reset happens now, after an attempt to end any running transactions."""
     ON_IDLE = "OnIdle"
+    """The reset waits for running transactions to end. Other work, such as a firmware update or log upload, can also
+    delay it.
+    """
 
 
 class ResetStatusEnum(StrEnum):
+    """The station's answer to Reset."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
+    """There will be no reset: the station cannot do one at present, or does not support the kind asked for."""
     SCHEDULED = "Scheduled"
+    """The reset will follow once the station has finished something it cannot interrupt, such as a transaction."""
 
 
 class SendLocalListStatusEnum(StrEnum):
+    """How an update of the station's local authorisation list turned out."""
+
     ACCEPTED = "Accepted"
     FAILED = "Failed"
     VERSION_MISMATCH = "VersionMismatch"
+    """A differential update was refused because its version is no higher than the one that the station holds."""
 
 
 class SetMonitoringStatusEnum(StrEnum):
+    """The outcome of trying to create or replace one monitor."""
+
     ACCEPTED = "Accepted"
     UNKNOWN_COMPONENT = "UnknownComponent"
+    """The station has no such component."""
     UNKNOWN_VARIABLE = "UnknownVariable"
+    """The component exists but has no such variable."""
     UNSUPPORTED_MONITOR_TYPE = "UnsupportedMonitorType"
+    """This kind of monitor cannot be used on this variable."""
     REJECTED = "Rejected"
+    """The station refuses, for instance because the threshold is beyond the variable's limits or the monitor to
+    replace is unknown or hard-wired.
+    """
     DUPLICATE = "Duplicate"
+    """Another monitor on this variable already has the same type and severity."""
 
 
 class SetNetworkProfileStatusEnum(StrEnum):
+    """The station's answer to SetNetworkProfile."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
+    """The profile is invalid, names a slot that does not exist, or would lower the security profile in a way that is
+    not allowed.
+    """
     FAILED = "Failed"
+    """The station tried to store the profile but could not."""
 
 
 class SetVariableStatusEnum(StrEnum):
+    """The outcome of trying to write one variable."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
+    """The value is malformed or out of range, the variable is read-only, or the station could not set it for some
+    other reason.
+    """
     UNKNOWN_COMPONENT = "UnknownComponent"
+    """The station has no such component."""
     UNKNOWN_VARIABLE = "UnknownVariable"
+    """The component exists but has no such variable."""
     NOT_SUPPORTED_ATTRIBUTE_TYPE = "NotSupportedAttributeType"
+    """The variable exists but lacks the attribute asked for, such as Target."""
     REBOOT_REQUIRED = "RebootRequired"
+    """The new value takes effect only after the station restarts."""
 
 
 class TransactionEventEnum(StrEnum):
+    """Where a TransactionEvent falls in the life of its transaction."""
+
     ENDED = "Ended"
+    """The message that closes a transaction."""
     STARTED = "Started"
+    """The message that opens a transaction."""
     UPDATED = "Updated"
+    """Any message after the opening one and before the closing one."""
 
 
 class TriggerMessageStatusEnum(StrEnum):
+    """Whether the station will send the message that TriggerMessage asked for."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
     NOT_IMPLEMENTED = "NotImplemented"
+    """The station does not know that message or does not support it."""
 
 
 class TriggerReasonEnum(StrEnum):
+    """What happened to make the station send a TransactionEvent."""
+
     AUTHORIZED = "Authorized"
+    """Permission to charge was granted, by card or in any other way."""
     CABLE_PLUGGED_IN = "CablePluggedIn"
+    """A cable was connected and a vehicle detected."""
     CHARGING_RATE_CHANGED = "ChargingRateChanged"
+    """The charging rate moved by more than the threshold in the LimitChangeSignificance variable."""
     CHARGING_STATE_CHANGED = "ChargingStateChanged"
+    """The transaction has a new `charging_state`."""
     DEAUTHORIZED = "Deauthorized"
+    """The CSMS refused the token when it answered an earlier TransactionEvent."""
     ENERGY_LIMIT_REACHED = "EnergyLimitReached"
+    """The energy allowance is used up, as can happen with prepaid charging."""
     EV_COMMUNICATION_LOST = "EVCommunicationLost"
+    """The station can no longer talk to the vehicle, for instance because the cable was pulled out."""
     EV_CONNECT_TIMEOUT = "EVConnectTimeout"
+    """No vehicle was connected in the time allowed."""
     METER_VALUE_CLOCK = "MeterValueClock"
+    """A meter reading tied to the clock fell due."""
     METER_VALUE_PERIODIC = "MeterValuePeriodic"
+    """One of the transaction's regular meter readings fell due."""
     TIME_LIMIT_REACHED = "TimeLimitReached"
+    """The time allowance is used up, as can happen with prepaid charging."""
     TRIGGER = "Trigger"
+    """The CSMS asked for the message with TriggerMessage."""
     UNLOCK_COMMAND = "UnlockCommand"
+    """The CSMS sent UnlockConnector."""
     STOP_AUTHORIZED = "StopAuthorized"
+    """The driver was given permission to stop, for instance on presenting a card."""
     EV_DEPARTED = "EVDeparted"
+    """The vehicle left, as seen by a parking bay sensor for instance."""
     EV_DETECTED = "EVDetected"
+    """A vehicle arrived, as seen by a parking bay sensor for instance."""
     REMOTE_STOP = "RemoteStop"
+    """The CSMS sent RequestStopTransaction."""
     REMOTE_START = "RemoteStart"
+    """The CSMS sent RequestStartTransaction."""
     ABNORMAL_CONDITION = "AbnormalCondition"
+    """A fault or other error arose."""
     SIGNED_DATA_RECEIVED = "SignedDataReceived"
+    """The meter delivered a signed reading."""
     RESET_COMMAND = "ResetCommand"
+    """The CSMS sent Reset."""
 
 
 class UnlockStatusEnum(StrEnum):
+    """How the station's attempt to release a connector's cable lock turned out."""
+
     UNLOCKED = "Unlocked"
     UNLOCK_FAILED = "UnlockFailed"
+    """The station could not release the lock."""
     ONGOING_AUTHORIZED_TRANSACTION = "OngoingAuthorizedTransaction"
+    """The lock stays shut because an authorised transaction is using the connector."""
     UNKNOWN_CONNECTOR = "UnknownConnector"
+    """The station has no such connector."""
 
 
 class UnpublishFirmwareStatusEnum(StrEnum):
+    """A local controller's answer to UnpublishFirmware."""
+
     DOWNLOAD_ONGOING = "DownloadOngoing"
+    """A station is downloading the file right now, so it stays published."""
     NO_FIRMWARE = "NoFirmware"
+    """The local controller is not serving any such file."""
     UNPUBLISHED = "Unpublished"
+    """The file is no longer offered to stations."""
 
 
 class UpdateEnum(StrEnum):
+    """Whether SendLocalList replaces the station's local authorisation list or amends it."""
+
     DIFFERENTIAL = "Differential"
+    """Only the entries sent are added, changed or removed; the rest stay."""
     FULL = "Full"
+    """The entries sent become the whole list."""
 
 
 class UpdateFirmwareStatusEnum(StrEnum):
+    """The station's answer to UpdateFirmware."""
+
     ACCEPTED = "Accepted"
+    """The station will attempt the update; FirmwareStatusNotification tells how that goes."""
     REJECTED = "Rejected"
     ACCEPTED_CANCELED = "AcceptedCanceled"
+    """The station will attempt this update and has abandoned an earlier one to do so."""
     INVALID_CERTIFICATE = "InvalidCertificate"
+    """The station refuses because it could not validate the firmware's signing certificate."""
     REVOKED_CERTIFICATE = "RevokedCertificate"
+    """The station refuses because the issuer has withdrawn the firmware's signing certificate."""
 
 
 class UploadLogStatusEnum(StrEnum):
+    """The stage that a log upload has reached, or why it failed."""
+
     BAD_MESSAGE = "BadMessage"
+    """The upload failed on malformed data or some other protocol mismatch."""
     IDLE = "Idle"
+    """No upload is under way. This is sent only when the CSMS asks with TriggerMessage."""
     NOT_SUPPORTED_OPERATION = "NotSupportedOperation"
+    """The upload failed because the file server does not offer the operation that the station tried."""
     PERMISSION_DENIED = "PermissionDenied"
+    """The upload failed because the station lacks the necessary access rights."""
     UPLOADED = "Uploaded"
     UPLOAD_FAILURE = "UploadFailure"
+    """The upload did not succeed. This is the general failure status."""
     UPLOADING = "Uploading"
     ACCEPTED_CANCELED = "AcceptedCanceled"
+    """The station abandoned this upload in favour of a newer GetLog request."""
 
 
 class VPNEnum(StrEnum):
+    """The tunnelling protocols that a station's VPN can use."""
+
     IKEV2 = "IKEv2"
+    """Internet Key Exchange, version 2."""
     IPSEC = "IPSec"
+    """Internet Protocol Security."""
     L2TP = "L2TP"
+    """Layer 2 Tunnelling Protocol."""
     PPTP = "PPTP"
+    """Point-to-Point Tunnelling Protocol."""

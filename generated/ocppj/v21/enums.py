@@ -5,257 +5,483 @@ from enum import StrEnum
 
 
 class APNAuthenticationEnum(StrEnum):
+    """The ways a modem can log in to a mobile network's access point."""
+
     PAP = "PAP"
+    """The modem logs in with the Password Authentication Protocol."""
     CHAP = "CHAP"
+    """The modem logs in with the Challenge-Handshake Authentication Protocol."""
     NONE = "NONE"
     AUTO = "AUTO"
+    """The modem attempts CHAP first, then PAP, and finally no authentication."""
 
 
 class AttributeEnum(StrEnum):
+    """Selects one of the up to four values that a variable can hold: its present value, its target, or a lower or
+    upper limit.
+    """
+
     ACTUAL = "Actual"
+    """The value that the variable has right now."""
     TARGET = "Target"
+    """The value that the variable is meant to reach."""
     MIN_SET = "MinSet"
+    """The lower limit that has been set for the variable."""
     MAX_SET = "MaxSet"
+    """The upper limit that has been set for the variable."""
 
 
 class AuthorizationStatusEnum(StrEnum):
+    """The verdict on a token: whether its holder may charge and, if not, why."""
+
     ACCEPTED = "Accepted"
+    """The holder of the token may charge."""
     BLOCKED = "Blocked"
+    """The token has been barred, so charging is refused."""
     CONCURRENT_TX = "ConcurrentTx"
+    """The token is in use in another transaction and may not have two at once. It matters only in the answer to a
+    TransactionEvent of type Started.
+    """
     EXPIRED = "Expired"
+    """The token is past its end date, so charging is refused."""
     INVALID = "Invalid"
+    """The token is not a valid one, so charging is refused."""
     NO_CREDIT = "NoCredit"
+    """The token itself is fine, but the driver's balance is too low to begin charging."""
     NOT_ALLOWED_TYPE_EVSE = "NotAllowedTypeEVSE"
+    """The token itself is fine, but this kind of EVSE is off limits to it."""
     NOT_AT_THIS_LOCATION = "NotAtThisLocation"
+    """The token itself is fine, but it does not cover this site."""
     NOT_AT_THIS_TIME = "NotAtThisTime"
+    """The token itself is fine, but it cannot be used here at present."""
     UNKNOWN = "Unknown"
+    """The token is not recognised, so charging is refused."""
 
 
 class AuthorizeCertificateStatusEnum(StrEnum):
+    """What the CSMS found on checking the contract certificate that a vehicle presented for ISO 15118 Plug and
+    Charge.
+    """
+
     ACCEPTED = "Accepted"
+    """Every certificate that was checked is valid."""
     SIGNATURE_ERROR = "SignatureError"
     CERTIFICATE_EXPIRED = "CertificateExpired"
+    """The contract certificate is past its end date."""
     CERTIFICATE_REVOKED = "CertificateRevoked"
+    """A revocation list or an OCSP lookup shows that the certificate has been withdrawn."""
     NO_CERTIFICATE_AVAILABLE = "NoCertificateAvailable"
     CERT_CHAIN_ERROR = "CertChainError"
+    """The contract certificate failed validation."""
     CONTRACT_CANCELLED = "ContractCancelled"
+    """The vehicle's account id (eMAID) cannot be used: it is blocked, out of date, not recognised or not valid."""
 
 
 class BatterySwapEventEnum(StrEnum):
+    """The step of a battery swap that a swap station reports."""
+
     BATTERY_IN = "BatteryIn"
+    """One or more batteries were put into the station's slots."""
     BATTERY_OUT = "BatteryOut"
+    """One or more batteries were taken from the station's slots."""
     BATTERY_OUT_TIMEOUT = "BatteryOutTimeout"
+    """The station offered batteries, but nobody took them in time."""
 
 
 class BootReasonEnum(StrEnum):
+    """Why a station is sending BootNotification."""
+
     APPLICATION_RESET = "ApplicationReset"
+    """A software error made the station restart."""
     FIRMWARE_UPDATE = "FirmwareUpdate"
+    """The restart was part of updating the firmware."""
     LOCAL_RESET = "LocalReset"
+    """The restart was ordered at the station itself."""
     POWER_UP = "PowerUp"
+    """The station has just been switched on."""
     REMOTE_RESET = "RemoteReset"
+    """The restart was ordered remotely, as the CSMS does with Reset."""
     SCHEDULED_RESET = "ScheduledReset"
+    """A reset that had been planned for later has now taken place."""
     TRIGGERED = "Triggered"
+    """The CSMS asked for the notification with TriggerMessage."""
     UNKNOWN = "Unknown"
     WATCHDOG = "Watchdog"
+    """A watchdog timer ran out and forced a restart."""
 
 
 class CancelReservationStatusEnum(StrEnum):
+    """Whether the station dropped the reservation named in CancelReservation."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
+    """The station holds no active reservation with that id."""
 
 
 class CertificateActionEnum(StrEnum):
+    """Whether an ISO 15118 vehicle wants a contract certificate installed or an existing one renewed."""
+
     INSTALL = "Install"
+    """The vehicle wants a contract certificate to install."""
     UPDATE = "Update"
+    """The vehicle wants to renew a contract certificate that it already holds."""
 
 
 class CertificateSignedStatusEnum(StrEnum):
+    """The station's verdict on a certificate delivered with CertificateSigned."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
+    """The certificate did not pass the station's checks, or the station does not recognise the request ID."""
 
 
 class CertificateSigningUseEnum(StrEnum):
+    """Which of the station's own certificates is being signed."""
+
     CHARGING_STATION_CERTIFICATE = "ChargingStationCertificate"
+    """The TLS client certificate with which the station proves its identity to the CSMS."""
     V2G_CERTIFICATE = "V2GCertificate"
+    """The certificate that the station presents to vehicles over ISO 15118-2. It chains up to a V2G root."""
     V2G20_CERTIFICATE = "V2G20Certificate"
+    """The certificate that the station presents to vehicles over ISO 15118-20. It chains up to a V2G root."""
 
 
 class CertificateStatusEnum(StrEnum):
+    """What a revocation check found out about a certificate."""
+
     GOOD = "Good"
+    """The check found no revocation."""
     REVOKED = "Revoked"
+    """The issuer has withdrawn the certificate."""
     UNKNOWN = "Unknown"
+    """The OCSP responder does not know the certificate."""
     FAILED = "Failed"
+    """There is no answer, because the CSMS could not query the OCSP responder or fetch the revocation list."""
 
 
 class CertificateStatusSourceEnum(StrEnum):
+    """Where the revocation status of a certificate is looked up."""
+
     CRL = "CRL"
+    """A certificate revocation list, which the CSMS downloads and searches for the certificate's serial number."""
     OCSP = "OCSP"
+    """An Online Certificate Status Protocol responder, which the CSMS asks about the one certificate."""
 
 
 class ChangeAvailabilityStatusEnum(StrEnum):
+    """The station's answer to ChangeAvailability."""
+
     ACCEPTED = "Accepted"
+    """The station will make the change, or is already in the state asked for."""
     REJECTED = "Rejected"
     SCHEDULED = "Scheduled"
+    """The change is agreed but waits for running transactions to end."""
 
 
 class ChargingProfileKindEnum(StrEnum):
+    """How a charging profile's schedule is placed in time."""
+
     ABSOLUTE = "Absolute"
+    """The periods count from a fixed moment, which the schedule must give in `start_schedule`."""
     RECURRING = "Recurring"
+    """The schedule repeats daily or weekly, counting from its `start_schedule`."""
     RELATIVE = "Relative"
+    """The periods count from the moment the driver is authorised and the vehicle connected, so that energy could
+    flow. The schedule has no `start_schedule`.
+    """
     DYNAMIC = "Dynamic"
+    """The schedule has a single period, whose limits or setpoints the CSMS or an external system keeps updating."""
 
 
 class ChargingProfilePurposeEnum(StrEnum):
+    """The role of a charging profile, which decides what it limits and how it combines with other profiles."""
+
     CHARGING_STATION_EXTERNAL_CONSTRAINTS = "ChargingStationExternalConstraints"
+    """Limits on the whole station or on one EVSE that come from a party other than the CSMS, such as an energy
+    management system.
+    """
     CHARGING_STATION_MAX_PROFILE = "ChargingStationMaxProfile"
+    """Caps the power or current that all the station's EVSEs draw together."""
     TX_DEFAULT_PROFILE = "TxDefaultProfile"
+    """Governs any transaction that has no TxProfile of its own."""
     TX_PROFILE = "TxProfile"
+    """Governs one transaction in place of the default profile, and lapses when that transaction ends."""
     PRIORITY_CHARGING = "PriorityCharging"
+    """Takes over from the TxProfile or TxDefaultProfile once priority charging is asked for, at the station or by
+    the CSMS.
+    """
     LOCAL_GENERATION = "LocalGeneration"
+    """Describes power produced on site, which raises what the other profiles allow instead of restricting it."""
 
 
 class ChargingProfileStatusEnum(StrEnum):
+    """Whether a request about a charging profile was accepted."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
 
 
 class ChargingRateUnitEnum(StrEnum):
+    """Whether the figures in a charging schedule are power or current."""
+
     W = "W"
+    """Power in watts, totalled over the phases. This tends to suit DC charging."""
     A = "A"
+    """Current in amperes on each phase, rather than totalled. This tends to suit AC charging."""
 
 
 class ChargingStateEnum(StrEnum):
+    """Whether a vehicle is connected and energy is flowing, and if not, which side is holding back."""
+
     EV_CONNECTED = "EVConnected"
+    """A vehicle is connected, by cable or wirelessly, but charging cannot begin without authorisation."""
     CHARGING = "Charging"
+    """Energy is moving between the EVSE and the vehicle."""
     SUSPENDED_EV = "SuspendedEV"
+    """The vehicle is connected and could have energy, but is drawing none."""
     SUSPENDED_EVSE = "SuspendedEVSE"
+    """The vehicle is connected, but the EVSE is withholding energy, for instance because of a smart charging limit."""
     IDLE = "Idle"
+    """No vehicle is connected."""
 
 
 class ClearCacheStatusEnum(StrEnum):
+    """Whether the station emptied its cache of earlier authorisation results."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
+    """The cache was not cleared, for instance because caching is switched off."""
 
 
 class ClearChargingProfileStatusEnum(StrEnum):
+    """The station's answer to ClearChargingProfile."""
+
     ACCEPTED = "Accepted"
     UNKNOWN = "Unknown"
+    """Nothing was removed: no profile matched, or only ones that the CSMS may not clear, such as external
+    constraints.
+    """
 
 
 class ClearMessageStatusEnum(StrEnum):
+    """The station's answer to ClearDisplayMessage."""
+
     ACCEPTED = "Accepted"
     UNKNOWN = "Unknown"
+    """The station holds no display message with that ID."""
     REJECTED = "Rejected"
 
 
 class ClearMonitoringStatusEnum(StrEnum):
+    """The outcome of trying to remove a monitor."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
+    """The monitor cannot be removed, for instance because it is hard-wired."""
     NOT_FOUND = "NotFound"
+    """The station has no monitor with that ID."""
 
 
 class ComponentCriterionEnum(StrEnum):
+    """A filter for GetReport that picks components by their condition."""
+
     ACTIVE = "Active"
+    """Matches components whose Active variable is true, and those with no such variable."""
     AVAILABLE = "Available"
+    """Matches components whose Available variable is true, and those with no such variable."""
     ENABLED = "Enabled"
+    """Matches components whose Enabled variable is true, and those with no such variable."""
     PROBLEM = "Problem"
+    """Matches only components whose Problem variable is true."""
 
 
 class ConnectorStatusEnum(StrEnum):
+    """Whether a connector can take a new driver. Available, Occupied and Reserved count as operative; the other two
+    as inoperative.
+    """
+
     AVAILABLE = "Available"
+    """The connector is free for the next driver."""
     OCCUPIED = "Occupied"
+    """The connector is in use, so another driver cannot have it."""
     RESERVED = "Reserved"
+    """The connector is being held for someone following ReserveNow."""
     UNAVAILABLE = "Unavailable"
+    """The connector is out of service, either through ChangeAvailability or by the station's own decision."""
     FAULTED = "Faulted"
+    """An error in the connector, its EVSE or the station prevents it from delivering energy."""
 
 
 class ControlModeEnum(StrEnum):
+    """Who steers the power in an ISO 15118-20 session: the EV, by picking a schedule, or the station, by sending
+    setpoints.
+    """
+
     SCHEDULED_CONTROL = "ScheduledControl"
+    """The EV picks one of at most three schedules on offer and keeps to it."""
     DYNAMIC_CONTROL = "DynamicControl"
+    """There is one schedule, which the station carries out by giving the EV setpoints as it goes."""
 
 
 class CostDimensionEnum(StrEnum):
+    """A quantity recorded for a charging period so that its cost can be worked out."""
+
     ENERGY = "Energy"
+    """The net energy of the period in Wh. It is negative if the vehicle gave back more than it took."""
     MAX_CURRENT = "MaxCurrent"
+    """The period's highest current in amperes, totalled over the phases."""
     MIN_CURRENT = "MinCurrent"
+    """The period's lowest current in amperes, totalled over the phases. It is negative if the vehicle fed the grid."""
     MAX_POWER = "MaxPower"
+    """The period's highest power in watts."""
     MIN_POWER = "MinPower"
+    """The period's lowest power in watts. It is negative if the vehicle fed the grid."""
     IDLE_TIME = "IdleTIme"
+    """The seconds of the period that passed without charging. The odd capital I is the standard's own spelling."""
     CHARGING_TIME = "ChargingTime"
+    """The seconds of the period that were spent charging."""
 
 
 class CostKindEnum(StrEnum):
+    """What a cost figure in an ISO 15118-2 sales tariff measures: relative price, emissions or renewable share."""
+
     CARBON_DIOXIDE_EMISSION = "CarbonDioxideEmission"
+    """The grams of CO2 emitted for each kWh."""
     RELATIVE_PRICE_PERCENTAGE = "RelativePricePercentage"
+    """The kWh price as a percentage of the highest price in all the tariffs offered to the vehicle."""
     RENEWABLE_GENERATION_PERCENTAGE = "RenewableGenerationPercentage"
+    """The share of generation that is renewable, in per cent."""
 
 
 class CustomerInformationStatusEnum(StrEnum):
+    """The station's answer to CustomerInformation."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
+    """The station cannot handle the request at present. This is also the recommended answer when neither reporting
+    nor clearing was asked for.
+    """
     INVALID = "Invalid"
+    """The request did not identify the customer, or did so in more than one way."""
 
 
 class DERControlEnum(StrEnum):
+    """The kinds of grid-support setting for a station or vehicle that acts as a distributed energy resource (DER)."""
+
     ENTER_SERVICE = "EnterService"
+    """The conditions for returning to service after a trip."""
     FREQ_DROOP = "FreqDroop"
+    """Changes power in proportion to how far the grid frequency strays outside a dead band."""
     FREQ_WATT = "FreqWatt"
+    """A curve that sets active power from the grid frequency."""
     FIXED_PF_ABSORB = "FixedPFAbsorb"
+    """A constant power factor to hold while drawing power."""
     FIXED_PF_INJECT = "FixedPFInject"
+    """A constant power factor to hold while feeding power in."""
     FIXED_VAR = "FixedVar"
+    """A constant target for reactive power."""
     GRADIENTS = "Gradients"
+    """The ramp rates for changes in power, both normally and on a soft start."""
     HF_MUST_TRIP = "HFMustTrip"
+    """A curve marking where too high a frequency forces a trip."""
     HF_MAY_TRIP = "HFMayTrip"
+    """A ride-through curve marking where too high a frequency permits a trip."""
     HV_MUST_TRIP = "HVMustTrip"
+    """A curve marking where too high a voltage forces a trip."""
     HV_MOM_CESS = "HVMomCess"
+    """A curve marking where too high a voltage pauses power delivery, which can resume as soon as the voltage
+    recovers.
+    """
     HV_MAY_TRIP = "HVMayTrip"
+    """A ride-through curve marking where too high a voltage permits a trip."""
     LIMIT_MAX_DISCHARGE = "LimitMaxDischarge"
+    """Caps discharging at a percentage of the rated power."""
     LF_MUST_TRIP = "LFMustTrip"
+    """A curve marking where too low a frequency forces a trip."""
     LV_MUST_TRIP = "LVMustTrip"
+    """A curve marking where too low a voltage forces a trip."""
     LV_MOM_CESS = "LVMomCess"
+    """A curve marking where too low a voltage pauses power delivery, which can resume as soon as the voltage
+    recovers.
+    """
     LV_MAY_TRIP = "LVMayTrip"
+    """A ride-through curve marking where too low a voltage permits a trip."""
     POWER_MONITORING_MUST_TRIP = "PowerMonitoringMustTrip"
+    """A trip curve for the power monitoring that the VDE-AR-N 4105 grid code describes."""
     VOLT_VAR = "VoltVar"
+    """A curve that sets reactive power from the voltage."""
     VOLT_WATT = "VoltWatt"
+    """A curve that sets active power from the voltage."""
     WATT_PF = "WattPF"
+    """A curve that sets the power factor from active power."""
     WATT_VAR = "WattVar"
+    """A curve that sets reactive power from active power."""
 
 
 class DERControlStatusEnum(StrEnum):
+    """The station's answer to SetDERControl, GetDERControl or ClearDERControl."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
     NOT_SUPPORTED = "NotSupported"
+    """The station does not implement this type of control."""
     NOT_FOUND = "NotFound"
+    """No installed control matches what was asked for."""
 
 
 class DERUnitEnum(StrEnum):
+    """What the y values of a DER curve, or a fixed reactive power setpoint, are a percentage of."""
+
     NOT_APPLICABLE = "Not_Applicable"
+    """The values are not a percentage of anything, as in a ride-through curve."""
     PCT_MAX_W = "PctMaxW"
+    """Values are percentages of the active power that is configured."""
     PCT_MAX_VAR = "PctMaxVar"
+    """Values are percentages of the reactive power that is configured."""
     PCT_W_AVAIL = "PctWAvail"
+    """Values are percentages of the active power available in reserve."""
     PCT_VAR_AVAIL = "PctVarAvail"
+    """Values are percentages of the reactive power available in reserve."""
     PCT_EFFECTIVE_V = "PctEffectiveV"
+    """Values are percentages of the effective voltage."""
 
 
 class DataEnum(StrEnum):
+    """How to interpret a variable's value, which always travels as a string."""
+
     STRING = "string"
     DECIMAL = "decimal"
+    """A number that may have a fractional part."""
     INTEGER = "integer"
     DATE_TIME = "dateTime"
+    """A timestamp in RFC 3339 form."""
     BOOLEAN = "boolean"
     OPTION_LIST = "OptionList"
+    """Exactly one of the variable's allowed values."""
     SEQUENCE_LIST = "SequenceList"
+    """A comma-separated selection of the variable's allowed values, in which order matters, for example as a
+    priority.
+    """
     MEMBER_LIST = "MemberList"
+    """A comma-separated selection of the variable's allowed values, in which order has no meaning."""
 
 
 class DataTransferStatusEnum(StrEnum):
+    """The receiver's answer to DataTransfer. The vendor's extension defines exactly when Accepted and Rejected
+    apply.
+    """
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
     UNKNOWN_MESSAGE_ID = "UnknownMessageId"
+    """The receiver does not recognise the request's `message_id`."""
     UNKNOWN_VENDOR_ID = "UnknownVendorId"
+    """The receiver implements no extension for the request's `vendor_id`."""
 
 
 class DayOfWeekEnum(StrEnum):
+    """A day on which a tariff's price can be made to apply."""
+
     MONDAY = "Monday"
     TUESDAY = "Tuesday"
     WEDNESDAY = "Wednesday"
@@ -266,120 +492,211 @@ class DayOfWeekEnum(StrEnum):
 
 
 class DeleteCertificateStatusEnum(StrEnum):
+    """The station's answer to DeleteCertificate."""
+
     ACCEPTED = "Accepted"
     FAILED = "Failed"
+    """Removal went wrong or was refused. A station refuses to delete its own client certificate, and may keep the
+    last certificate of any type.
+    """
     NOT_FOUND = "NotFound"
+    """No installed certificate matches the hash data."""
 
 
 class DisplayMessageStatusEnum(StrEnum):
+    """The station's answer to SetDisplayMessage."""
+
     ACCEPTED = "Accepted"
     NOT_SUPPORTED_MESSAGE_FORMAT = "NotSupportedMessageFormat"
+    """The station cannot show content in the format given."""
     REJECTED = "Rejected"
+    """The station cannot take the message, for instance because it already holds as many as it can."""
     NOT_SUPPORTED_PRIORITY = "NotSupportedPriority"
+    """The station does not implement the `priority` asked for."""
     NOT_SUPPORTED_STATE = "NotSupportedState"
+    """The station cannot tie a message to the `state` asked for."""
     UNKNOWN_TRANSACTION = "UnknownTransaction"
+    """The message is tied to a transaction that is not running at this station."""
     LANGUAGE_NOT_SUPPORTED = "LanguageNotSupported"
+    """At least one text is in a language that the station does not offer."""
 
 
 class EnergyTransferModeEnum(StrEnum):
+    """A way of moving energy between the EVSE and the vehicle, such as DC or three-phase AC."""
+
     AC_SINGLE_PHASE = "AC_single_phase"
     AC_TWO_PHASE = "AC_two_phase"
     AC_THREE_PHASE = "AC_three_phase"
     DC = "DC"
     AC_BPT = "AC_BPT"
+    """AC power that can flow to or from the vehicle (ISO 15118-20), without distributed energy resource (DER)
+    controls.
+    """
     AC_BPT_DER = "AC_BPT_DER"
+    """AC power that can flow to or from the vehicle, subject to distributed energy resource (DER) controls."""
     AC_DER = "AC_DER"
+    """AC power that flows only to the vehicle, subject to distributed energy resource (DER) controls."""
     DC_BPT = "DC_BPT"
+    """DC power that can flow to or from the vehicle (ISO 15118-20)."""
     DC_ACDP = "DC_ACDP"
+    """DC charging through a pantograph (ISO 15118-20)."""
     DC_ACDP_BPT = "DC_ACDP_BPT"
+    """DC power that can flow to or from the vehicle through a pantograph (ISO 15118-20)."""
     WPT = "WPT"
+    """Wireless charging under ISO 15118-20."""
 
 
 class EventNotificationEnum(StrEnum):
+    """Who set up the monitor or notification behind an event."""
+
     HARD_WIRED_NOTIFICATION = "HardWiredNotification"
+    """A notification that the firmware raises by itself, with no monitor involved."""
     HARD_WIRED_MONITOR = "HardWiredMonitor"
+    """A monitor built in by the manufacturer, which the CSMS can neither change nor remove."""
     PRECONFIGURED_MONITOR = "PreconfiguredMonitor"
+    """A monitor supplied by the manufacturer, which the CSMS can replace or switch off."""
     CUSTOM_MONITOR = "CustomMonitor"
+    """A monitor that the CSMS created or replaced with SetVariableMonitoring."""
 
 
 class EventTriggerEnum(StrEnum):
+    """The kind of occurrence that made the station report an event."""
+
     ALERTING = "Alerting"
+    """A value crossed a monitor's threshold, or the firmware raised a hard-wired notification."""
     DELTA = "Delta"
+    """A value moved by more than its monitor allows or, if it is not a number, changed at all."""
     PERIODIC = "Periodic"
+    """It was time for a periodic monitor's next reading."""
 
 
 class EvseKindEnum(StrEnum):
+    """Whether an EVSE supplies alternating or direct current, for prices that apply to only one kind."""
+
     AC = "AC"
     DC = "DC"
 
 
 class FirmwareStatusEnum(StrEnum):
+    """The stage that a firmware update has reached."""
+
     DOWNLOADED = "Downloaded"
+    """The station has the whole file but has not installed it yet."""
     DOWNLOAD_FAILED = "DownloadFailed"
+    """The station gave up on the download after any retries, which ends the update."""
     DOWNLOADING = "Downloading"
     DOWNLOAD_SCHEDULED = "DownloadScheduled"
+    """The download will start later, because its time has not come or the station is busy charging."""
     DOWNLOAD_PAUSED = "DownloadPaused"
+    """The download is on hold, for instance while the station does something more urgent."""
     IDLE = "Idle"
+    """No update is under way. This is sent only when the CSMS asks with TriggerMessage."""
     INSTALLATION_FAILED = "InstallationFailed"
+    """Installing went wrong, which ends the update."""
     INSTALLING = "Installing"
     INSTALLED = "Installed"
+    """The new firmware is in place and the update has ended successfully."""
     INSTALL_REBOOTING = "InstallRebooting"
+    """The station is going to restart, either to begin installing or to activate what it has installed. Not every
+    station reports this stage.
+    """
     INSTALL_SCHEDULED = "InstallScheduled"
+    """The file is downloaded and installation will follow later, normally at the requested `install_date_time`."""
     INSTALL_VERIFICATION_FAILED = "InstallVerificationFailed"
+    """The file failed a check such as a checksum, so the update ends without installing it."""
     INVALID_SIGNATURE = "InvalidSignature"
+    """The file's signature did not verify, which ends the update."""
     SIGNATURE_VERIFIED = "SignatureVerified"
+    """The file's signature is good and the update continues."""
 
 
 class GenericDeviceModelStatusEnum(StrEnum):
+    """The station's answer when asked for a report on its device model or to change its monitoring base."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
     NOT_SUPPORTED = "NotSupported"
+    """The request asks for something that the station does not implement."""
     EMPTY_RESULT_SET = "EmptyResultSet"
+    """Nothing matches the criteria, so there is nothing to report."""
 
 
 class GenericStatusEnum(StrEnum):
+    """A plain yes or no to a request, shared by messages that need no finer answer."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
 
 
 class GetCertificateIdUseEnum(StrEnum):
+    """The kinds of installed certificate that GetInstalledCertificateIds can list."""
+
     V2G_ROOT_CERTIFICATE = "V2GRootCertificate"
+    """A root of the ISO 15118 (vehicle-to-grid) certificate hierarchy."""
     MO_ROOT_CERTIFICATE = "MORootCertificate"
+    """A mobility operator's root, for checking Plug and Charge contracts that do not chain up to a V2G root."""
     CSMS_ROOT_CERTIFICATE = "CSMSRootCertificate"
+    """A root that the station trusts when checking the CSMS's certificate."""
     V2G_CERTIFICATE_CHAIN = "V2GCertificateChain"
+    """The station's own ISO 15118 certificate with its intermediates, but without the root."""
     MANUFACTURER_ROOT_CERTIFICATE = "ManufacturerRootCertificate"
+    """A root for checking the manufacturer's certificates, such as the one that signs firmware."""
     OEM_ROOT_CERTIFICATE = "OEMRootCertificate"
+    """A vehicle maker's root, for checking the vehicle's certificate in mutual TLS."""
 
 
 class GetCertificateStatusEnum(StrEnum):
+    """Whether the CSMS managed to fetch a certificate's OCSP revocation status."""
+
     ACCEPTED = "Accepted"
+    """An OCSP response was obtained. It may still say that the certificate is revoked."""
     FAILED = "Failed"
+    """The CSMS could not obtain an OCSP response."""
 
 
 class GetChargingProfileStatusEnum(StrEnum):
+    """The station's answer to GetChargingProfiles."""
+
     ACCEPTED = "Accepted"
+    """There are matching profiles, which follow in ReportChargingProfiles."""
     NO_PROFILES = "NoProfiles"
+    """No profile matches, so no report follows."""
 
 
 class GetDisplayMessagesStatusEnum(StrEnum):
+    """The station's answer to GetDisplayMessages."""
+
     ACCEPTED = "Accepted"
+    """At least one message passes all the filters, and NotifyDisplayMessages will follow."""
     UNKNOWN = "Unknown"
+    """The station holds no message that passes the filters."""
 
 
 class GetInstalledCertificateStatusEnum(StrEnum):
+    """The station's answer to GetInstalledCertificateIds."""
+
     ACCEPTED = "Accepted"
     NOT_FOUND = "NotFound"
+    """No certificate of the kinds asked for is installed."""
 
 
 class GetVariableStatusEnum(StrEnum):
+    """The outcome of trying to read one variable."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
+    """The station will not give the value, for instance because the variable is write-only."""
     UNKNOWN_COMPONENT = "UnknownComponent"
+    """The station has no such component."""
     UNKNOWN_VARIABLE = "UnknownVariable"
+    """The component exists but has no such variable."""
     NOT_SUPPORTED_ATTRIBUTE_TYPE = "NotSupportedAttributeType"
+    """The variable exists but lacks the attribute asked for, such as Target."""
 
 
 class GridEventFaultEnum(StrEnum):
+    """The kind of grid disturbance behind a DER alarm."""
+
     CURRENT_IMBALANCE = "CurrentImbalance"
     LOCAL_EMERGENCY = "LocalEmergency"
     LOW_INPUT_POWER = "LowInputPower"
@@ -394,213 +711,417 @@ class GridEventFaultEnum(StrEnum):
 
 
 class HashAlgorithmEnum(StrEnum):
+    """The hash function behind the digests that identify a certificate."""
+
     SHA256 = "SHA256"
     SHA384 = "SHA384"
     SHA512 = "SHA512"
 
 
 class InstallCertificateStatusEnum(StrEnum):
+    """The station's answer to InstallCertificate."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
+    """The certificate is not acceptable, or the station already holds as many as it allows."""
     FAILED = "Failed"
+    """Nothing is wrong with the certificate, but the station could not install it."""
 
 
 class InstallCertificateUseEnum(StrEnum):
+    """The kinds of root certificate that InstallCertificate can add to a station."""
+
     V2G_ROOT_CERTIFICATE = "V2GRootCertificate"
+    """A root of the ISO 15118 (vehicle-to-grid) hierarchy. The station's own ISO 15118 certificate has to chain up
+    to one of these.
+    """
     MO_ROOT_CERTIFICATE = "MORootCertificate"
+    """A mobility operator's root, for checking Plug and Charge contracts that do not chain up to a V2G root."""
     MANUFACTURER_ROOT_CERTIFICATE = "ManufacturerRootCertificate"
+    """A root for checking the manufacturer's certificates, such as the one that signs firmware."""
     CSMS_ROOT_CERTIFICATE = "CSMSRootCertificate"
+    """A root that the station trusts when checking the CSMS's certificate. The station's client certificate is
+    issued under such a root too.
+    """
     OEM_ROOT_CERTIFICATE = "OEMRootCertificate"
+    """A vehicle maker's root, for checking the vehicle's certificate in mutual TLS."""
 
 
 class IslandingDetectionEnum(StrEnum):
+    """A way for an inverter to notice islanding: that it is feeding a part of the network which has been cut off
+    from the grid.
+    """
+
     NO_ANTI_ISLANDING_SUPPORT = "NoAntiIslandingSupport"
+    """The inverter cannot detect islanding."""
     ROCOF = "RoCoF"
+    """Detection by how fast the frequency changes (rate of change of frequency)."""
     UVP_OVP = "UVP_OVP"
+    """Detection by under-voltage and over-voltage protection."""
     UFP_OFP = "UFP_OFP"
+    """Detection by under-frequency and over-frequency protection."""
     VOLTAGE_VECTOR_SHIFT = "VoltageVectorShift"
     ZERO_CROSSING_DETECTION = "ZeroCrossingDetection"
     OTHER_PASSIVE = "OtherPassive"
+    """A passive method that has no value of its own here."""
     IMPEDANCE_MEASUREMENT = "ImpedanceMeasurement"
     IMPEDANCE_AT_FREQUENCY = "ImpedanceAtFrequency"
+    """Detection by measuring the impedance at one particular frequency."""
     SLIP_MODE_FREQUENCY_SHIFT = "SlipModeFrequencyShift"
     SANDIA_FREQUENCY_SHIFT = "SandiaFrequencyShift"
+    """The Sandia frequency shift method, also called frequency bias."""
     SANDIA_VOLTAGE_SHIFT = "SandiaVoltageShift"
     FREQUENCY_JUMP = "FrequencyJump"
     RCLQ_FACTOR = "RCLQFactor"
+    """Detection by the quality (Q) factor of the resistive, capacitive and inductive circuit."""
     OTHER_ACTIVE = "OtherActive"
+    """An active method that has no value of its own here."""
 
 
 class Iso15118EVCertificateStatusEnum(StrEnum):
+    """Whether the CSMS could process a vehicle's request in Get15118EVCertificate."""
+
     ACCEPTED = "Accepted"
+    """There is a response for the vehicle in `exi_response`, though that response may itself report a failure."""
     FAILED = "Failed"
+    """The request could not be processed, so there is no response to pass to the vehicle."""
 
 
 class LocationEnum(StrEnum):
+    """The place where a meter reading was taken."""
+
     BODY = "Body"
+    """Within the station's housing, as with a temperature reading."""
     CABLE = "Cable"
+    """On the cable that runs to the vehicle."""
     EV = "EV"
+    """In the vehicle, which made the measurement itself."""
     INLET = "Inlet"
+    """On the supply side: the station's grid connection for EVSE 0, otherwise the input of that EVSE."""
     OUTLET = "Outlet"
+    """At the connector. This is assumed when no location is given."""
     UPSTREAM = "Upstream"
+    """At the grid meter of the building or site that the station sits behind."""
 
 
 class LogEnum(StrEnum):
+    """The logs that a station can be asked to upload with GetLog."""
+
     DIAGNOSTICS_LOG = "DiagnosticsLog"
+    """The station's general troubleshooting information."""
     SECURITY_LOG = "SecurityLog"
+    """The station's record of security events, including those not critical enough to be sent to the CSMS."""
     DATA_COLLECTOR_LOG = "DataCollectorLog"
+    """The measurement samples that the station's DataCollector component has recorded."""
 
 
 class LogStatusEnum(StrEnum):
+    """The station's answer to GetLog."""
+
     ACCEPTED = "Accepted"
+    """The station will begin uploading; LogStatusNotification tells how that goes."""
     REJECTED = "Rejected"
+    """The station will not upload anything, for instance because it does not have the log asked for."""
     ACCEPTED_CANCELED = "AcceptedCanceled"
+    """The station will begin this upload and has abandoned an earlier one to do so."""
 
 
 class MeasurandEnum(StrEnum):
+    """The quantity that a meter reading reports. Import means flow from the grid towards the vehicle, and export the
+    reverse.
+    """
+
     CURRENT_EXPORT = "Current.Export"
+    """The current leaving the vehicle at this instant."""
     CURRENT_EXPORT_OFFERED = "Current.Export.Offered"
+    """The most current that the vehicle may discharge, being the lower of its own limit and the EVSE's."""
     CURRENT_EXPORT_MINIMUM = "Current.Export.Minimum"
+    """The least discharging current that both the vehicle and the EVSE can work with."""
     CURRENT_IMPORT = "Current.Import"
+    """The current entering the vehicle at this instant."""
     CURRENT_IMPORT_OFFERED = "Current.Import.Offered"
+    """The most current that the vehicle is being allowed to draw."""
     CURRENT_IMPORT_MINIMUM = "Current.Import.Minimum"
+    """The least charging current that both the vehicle and the EVSE can work with."""
     CURRENT_OFFERED = "Current.Offered"
+    """The most current that the vehicle is being allowed to draw. It is a limit, not a measurement."""
     DISPLAY_PRESENT_SOC = "Display.PresentSOC"
+    """How full the battery is now, as the vehicle reports it for display under ISO 15118-20."""
     DISPLAY_MINIMUM_SOC = "Display.MinimumSOC"
+    """The lowest state of charge that the vehicle needs, as it reports it for display."""
     DISPLAY_TARGET_SOC = "Display.TargetSOC"
+    """The state of charge that the vehicle wants to end with, as it reports it for display."""
     DISPLAY_MAXIMUM_SOC = "Display.MaximumSOC"
+    """The state of charge beyond which the vehicle refuses more energy."""
     DISPLAY_REMAINING_TIME_TO_MINIMUM_SOC = "Display.RemainingTimeToMinimumSOC"
+    """The seconds left until the minimum state of charge, counted from when the vehicle reported the figure."""
     DISPLAY_REMAINING_TIME_TO_TARGET_SOC = "Display.RemainingTimeToTargetSOC"
+    """The seconds left until the target state of charge, counted from when the vehicle reported the figure."""
     DISPLAY_REMAINING_TIME_TO_MAXIMUM_SOC = "Display.RemainingTimeToMaximumSOC"
+    """The seconds left until the maximum state of charge, counted from when the vehicle reported the figure."""
     DISPLAY_CHARGING_COMPLETE = "Display.ChargingComplete"
+    """Reads 1 once the vehicle considers charging finished."""
     DISPLAY_BATTERY_ENERGY_CAPACITY = "Display.BatteryEnergyCapacity"
+    """The energy, in Wh, that the battery is reckoned to hold when it shows as full."""
     DISPLAY_INLET_HOT = "Display.InletHot"
+    """Signals that the vehicle's charging inlet is too hot for some operating condition."""
     ENERGY_ACTIVE_EXPORT_INTERVAL = "Energy.Active.Export.Interval"
+    """The energy fed to the grid over one metering interval, in Wh or kWh."""
     ENERGY_ACTIVE_EXPORT_REGISTER = "Energy.Active.Export.Register"
+    """The meter's running total of energy fed to the grid, in Wh or kWh."""
     ENERGY_ACTIVE_IMPORT_INTERVAL = "Energy.Active.Import.Interval"
+    """The energy drawn from the grid over one metering interval, in Wh or kWh."""
     ENERGY_ACTIVE_IMPORT_REGISTER = "Energy.Active.Import.Register"
+    """The meter's running total of energy drawn from the grid, in Wh or kWh; subtract the starting reading to get a
+    transaction's use. This is assumed when no measurand is given.
+    """
     ENERGY_ACTIVE_IMPORT_CABLE_LOSS = "Energy.Active.Import.CableLoss"
+    """The energy, in Wh, reckoned to be lost beyond the meter. Each transaction counts from 0."""
     ENERGY_ACTIVE_IMPORT_LOCAL_GENERATION_REGISTER = "Energy.Active.Import.LocalGeneration.Register"
+    """A running total of the imported energy that was produced on site. It may restart from 0 with each transaction."""
     ENERGY_ACTIVE_NET = "Energy.Active.Net"
+    """The meter's net total of active energy, in Wh or kWh."""
     ENERGY_ACTIVE_SETPOINT_INTERVAL = "Energy.Active.Setpoint.Interval"
+    """The energy that an interval would have seen had the setpoint been met exactly, as the station works it out.
+    Negative means export.
+    """
     ENERGY_APPARENT_EXPORT = "Energy.Apparent.Export"
+    """The meter's total of exported apparent energy, in VAh or kVAh."""
     ENERGY_APPARENT_IMPORT = "Energy.Apparent.Import"
+    """The meter's total of imported apparent energy, in VAh or kVAh."""
     ENERGY_APPARENT_NET = "Energy.Apparent.Net"
+    """The meter's net total of apparent energy, in VAh or kVAh."""
     ENERGY_REACTIVE_EXPORT_INTERVAL = "Energy.Reactive.Export.Interval"
+    """The reactive energy fed to the grid over one metering interval, in varh or kvarh."""
     ENERGY_REACTIVE_EXPORT_REGISTER = "Energy.Reactive.Export.Register"
+    """The meter's running total of reactive energy fed to the grid, in varh or kvarh."""
     ENERGY_REACTIVE_IMPORT_INTERVAL = "Energy.Reactive.Import.Interval"
+    """The reactive energy drawn from the grid over one metering interval, in varh or kvarh."""
     ENERGY_REACTIVE_IMPORT_REGISTER = "Energy.Reactive.Import.Register"
+    """The meter's running total of reactive energy drawn from the grid, in varh or kvarh."""
     ENERGY_REACTIVE_NET = "Energy.Reactive.Net"
+    """The meter's net total of reactive energy, in varh or kvarh."""
     ENERGY_REQUEST_TARGET = "EnergyRequest.Target"
+    """How many Wh the battery is from the state of charge that was asked for."""
     ENERGY_REQUEST_MINIMUM = "EnergyRequest.Minimum"
+    """How many Wh the battery is from its lowest permitted state of charge."""
     ENERGY_REQUEST_MAXIMUM = "EnergyRequest.Maximum"
+    """How many Wh the battery is from its highest permitted state of charge."""
     ENERGY_REQUEST_MINIMUM_V2X = "EnergyRequest.Minimum.V2X"
+    """How many Wh the battery is from the bottom of its range for bidirectional use. It is positive while the
+    battery is under that range.
+    """
     ENERGY_REQUEST_MAXIMUM_V2X = "EnergyRequest.Maximum.V2X"
+    """How many Wh the battery is from the top of its range for bidirectional use. It is negative while the battery
+    is over that range.
+    """
     ENERGY_REQUEST_BULK = "EnergyRequest.Bulk"
+    """How many Wh remain before the bulk stage of charging is over."""
     FREQUENCY = "Frequency"
+    """The frequency of the mains supply at this instant."""
     POWER_ACTIVE_EXPORT = "Power.Active.Export"
+    """The real power leaving the vehicle at this instant, in W or kW."""
     POWER_ACTIVE_IMPORT = "Power.Active.Import"
+    """The real power entering the vehicle at this instant, in W or kW."""
     POWER_ACTIVE_SETPOINT = "Power.Active.Setpoint"
+    """The power being aimed for, rather than a measurement. Negative means discharging."""
     POWER_ACTIVE_RESIDUAL = "Power.Active.Residual"
+    """The gap between the setpoint and the measured power, which may have either sign."""
     POWER_EXPORT_MINIMUM = "Power.Export.Minimum"
+    """The least discharging power that both the vehicle and the EVSE can work with."""
     POWER_EXPORT_OFFERED = "Power.Export.Offered"
+    """The most power that the vehicle may discharge, being the lower of its own limit and the EVSE's."""
     POWER_FACTOR = "Power.Factor"
+    """The ratio of real to apparent power for the whole flow at this instant."""
     POWER_IMPORT_OFFERED = "Power.Import.Offered"
+    """The most power that the vehicle may draw, being the lower of its own limit and the EVSE's."""
     POWER_IMPORT_MINIMUM = "Power.Import.Minimum"
+    """The least charging power that both the vehicle and the EVSE can work with."""
     POWER_OFFERED = "Power.Offered"
+    """The most power that the vehicle is being allowed to draw. It is a limit, not a measurement."""
     POWER_REACTIVE_EXPORT = "Power.Reactive.Export"
+    """The reactive power leaving the vehicle at this instant, in var or kvar."""
     POWER_REACTIVE_IMPORT = "Power.Reactive.Import"
+    """The reactive power entering the vehicle at this instant, in var or kvar."""
     SOC = "SoC"
+    """How full the vehicle's battery is, in per cent."""
     VOLTAGE = "Voltage"
+    """The voltage at this instant, given as an RMS value for AC. The location tells whether it is on the grid side
+    or the vehicle side.
+    """
     VOLTAGE_MINIMUM = "Voltage.Minimum"
+    """The lowest voltage that both the vehicle and the EVSE can charge or discharge at."""
     VOLTAGE_MAXIMUM = "Voltage.Maximum"
+    """The highest voltage that both the vehicle and the EVSE can charge or discharge at."""
 
 
 class MessageFormatEnum(StrEnum):
+    """How the station should interpret the content of a message for its display."""
+
     ASCII = "ASCII"
+    """Plain text made of printable ASCII characters alone."""
     HTML = "HTML"
     URI = "URI"
+    """An address from which the station fetches what to show, such as a web page."""
     UTF8 = "UTF8"
+    """Plain text that may use any Unicode character."""
     QRCODE = "QRCODE"
+    """Text, typically a URL, for the station to draw as a QR code. The code is static and is not meant for taking
+    payment.
+    """
 
 
 class MessagePriorityEnum(StrEnum):
+    """How a display message shares the screen with other messages."""
+
     ALWAYS_FRONT = "AlwaysFront"
+    """The message stays on screen, ahead even of the station's own messages. There can be only one, so a newer one
+    replaces it.
+    """
     IN_FRONT = "InFront"
+    """The message takes precedence over the normal rotation. Several such messages take turns."""
     NORMAL_CYCLE = "NormalCycle"
+    """The message takes its turn in the station's normal rotation."""
 
 
 class MessageStateEnum(StrEnum):
+    """The station states to which a display message can be restricted."""
+
     CHARGING = "Charging"
+    """The message appears only during charging."""
     FAULTED = "Faulted"
+    """The message appears only while the station has a fault."""
     IDLE = "Idle"
+    """The message appears only while no transaction is running."""
     UNAVAILABLE = "Unavailable"
+    """The message appears only while the station is out of service."""
     SUSPENDED = "Suspended"
+    """The message appears only while a transaction is running but the station or vehicle has paused charging."""
     DISCHARGING = "Discharging"
+    """The message appears only while the vehicle is feeding energy back."""
 
 
 class MessageTriggerEnum(StrEnum):
+    """The messages that the CSMS can prompt a station to send with TriggerMessage."""
+
     BOOT_NOTIFICATION = "BootNotification"
     LOG_STATUS_NOTIFICATION = "LogStatusNotification"
     FIRMWARE_STATUS_NOTIFICATION = "FirmwareStatusNotification"
     HEARTBEAT = "Heartbeat"
     METER_VALUES = "MeterValues"
     SIGN_CHARGING_STATION_CERTIFICATE = "SignChargingStationCertificate"
+    """Prompts a SignCertificate for the certificate that the station presents to the CSMS."""
     SIGN_V2G_CERTIFICATE = "SignV2GCertificate"
+    """Prompts a SignCertificate for the certificate that the station presents to vehicles under ISO 15118."""
     SIGN_V2G20_CERTIFICATE = "SignV2G20Certificate"
+    """Prompts a SignCertificate for the certificate that the station presents to vehicles, specifically for ISO
+    15118-20.
+    """
     STATUS_NOTIFICATION = "StatusNotification"
     TRANSACTION_EVENT = "TransactionEvent"
     SIGN_COMBINED_CERTIFICATE = "SignCombinedCertificate"
+    """Prompts a SignCertificate for one certificate that serves both towards the CSMS and towards vehicles."""
     PUBLISH_FIRMWARE_STATUS_NOTIFICATION = "PublishFirmwareStatusNotification"
     CUSTOM_TRIGGER = "CustomTrigger"
+    """Prompts the message that the request names in `custom_trigger`."""
 
 
 class MobilityNeedsModeEnum(StrEnum):
+    """Who may set the departure time and the minimum and target state of charge in an ISO 15118-20 session."""
+
     EVCC = "EVCC"
+    """The departure time and the minimum and target state of charge come from the EV alone."""
     EVCC_SECC = "EVCC_SECC"
+    """Besides the EV, the station or CSMS can change the departure time and the minimum and target state of charge."""
 
 
 class MonitorEnum(StrEnum):
+    """What makes a monitor raise an event. It also decides what the monitor's `value` means."""
+
     UPPER_THRESHOLD = "UpperThreshold"
+    """Fires when the variable goes over `value`, and again, marked as cleared, when it comes back."""
     LOWER_THRESHOLD = "LowerThreshold"
+    """Fires when the variable falls under `value`, and again, marked as cleared, when it recovers."""
     DELTA = "Delta"
+    """Fires once the variable is more than `value` away from where it was at the last event, or when the monitor was
+    set. A non-numeric variable fires on every change.
+    """
     PERIODIC = "Periodic"
+    """Fires every `value` seconds, counted from when the monitor was set."""
     PERIODIC_CLOCK_ALIGNED = "PeriodicClockAligned"
+    """Fires every `value` seconds in step with the clock, so that 900 means on each quarter of an hour."""
     TARGET_DELTA = "TargetDelta"
+    """Fires when a numeric variable's Actual value is more than `value` above or below its Target."""
     TARGET_DELTA_RELATIVE = "TargetDeltaRelative"
+    """Fires when a numeric variable's Actual value misses its Target by more than the fraction `value` of that
+    Target, so 0.1 allows 10% either way.
+    """
 
 
 class MonitoringBaseEnum(StrEnum):
+    """The starting sets of monitors that SetMonitoringBase can switch a station to."""
+
     ALL = "All"
+    """Switches on every preconfigured monitor. Custom monitors stay as they are, even those that replace a
+    preconfigured one.
+    """
     FACTORY_DEFAULT = "FactoryDefault"
+    """Deletes the custom monitors and goes back to the manufacturer's default ones."""
     HARD_WIRED_ONLY = "HardWiredOnly"
+    """Leaves only the hard-wired monitors running: custom ones are deleted and preconfigured ones switched off."""
 
 
 class MonitoringCriterionEnum(StrEnum):
+    """A filter for GetMonitoringReport that picks monitors by kind."""
+
     THRESHOLD_MONITORING = "ThresholdMonitoring"
+    """Matches UpperThreshold and LowerThreshold monitors."""
     DELTA_MONITORING = "DeltaMonitoring"
+    """Matches Delta, TargetDelta and TargetDeltaRelative monitors."""
     PERIODIC_MONITORING = "PeriodicMonitoring"
+    """Matches Periodic and PeriodicClockAligned monitors."""
 
 
 class MutabilityEnum(StrEnum):
+    """Whether the CSMS may read a variable's attribute, write it, or both."""
+
     READ_ONLY = "ReadOnly"
+    """The CSMS can read the value but not set it. The station itself may still change it."""
     WRITE_ONLY = "WriteOnly"
+    """The CSMS can set the value but never read it back, as with a password."""
     READ_WRITE = "ReadWrite"
 
 
 class NotifyAllowedEnergyTransferStatusEnum(StrEnum):
+    """The station's answer to NotifyAllowedEnergyTransfer."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
+    """The station could not take the new list. Only a technical fault should cause this."""
 
 
 class NotifyEVChargingNeedsStatusEnum(StrEnum):
+    """The CSMS's answer to NotifyEVChargingNeeds, which tells the station whether to expect a charging profile."""
+
     ACCEPTED = "Accepted"
+    """The CSMS has a schedule and is about to send it with SetChargingProfile."""
     REJECTED = "Rejected"
+    """The CSMS will send no schedule. Under ISO 15118-20 it means more: the kind of energy transfer that the EV
+    asked for is refused.
+    """
     PROCESSING = "Processing"
+    """The CSMS needs time to work out a schedule. The station need not wait; it renegotiates with the EV when the
+    profile arrives.
+    """
     NO_CHARGING_PROFILE = "NoChargingProfile"
+    """No profile is coming for now, so the station should carry on without one. ISO 15118-20 sessions use this where
+    older ones use Rejected.
+    """
 
 
 class OCPPInterfaceEnum(StrEnum):
+    """Which of the station's numbered wired or wireless network interfaces carries the connection to the CSMS."""
+
     WIRED0 = "Wired0"
     WIRED1 = "Wired1"
     WIRED2 = "Wired2"
@@ -610,46 +1131,84 @@ class OCPPInterfaceEnum(StrEnum):
     WIRELESS2 = "Wireless2"
     WIRELESS3 = "Wireless3"
     ANY = "Any"
+    """The station may pick whichever interface it likes."""
 
 
 class OCPPTransportEnum(StrEnum):
+    """How OCPP messages travel between the station and the CSMS."""
+
     SOAP = "SOAP"
+    """SOAP messages, which only versions of OCPP before 2.0 support."""
     JSON = "JSON"
+    """JSON messages on a WebSocket (OCPP-J), the only choice for OCPP 2.x."""
 
 
 class OCPPVersionEnum(StrEnum):
+    """A version of OCPP, as named in a network connection profile."""
+
     OCPP12 = "OCPP12"
     OCPP15 = "OCPP15"
     OCPP16 = "OCPP16"
     OCPP20 = "OCPP20"
+    """An obsolete value that is read as OCPP 2.0.1, since the original 2.0 was withdrawn."""
     OCPP201 = "OCPP201"
+    """OCPP 2.0.1, which is negotiated as `ocpp2.0.1` when the WebSocket opens."""
     OCPP21 = "OCPP21"
+    """OCPP 2.1, which is negotiated as `ocpp2.1` when the WebSocket opens."""
 
 
 class OperationModeEnum(StrEnum):
+    """Who or what steers charging and discharging during a period of a charging schedule."""
+
     IDLE = "Idle"
+    """The vehicle neither charges nor discharges; it sleeps or waits on standby to save energy."""
     CHARGING_ONLY = "ChargingOnly"
+    """Ordinary one-way charging, with or without smart charging limits. This applies when no mode is given."""
     CENTRAL_SETPOINT = "CentralSetpoint"
+    """The target rate comes from the CSMS, which may be passing it on for a third party."""
     EXTERNAL_SETPOINT = "ExternalSetpoint"
+    """An outside system gives the target rate straight to the station."""
     EXTERNAL_LIMITS = "ExternalLimits"
+    """An outside system gives the charging and discharging limits straight to the station."""
     CENTRAL_FREQUENCY = "CentralFrequency"
+    """The vehicle helps to steady the grid frequency by following setpoints sent through the CSMS."""
     LOCAL_FREQUENCY = "LocalFrequency"
+    """The vehicle helps to steady the grid frequency, and the station works out the power itself from a frequency
+    curve.
+    """
     LOCAL_LOAD_BALANCING = "LocalLoadBalancing"
+    """The station adjusts the rate itself to keep the power taken from or fed to the grid within configured
+    thresholds.
+    """
 
 
 class OperationalStatusEnum(StrEnum):
+    """Whether a station, EVSE or connector should be in service."""
+
     INOPERATIVE = "Inoperative"
+    """It is out of service, so drivers cannot use it to charge."""
     OPERATIVE = "Operative"
+    """It is in service, so drivers can use it to charge."""
 
 
 class PaymentStatusEnum(StrEnum):
+    """How the attempt to collect an ad hoc payment ended."""
+
     SETTLED = "Settled"
+    """The payment service provider collected the amount."""
     CANCELED = "Canceled"
+    """There was nothing to bill, so the payment was cancelled with the payment service provider."""
     REJECTED = "Rejected"
+    """The payment service provider refused the settlement."""
     FAILED = "Failed"
+    """Communication trouble defeated every attempt to settle, and no more will be made."""
 
 
 class PhaseEnum(StrEnum):
+    """The conductor that a reading was taken on, or the pair it was taken across. L1 to L3 are the live phases and N
+    is neutral.
+    """
+
     L1 = "L1"
     L2 = "L2"
     L3 = "L3"
@@ -663,271 +1222,518 @@ class PhaseEnum(StrEnum):
 
 
 class PowerDuringCessationEnum(StrEnum):
+    """The kind of power that an EV must feed in while it rides through a grid fault under a momentary cessation
+    curve.
+    """
+
     ACTIVE = "Active"
+    """The EV feeds in active power during the fault."""
     REACTIVE = "Reactive"
+    """The EV feeds in reactive power during the fault."""
 
 
 class PreconditioningStatusEnum(StrEnum):
+    """Whether the vehicle's battery has been prepared so that it can follow a setpoint straight away."""
+
     UNKNOWN = "Unknown"
+    """Nothing is known about the battery's readiness."""
     READY = "Ready"
+    """The battery is prepared and can follow a setpoint at once."""
     NOT_READY = "NotReady"
+    """The battery cannot follow a setpoint at once. The standard's text gives this as preparation under way,
+    seemingly swapped with Preconditioning.
+    """
     PRECONDITIONING = "Preconditioning"
+    """The battery cannot follow a setpoint at once. The standard's text gives this as not prepared, seemingly
+    swapped with NotReady.
+    """
 
 
 class PriorityChargingStatusEnum(StrEnum):
+    """The station's answer to UsePriorityCharging."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
+    """The station refuses, for example because no running transaction has that id."""
     NO_PROFILE = "NoProfile"
+    """No PriorityCharging profile is installed for the transaction's EVSE or for the whole station."""
 
 
 class PublishFirmwareStatusEnum(StrEnum):
+    """How far a local controller has got with fetching a firmware file and offering it to its stations."""
+
     IDLE = "Idle"
+    """Nothing is in progress. This is the answer to TriggerMessage once publishing has finished."""
     DOWNLOAD_SCHEDULED = "DownloadScheduled"
+    """The download will start later."""
     DOWNLOADING = "Downloading"
     DOWNLOADED = "Downloaded"
+    """The local controller has the file but is not serving it yet."""
     PUBLISHED = "Published"
+    """Stations can now download the file from the URIs in `location`."""
     DOWNLOAD_FAILED = "DownloadFailed"
+    """The local controller could not fetch the file, which ends the attempt."""
     DOWNLOAD_PAUSED = "DownloadPaused"
+    """The download has started but is on hold."""
     INVALID_CHECKSUM = "InvalidChecksum"
+    """The file does not match the MD5 hash in the request, which ends the attempt."""
     CHECKSUM_VERIFIED = "ChecksumVerified"
+    """The file matches the MD5 hash in the request, and publishing continues."""
     PUBLISH_FAILED = "PublishFailed"
+    """The local controller could not make the file available to its stations."""
 
 
 class ReadingContextEnum(StrEnum):
+    """The occasion on which a meter reading was taken."""
+
     INTERRUPTION_BEGIN = "Interruption.Begin"
+    """Read as an interruption began."""
     INTERRUPTION_END = "Interruption.End"
+    """Read as things resumed after an interruption."""
     OTHER = "Other"
     SAMPLE_CLOCK = "Sample.Clock"
+    """Read on a timetable tied to the clock, such as each quarter of an hour."""
     SAMPLE_PERIODIC = "Sample.Periodic"
+    """Read at a regular interval counted from the transaction's start. This is assumed when no context is given."""
     TRANSACTION_BEGIN = "Transaction.Begin"
+    """The opening reading of a transaction."""
     TRANSACTION_END = "Transaction.End"
+    """The closing reading of a transaction."""
     TRIGGER = "Trigger"
+    """Read because the CSMS asked with TriggerMessage."""
 
 
 class ReasonEnum(StrEnum):
+    """What brought a transaction to an end."""
+
     DE_AUTHORIZED = "DeAuthorized"
+    """The CSMS refused the token when it answered a TransactionEvent."""
     EMERGENCY_STOP = "EmergencyStop"
+    """Someone pressed the emergency stop."""
     ENERGY_LIMIT_REACHED = "EnergyLimitReached"
+    """An energy cap applied by the station was hit. Deprecated: such a cap halts the energy but leaves the
+    transaction open.
+    """
     EV_DISCONNECTED = "EVDisconnected"
+    """The cable was unplugged, or the vehicle left a wireless charger."""
     GROUND_FAULT = "GroundFault"
+    """An earth fault occurred."""
     IMMEDIATE_RESET = "ImmediateReset"
+    """The CSMS sent a Reset of type Immediate."""
     MASTER_PASS = "MasterPass"
+    """Someone presented a master pass, a token that can end anyone's transaction, such as the police might hold."""
     LOCAL = "Local"
+    """A normal stop by the driver at the station, for instance with a card or a button."""
     LOCAL_OUT_OF_CREDIT = "LocalOutOfCredit"
+    """A credit limit applied by the station ran out. Deprecated: such a limit halts the energy but leaves the
+    transaction open.
+    """
     OTHER = "Other"
     OVERCURRENT_FAULT = "OvercurrentFault"
+    """The current rose higher than it should have."""
     POWER_LOSS = "PowerLoss"
+    """The supply failed altogether."""
     POWER_QUALITY = "PowerQuality"
+    """The supply was too poor to use, for instance with the voltage out of range or the phases unbalanced."""
     REBOOT = "Reboot"
+    """The station restarted for a local cause, such as its watchdog."""
     REMOTE = "Remote"
+    """A normal stop that the CSMS asked for, for instance because the driver used an app."""
     SOC_LIMIT_REACHED = "SOCLimitReached"
+    """The vehicle reported that its battery had hit a locally applied charge cap. Deprecated: such a cap halts the
+    energy but leaves the transaction open.
+    """
     STOPPED_BY_EV = "StoppedByEV"
+    """The vehicle itself ended the transaction."""
     TIME_LIMIT_REACHED = "TimeLimitReached"
+    """A time limit applied by the station ran out. Deprecated: such a limit halts the energy but leaves the
+    transaction open.
+    """
     TIMEOUT = "Timeout"
+    """No vehicle was connected in the time allowed."""
     REQ_ENERGY_TRANSFER_REJECTED = "ReqEnergyTransferRejected"
+    """The CSMS turned down the energy transfer mode that was asked for."""
 
 
 class RecurrencyKindEnum(StrEnum):
+    """How often a recurring charging profile begins again."""
+
     DAILY = "Daily"
+    """A new cycle begins each 24 hours, counted from the schedule's `start_schedule`."""
     WEEKLY = "Weekly"
+    """A new cycle begins each 7 days, counted from the schedule's `start_schedule`."""
 
 
 class RegistrationStatusEnum(StrEnum):
+    """The CSMS's answer to BootNotification."""
+
     ACCEPTED = "Accepted"
+    """The station is registered and may begin normal operation."""
     PENDING = "Pending"
+    """The station must wait, and the CSMS may read or change its configuration meanwhile. It stays connected but,
+    unless asked, sends no request other than BootNotification.
+    """
     REJECTED = "Rejected"
+    """The station is refused, perhaps because the CSMS does not know it. It must stay silent until `interval` has
+    passed and then try BootNotification again.
+    """
 
 
 class ReportBaseEnum(StrEnum):
+    """The predefined reports on a station's components and variables that GetBaseReport can ask for."""
+
     CONFIGURATION_INVENTORY = "ConfigurationInventory"
+    """Covers the variables that the operator can change."""
     FULL_INVENTORY = "FullInventory"
+    """Covers every component and variable, but not the monitors set on them."""
     SUMMARY_INVENTORY = "SummaryInventory"
+    """Covers the availability of the station, its EVSEs and connectors, and any current problems. Stations need not
+    support it.
+    """
 
 
 class RequestStartStopStatusEnum(StrEnum):
+    """Whether the station will act on a remote request to start or stop a transaction."""
+
     ACCEPTED = "Accepted"
+    """The station will carry out the request. The actual start or stop is reported by TransactionEvent."""
     REJECTED = "Rejected"
 
 
 class ReservationUpdateStatusEnum(StrEnum):
+    """Why the station no longer holds a reservation."""
+
     EXPIRED = "Expired"
+    """Its expiry time came before it was used."""
     REMOVED = "Removed"
+    """The station cancelled it because the EVSE became faulted or unavailable."""
     NO_TRANSACTION = "NoTransaction"
+    """The matching token was presented, but no transaction followed in time, for instance because nothing was
+    plugged in.
+    """
 
 
 class ReserveNowStatusEnum(StrEnum):
+    """Whether the station made a reservation and, if not, what prevented it."""
+
     ACCEPTED = "Accepted"
     FAULTED = "Faulted"
+    """Every EVSE that could meet the request has a fault."""
     OCCUPIED = "Occupied"
+    """Every EVSE that could meet the request is in use or already reserved."""
     REJECTED = "Rejected"
+    """The station is set up to take no reservations, or none of this kind."""
     UNAVAILABLE = "Unavailable"
+    """Every EVSE that could meet the request is out of service."""
 
 
 class ResetEnum(StrEnum):
+    """When a reset happens and what becomes of running transactions."""
+
     IMMEDIATE = "Immediate"
+    """The reset happens now, after an attempt to end any running transactions."""
     ON_IDLE = "OnIdle"
+    """The reset waits for running transactions to end. Other work, such as a firmware update or log upload, can also
+    delay it.
+    """
     IMMEDIATE_AND_RESUME = "ImmediateAndResume"
+    """The reset happens now and running transactions carry on afterwards. A station that cannot resume transactions
+    rejects this.
+    """
 
 
 class ResetStatusEnum(StrEnum):
+    """The station's answer to Reset."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
+    """There will be no reset: the station cannot do one at present, or does not support the kind asked for."""
     SCHEDULED = "Scheduled"
+    """The reset will follow once the station has finished something it cannot interrupt, such as a transaction."""
 
 
 class SendLocalListStatusEnum(StrEnum):
+    """How an update of the station's local authorisation list turned out."""
+
     ACCEPTED = "Accepted"
     FAILED = "Failed"
     VERSION_MISMATCH = "VersionMismatch"
+    """A differential update was refused because its version is no higher than the one that the station holds."""
 
 
 class SetMonitoringStatusEnum(StrEnum):
+    """The outcome of trying to create or replace one monitor."""
+
     ACCEPTED = "Accepted"
     UNKNOWN_COMPONENT = "UnknownComponent"
+    """The station has no such component."""
     UNKNOWN_VARIABLE = "UnknownVariable"
+    """The component exists but has no such variable."""
     UNSUPPORTED_MONITOR_TYPE = "UnsupportedMonitorType"
+    """This kind of monitor cannot be used on this variable."""
     REJECTED = "Rejected"
+    """The station refuses, for instance because the threshold is beyond the variable's limits or the monitor to
+    replace is unknown or hard-wired.
+    """
     DUPLICATE = "Duplicate"
+    """Another monitor on this variable already has the same type and severity."""
 
 
 class SetNetworkProfileStatusEnum(StrEnum):
+    """The station's answer to SetNetworkProfile."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
+    """The profile is invalid, names a slot that does not exist, or would lower the security profile in a way that is
+    not allowed.
+    """
     FAILED = "Failed"
+    """The station tried to store the profile but could not."""
 
 
 class SetVariableStatusEnum(StrEnum):
+    """The outcome of trying to write one variable."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
+    """The value is malformed or out of range, the variable is read-only, or the station could not set it for some
+    other reason.
+    """
     UNKNOWN_COMPONENT = "UnknownComponent"
+    """The station has no such component."""
     UNKNOWN_VARIABLE = "UnknownVariable"
+    """The component exists but has no such variable."""
     NOT_SUPPORTED_ATTRIBUTE_TYPE = "NotSupportedAttributeType"
+    """The variable exists but lacks the attribute asked for, such as Target."""
     REBOOT_REQUIRED = "RebootRequired"
+    """The new value takes effect only after the station restarts."""
 
 
 class TariffChangeStatusEnum(StrEnum):
+    """The station's answer to ChangeTransactionTariff."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
     TOO_MANY_ELEMENTS = "TooManyElements"
+    """The tariff holds more price elements than the station can handle."""
     CONDITION_NOT_SUPPORTED = "ConditionNotSupported"
+    """The tariff uses a condition that the station cannot evaluate; some stations support none."""
     TX_NOT_FOUND = "TxNotFound"
+    """No running transaction has that id."""
     NO_CURRENCY_CHANGE = "NoCurrencyChange"
+    """The new tariff is in another currency, and a transaction must keep the one it has."""
 
 
 class TariffClearStatusEnum(StrEnum):
+    """The outcome of ClearTariffs for one tariff."""
+
     ACCEPTED = "Accepted"
+    """The tariff was removed. A transaction that is already using it keeps it to the end."""
     REJECTED = "Rejected"
     NO_TARIFF = "NoTariff"
+    """The station has no tariff that matches the request."""
 
 
 class TariffCostEnum(StrEnum):
+    """Whether a total is the calculated cost or has been replaced by the tariff's floor or ceiling."""
+
     NORMAL_COST = "NormalCost"
+    """The total is as calculated from the tariff's prices."""
     MIN_COST = "MinCost"
+    """The calculated cost fell short of the tariff's minimum, which is charged instead."""
     MAX_COST = "MaxCost"
+    """The cost reached the tariff's maximum and is held there."""
 
 
 class TariffGetStatusEnum(StrEnum):
+    """The station's answer to GetTariffs."""
+
     ACCEPTED = "Accepted"
+    """The station has tariffs and lists them in the response."""
     REJECTED = "Rejected"
     NO_TARIFF = "NoTariff"
+    """The station, or the EVSE asked about, holds no tariff."""
 
 
 class TariffKindEnum(StrEnum):
+    """Whether a tariff belongs to an EVSE or to a driver."""
+
     DEFAULT_TARIFF = "DefaultTariff"
+    """A tariff installed with SetDefaultTariff, used when the driver has none of their own."""
     DRIVER_TARIFF = "DriverTariff"
+    """A tariff for one driver's token, which takes the place of the default."""
 
 
 class TariffSetStatusEnum(StrEnum):
+    """The station's answer to SetDefaultTariff."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
+    """The station refuses, for example because the tariff is invalid or the EVSE is unknown."""
     TOO_MANY_ELEMENTS = "TooManyElements"
+    """The tariff holds more price elements than the station can handle."""
     CONDITION_NOT_SUPPORTED = "ConditionNotSupported"
+    """The tariff uses a condition that the station cannot evaluate; some stations support none."""
     DUPLICATE_TARIFF_ID = "DuplicateTariffId"
+    """The station already holds a tariff with this id."""
 
 
 class TransactionEventEnum(StrEnum):
+    """Where a TransactionEvent falls in the life of its transaction."""
+
     ENDED = "Ended"
+    """The message that closes a transaction."""
     STARTED = "Started"
+    """The message that opens a transaction."""
     UPDATED = "Updated"
+    """Any message after the opening one and before the closing one."""
 
 
 class TriggerMessageStatusEnum(StrEnum):
+    """Whether the station will send the message that TriggerMessage asked for."""
+
     ACCEPTED = "Accepted"
     REJECTED = "Rejected"
     NOT_IMPLEMENTED = "NotImplemented"
+    """The station does not know that message or does not support it."""
 
 
 class TriggerReasonEnum(StrEnum):
+    """What happened to make the station send a TransactionEvent."""
+
     ABNORMAL_CONDITION = "AbnormalCondition"
+    """A fault or other error arose."""
     AUTHORIZED = "Authorized"
+    """Permission to charge was granted, by card or in any other way."""
     CABLE_PLUGGED_IN = "CablePluggedIn"
+    """A cable was connected and a vehicle detected."""
     CHARGING_RATE_CHANGED = "ChargingRateChanged"
+    """An outside system moved the charging rate by more than the threshold in the LimitChangeSignificance variable."""
     CHARGING_STATE_CHANGED = "ChargingStateChanged"
+    """The transaction has a new `charging_state`."""
     COST_LIMIT_REACHED = "CostLimitReached"
+    """The cost hit the `max_cost` of the transaction's limit."""
     DEAUTHORIZED = "Deauthorized"
+    """The CSMS refused the token when it answered an earlier TransactionEvent."""
     ENERGY_LIMIT_REACHED = "EnergyLimitReached"
+    """The energy hit the `max_energy` of the transaction's limit."""
     EV_COMMUNICATION_LOST = "EVCommunicationLost"
+    """The station can no longer talk to the vehicle, for instance because the cable was pulled out."""
     EV_CONNECT_TIMEOUT = "EVConnectTimeout"
+    """No vehicle was connected in the time allowed."""
     EV_DEPARTED = "EVDeparted"
+    """The vehicle left, as seen by a parking bay sensor for instance."""
     EV_DETECTED = "EVDetected"
+    """A vehicle arrived, as seen by a parking bay sensor for instance."""
     LIMIT_SET = "LimitSet"
+    """The transaction got a new or altered cap on cost, energy, time or state of charge."""
     METER_VALUE_CLOCK = "MeterValueClock"
+    """A meter reading tied to the clock fell due."""
     METER_VALUE_PERIODIC = "MeterValuePeriodic"
+    """One of the transaction's regular meter readings fell due."""
     OPERATION_MODE_CHANGED = "OperationModeChanged"
+    """A new schedule period brought a different `operation_mode`."""
     REMOTE_START = "RemoteStart"
+    """The CSMS sent RequestStartTransaction."""
     REMOTE_STOP = "RemoteStop"
+    """The CSMS sent RequestStopTransaction."""
     RESET_COMMAND = "ResetCommand"
+    """The CSMS sent Reset."""
     RUNNING_COST = "RunningCost"
+    """The message exists solely to report the cost so far."""
     SIGNED_DATA_RECEIVED = "SignedDataReceived"
+    """The meter delivered a signed reading."""
     SOC_LIMIT_REACHED = "SoCLimitReached"
+    """The battery hit the `max_soc` of the transaction's limit."""
     STOP_AUTHORIZED = "StopAuthorized"
+    """The driver was given permission to stop, for instance on presenting a card."""
     TARIFF_CHANGED = "TariffChanged"
+    """A different tariff now applies to the transaction."""
     TARIFF_NOT_ACCEPTED = "TariffNotAccepted"
+    """The driver did not agree to the tariff, so the token loses its authorisation."""
     TIME_LIMIT_REACHED = "TimeLimitReached"
+    """The duration hit the `max_time` of the transaction's limit."""
     TRIGGER = "Trigger"
+    """The CSMS asked for the message with TriggerMessage."""
     TX_RESUMED = "TxResumed"
+    """The station picked the transaction up again after a reset or a power cut."""
     UNLOCK_COMMAND = "UnlockCommand"
+    """The CSMS sent UnlockConnector."""
 
 
 class UnlockStatusEnum(StrEnum):
+    """How the station's attempt to release a connector's cable lock turned out."""
+
     UNLOCKED = "Unlocked"
     UNLOCK_FAILED = "UnlockFailed"
+    """The station could not release the lock."""
     ONGOING_AUTHORIZED_TRANSACTION = "OngoingAuthorizedTransaction"
+    """The lock stays shut because an authorised transaction is using the connector."""
     UNKNOWN_CONNECTOR = "UnknownConnector"
+    """The station has no such connector."""
 
 
 class UnpublishFirmwareStatusEnum(StrEnum):
+    """A local controller's answer to UnpublishFirmware."""
+
     DOWNLOAD_ONGOING = "DownloadOngoing"
+    """A station is downloading the file right now, so it stays published."""
     NO_FIRMWARE = "NoFirmware"
+    """The local controller is not serving any such file."""
     UNPUBLISHED = "Unpublished"
+    """The file is no longer offered to stations."""
 
 
 class UpdateEnum(StrEnum):
+    """Whether SendLocalList replaces the station's local authorisation list or amends it."""
+
     DIFFERENTIAL = "Differential"
+    """Only the entries sent are added, changed or removed; the rest stay."""
     FULL = "Full"
+    """The entries sent become the whole list."""
 
 
 class UpdateFirmwareStatusEnum(StrEnum):
+    """The station's answer to UpdateFirmware."""
+
     ACCEPTED = "Accepted"
+    """The station will attempt the update; FirmwareStatusNotification tells how that goes."""
     REJECTED = "Rejected"
     ACCEPTED_CANCELED = "AcceptedCanceled"
+    """The station will attempt this update and has abandoned an earlier one to do so."""
     INVALID_CERTIFICATE = "InvalidCertificate"
+    """The station refuses because it could not validate the firmware's signing certificate."""
     REVOKED_CERTIFICATE = "RevokedCertificate"
+    """The station refuses because the issuer has withdrawn the firmware's signing certificate."""
 
 
 class UploadLogStatusEnum(StrEnum):
+    """The stage that a log upload has reached, or why it failed."""
+
     BAD_MESSAGE = "BadMessage"
+    """The upload failed on malformed data or some other protocol mismatch."""
     IDLE = "Idle"
+    """No upload is under way. This is sent only when the CSMS asks with TriggerMessage."""
     NOT_SUPPORTED_OPERATION = "NotSupportedOperation"
+    """The upload failed because the file server does not offer the operation that the station tried."""
     PERMISSION_DENIED = "PermissionDenied"
+    """The upload failed because the station lacks the necessary access rights."""
     UPLOADED = "Uploaded"
     UPLOAD_FAILURE = "UploadFailure"
+    """The upload did not succeed. This is the general failure status."""
     UPLOADING = "Uploading"
     ACCEPTED_CANCELED = "AcceptedCanceled"
+    """The station abandoned this upload in favour of a newer GetLog request."""
 
 
 class VPNEnum(StrEnum):
+    """The tunnelling protocols that a station's VPN can use."""
+
     IKEV2 = "IKEv2"
+    """Internet Key Exchange, version 2."""
     IPSEC = "IPSec"
+    """Internet Protocol Security."""
     L2TP = "L2TP"
+    """Layer 2 Tunnelling Protocol."""
     PPTP = "PPTP"
+    """Point-to-Point Tunnelling Protocol."""

@@ -3,7 +3,6 @@
 import json
 from collections.abc import Collection, Iterator
 from datetime import UTC, datetime
-from importlib import import_module
 from itertools import count
 from typing import Any
 
@@ -11,21 +10,13 @@ from pydantic import BaseModel, JsonValue
 
 from ocppj.model import shapes, timestamps
 from ocppj.model.base import Model
-from ocppj.model.context import Context
+from ocppj.model.context import Context, Handler
 from ocppj.model.handlers import BINDINGS, CsmsHandler, StationHandler
 from ocppj.model.version import Action, Role, Version
-from ocppj.session.routes import Handler
-from ocppj.wire.dialects import DIALECTS
 
 HEARTBEAT_INTERVAL = 300
 _VERDICTS = {"idTagInfo": "id_tag", "idTokenInfo": "id_token"}
 """Optional in a response, but expected if the request named a token."""
-
-
-def load_versions(name: str | None = None) -> list[Version]:
-    """The named version, or all of them, newest first."""
-    chosen = [name] if name else sorted(DIALECTS, reverse=True)
-    return [import_module(f"ocppj.v{each.replace('.', '')}").VERSION for each in chosen]
 
 
 # Any: the class is put together at run time, so no static type describes it.
@@ -35,6 +26,7 @@ def accepting(version: Version, role: Role, actions: Collection[str] | None = No
         protocol: binding
         for protocol, binding in BINDINGS.items()
         if binding.version is version
+        and binding.part is None
         and side in protocol.__mro__
         and binding.action.name in (actions or version.actions)
     }

@@ -12,8 +12,8 @@ from rich.markup import escape
 from rich.progress import Progress
 
 from ocppj.cli import UsageError
-from ocppj.cli.accepting import load_versions
 from ocppj.cli.audit import Audit, Tally, infer
+from ocppj.cli.bindings import load_versions
 from ocppj.cli.capture import Capture
 from ocppj.cli.decoding import check_encoding, text_of
 from ocppj.cli.reports import FileSummary, JsonReport, TextReport
@@ -26,9 +26,11 @@ SAMPLE_SIZES = (200, 20_000)
 MAX_SAMPLE_TEXT = 2**24
 
 
-def run(files: Sequence[Path], version: str | None, tolerate: str, encoding: str | None, as_json: bool) -> bool:
+def run(
+    files: Sequence[Path], version: str | None, bindings: str | None, tolerate: str, encoding: str | None, as_json: bool
+) -> bool:
     """Whether every frame is accepted."""
-    tolerance, versions = _tolerance(tolerate), load_versions(version)
+    tolerance, versions = _tolerance(tolerate), load_versions(version, bindings)
     check_encoding(encoding)
     tallies: defaultdict[str, Tally] = defaultdict(Tally)
     summaries = []

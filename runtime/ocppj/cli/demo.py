@@ -4,7 +4,8 @@ from typing import cast
 
 import anyio
 
-from ocppj.cli.accepting import accepting, load_versions
+from ocppj.cli.accepting import accepting
+from ocppj.cli.bindings import load_versions
 from ocppj.cli.terminal import say
 from ocppj.cli.traffic import Traffic
 from ocppj.cli.transaction import Driver, Plan, build

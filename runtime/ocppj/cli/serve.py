@@ -11,9 +11,9 @@ from pathlib import Path
 import anyio
 from anyio.abc import TaskGroup, TaskStatus
 
-from ocppj import v16
 from ocppj.cli import UsageError
-from ocppj.cli.accepting import accepting, load_versions
+from ocppj.cli.accepting import accepting
+from ocppj.cli.bindings import load_versions
 from ocppj.cli.terminal import say
 from ocppj.cli.traffic import Traffic, show_deviations
 from ocppj.model.tolerance import Tolerance
@@ -24,13 +24,15 @@ from ocppj.roles.tasks import task_group
 from ocppj.security import server_tls
 
 
-def development_csms() -> Csms:
+def development_csms(bindings: str | None) -> Csms:
+    versions = load_versions(None, bindings)
+
     async def admit(handshake: Handshake) -> Admission:
-        return Admission(fallback_version=v16.VERSION)
+        return Admission(fallback_version=versions[-1])
 
     # `show_deviations` says the same in more detail.
     logging.getLogger("ocppj").addFilter(lambda record: "tolerated" not in str(record.msg))
-    handlers = [accepting(version, "csms") for version in load_versions()]
+    handlers = [accepting(version, "csms") for version in versions]
     return Csms(
         *handlers, authenticate=admit, tolerance=Tolerance.ALL, observer=Traffic("csms"), middleware=[show_deviations]
     )

@@ -10,7 +10,7 @@ from pathlib import Path
 import anyio
 
 from ocppj.cli import UsageError
-from ocppj.cli.accepting import load_versions
+from ocppj.cli.bindings import load_versions
 from ocppj.cli.terminal import say, table
 from ocppj.cli.traffic import Traffic
 from ocppj.cli.transaction import Driver, Plan
@@ -29,6 +29,7 @@ class Fleet:
     url: str
     identities: list[str]
     version: str | None
+    bindings: str | None
     password: bytes | None = field(repr=False)
     tls: ssl.SSLContext | None
     timeout: float
@@ -70,7 +71,7 @@ class _Record:
 
 async def run(fleet: Fleet, plan: Plan) -> bool:
     """Whether every station finished its transaction."""
-    record, versions = _Record(), load_versions(fleet.version)
+    record, versions = _Record(), load_versions(fleet.version, fleet.bindings)
     try:
         stations = [
             Station(

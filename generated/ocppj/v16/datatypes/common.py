@@ -18,50 +18,108 @@ from ..enums import (
 
 
 class ChargingSchedulePeriod(VersionModel, frozen=True):
+    """One step of a charging schedule: a limit that holds until the next step begins or the schedule ends."""
+
     limit: Annotated[float, Field(alias="limit", multiple_of=0.1)]
-    """`limit`: in steps of 0.1."""
+    """The most that may be drawn in this period: amperes per phase or total watts, depending on the schedule's
+    `charging_rate_unit`.
+    `limit`: in steps of 0.1.
+    """
     start_period: Annotated[int, Field(alias="startPeriod")]
-    """`startPeriod` on the wire."""
+    """How many seconds into the schedule this period begins, which is also when the one before it ends. It is 0 for
+    the first period.
+    `startPeriod` on the wire.
+    """
     number_phases: Annotated[int | None, Field(alias="numberPhases")] = None
-    """`numberPhases` on the wire."""
+    """How many AC phases charging may use in this period. Leaving it out means 3. `numberPhases` on the wire."""
 
 
 class IdTagInfo(VersionModel, frozen=True):
+    """What the CSMS says about an id tag (a driver's card or other token): whether it may charge, until when, and
+    which group it is in.
+    """
+
     status: Annotated[AuthorizationStatus, Field(alias="status")]
+    """Whether the tag may charge and, if not, why."""
     expiry_date: Annotated[datetime | None, Field(alias="expiryDate")] = None
-    """`expiryDate` on the wire."""
+    """When the station should stop relying on its stored copy of this answer. Without it, the status holds
+    indefinitely.
+    `expiryDate` on the wire.
+    """
     parent_id_tag: Annotated[str | None, Field(alias="parentIdTag", max_length=20)] = None
-    """`parentIdTag`: at most 20 characters."""
+    """The id of the tag's group, such as a family or company account. A tag may stop a transaction that another in
+    its group started.
+    `parentIdTag`: at most 20 characters.
+    """
 
 
 class ChargingSchedule(VersionModel, frozen=True):
+    """A timeline of power or current limits, made of periods that follow one another."""
+
     charging_rate_unit: Annotated[ChargingRateUnitType, Field(alias="chargingRateUnit")]
-    """`chargingRateUnit` on the wire."""
+    """Whether each period's `limit`, and `min_charging_rate`, are in amperes per phase or in total watts.
+    `chargingRateUnit` on the wire.
+    """
     charging_schedule_period: Annotated[Sequence[ChargingSchedulePeriod], Field(alias="chargingSchedulePeriod")]
-    """`chargingSchedulePeriod` on the wire."""
+    """The steps of the schedule, each lasting until the next begins. The first must have a `start_period` of 0.
+    `chargingSchedulePeriod` on the wire.
+    """
     duration: Annotated[int | None, Field(alias="duration")] = None
+    """How many seconds the schedule lasts; periods beyond that are skipped. Without it, the last period is
+    open-ended, or ends with the transaction if there is no `start_schedule`.
+    """
     min_charging_rate: Annotated[float | None, Field(alias="minChargingRate", multiple_of=0.1)] = None
-    """`minChargingRate`: in steps of 0.1."""
+    """The lowest rate that the vehicle supports, in `charging_rate_unit`. It is a hint for sharing out power
+    locally, as charging more slowly may be inefficient.
+    `minChargingRate`: in steps of 0.1.
+    """
     start_schedule: Annotated[datetime | None, Field(alias="startSchedule")] = None
-    """`startSchedule` on the wire."""
+    """The moment from which the periods are counted; without it, they count from when charging begins. Leave it out
+    in the answer to GetCompositeSchedule.
+    `startSchedule` on the wire.
+    """
 
 
 class ChargingProfile(VersionModel, frozen=True):
+    """A schedule of power or current limits for smart charging, with the rules for what it covers, when it applies
+    and how it ranks against others.
+    """
+
     charging_profile_id: Annotated[int, Field(alias="chargingProfileId")]
-    """`chargingProfileId` on the wire."""
+    """The number by which the CSMS refers to this profile. Sending a profile with an id already on the station
+    replaces the old one.
+    `chargingProfileId` on the wire.
+    """
     charging_profile_kind: Annotated[ChargingProfileKindType, Field(alias="chargingProfileKind")]
-    """`chargingProfileKind` on the wire."""
+    """Whether the schedule runs from a fixed time, repeats, or runs from an event such as the start of a
+    transaction.
+    `chargingProfileKind` on the wire.
+    """
     charging_profile_purpose: Annotated[ChargingProfilePurposeType, Field(alias="chargingProfilePurpose")]
-    """`chargingProfilePurpose` on the wire."""
+    """Whether the profile caps the whole station, is the default for transactions, or governs a single transaction.
+    `chargingProfilePurpose` on the wire.
+    """
     charging_schedule: Annotated[ChargingSchedule, Field(alias="chargingSchedule")]
-    """`chargingSchedule` on the wire."""
+    """The limits themselves, period by period. `chargingSchedule` on the wire."""
     stack_level: Annotated[int, Field(alias="stackLevel")]
-    """`stackLevel` on the wire."""
+    """The priority among valid profiles of one purpose: the highest wins, and 0 is the lowest. A new profile with
+    the same level and purpose replaces the old one.
+    `stackLevel` on the wire.
+    """
     recurrency_kind: Annotated[RecurrencyKindType | None, Field(alias="recurrencyKind")] = None
-    """`recurrencyKind` on the wire."""
+    """Whether the schedule repeats each day or each week. Set it only when `charging_profile_kind` is Recurring.
+    `recurrencyKind` on the wire.
+    """
     transaction_id: Annotated[int | None, Field(alias="transactionId")] = None
-    """`transactionId` on the wire."""
+    """The transaction that a TxProfile is for; other purposes do not use it. Include it in SetChargingProfile and
+    leave it out in RemoteStartTransaction.
+    `transactionId` on the wire.
+    """
     valid_from: Annotated[datetime | None, Field(alias="validFrom")] = None
-    """`validFrom` on the wire."""
+    """When the profile comes into force. Without it, the profile counts from the moment it arrives.
+    `validFrom` on the wire.
+    """
     valid_to: Annotated[datetime | None, Field(alias="validTo")] = None
-    """`validTo` on the wire."""
+    """When the profile lapses. Without it, the profile has no end date and lasts until replaced or cleared.
+    `validTo` on the wire.
+    """

@@ -12,24 +12,49 @@ from ..enums import Location, Measurand, Phase, ReadingContext, UnitOfMeasure, V
 
 
 class KeyValue(VersionModel, frozen=True):
+    """One configuration setting of the station, as GetConfiguration reports it."""
+
     key: Annotated[str, Field(alias="key", max_length=50)]
-    """`key`: at most 50 characters."""
+    """The name of the setting, such as HeartbeatInterval. Letter case is ignored. `key`: at most 50 characters."""
     readonly: Annotated[bool, Field(alias="readonly")]
+    """True if the CSMS can only read the setting, and false if ChangeConfiguration can alter it."""
     value: Annotated[str | None, Field(alias="value", max_length=500)] = None
-    """`value`: at most 500 characters."""
+    """The setting's present value, as text. It may be missing when the setting has no value.
+    `value`: at most 500 characters.
+    """
 
 
 class SampledValue(VersionModel, frozen=True):
+    """One reading from a meter or sensor. With nothing but `value` set, it is the meter's running total of imported
+    energy in Wh.
+    """
+
     value: Annotated[str, Field(alias="value")]
+    """The reading as text: a decimal number, or a signed block in hexadecimal if `format` is SignedData."""
     context: Annotated[ReadingContext | None, Field(alias="context")] = None
+    """What prompted the reading. Leaving it out means Sample.Periodic."""
     format: Annotated[ValueFormat | None, Field(alias="format")] = None
+    """Whether `value` is a plain number or signed data. Leaving it out means Raw; OCPP 1.6 marks this field as
+    experimental.
+    """
     location: Annotated[Location | None, Field(alias="location")] = None
+    """Where the reading was taken. Leaving it out means Outlet, that is, at the connector."""
     measurand: Annotated[Measurand | None, Field(alias="measurand")] = None
+    """The quantity that was measured. Leaving it out means Energy.Active.Import.Register."""
     phase: Annotated[Phase | None, Field(alias="phase")] = None
+    """The conductor, or pair of conductors, that was measured. Without it, the value is an overall one rather than
+    for one phase.
+    """
     unit: Annotated[UnitOfMeasure | None, Field(alias="unit")] = None
+    """The unit of `value`. Leaving it out means Wh for an energy reading; a frequency is always in hertz."""
 
 
 class MeterValue(VersionModel, frozen=True):
+    """A set of readings that were all taken at one moment."""
+
     sampled_value: Annotated[Sequence[SampledValue], Field(alias="sampledValue")]
-    """`sampledValue` on the wire."""
+    """The readings, one for each combination of quantity, phase and location measured. There must be at least one.
+    `sampledValue` on the wire.
+    """
     timestamp: Annotated[datetime, Field(alias="timestamp")]
+    """When the readings were taken, which may be long before they are sent."""

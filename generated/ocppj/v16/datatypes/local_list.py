@@ -10,7 +10,17 @@ from ..datatypes.common import IdTagInfo
 
 
 class AuthorizationData(VersionModel, frozen=True):
+    """One entry sent in SendLocalList: an id tag and what the station should record about it in its local
+    authorisation list.
+    """
+
     id_tag: Annotated[str, Field(alias="idTag", max_length=20)]
-    """`idTag`: at most 20 characters."""
+    """The card or other token that this entry is about. Letter case is ignored, and a tag may appear only once per
+    request.
+    `idTag`: at most 20 characters.
+    """
     id_tag_info: Annotated[IdTagInfo | None, Field(alias="idTagInfo")] = None
-    """`idTagInfo` on the wire."""
+    """What to store for the tag; a full update must include it. In a differential update, leaving it out deletes the
+    tag from the list.
+    `idTagInfo` on the wire.
+    """

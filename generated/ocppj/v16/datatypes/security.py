@@ -11,33 +11,59 @@ from ..enums import HashAlgorithmEnum
 
 
 class Firmware(VersionModel, frozen=True):
+    """A signed firmware image: where and when to fetch it, when to install it and how to check that it is genuine."""
+
     location: Annotated[str, Field(alias="location", max_length=512)]
-    """`location`: at most 512 characters."""
+    """The URI from which the station downloads the image. `location`: at most 512 characters."""
     retrieve_date_time: Annotated[datetime, Field(alias="retrieveDateTime")]
-    """`retrieveDateTime` on the wire."""
+    """When the station is to download the image. `retrieveDateTime` on the wire."""
     signature: Annotated[str, Field(alias="signature", max_length=800)]
-    """`signature`: at most 800 characters."""
+    """The digital signature over the whole firmware file, in Base64. The station checks it with
+    `signing_certificate` after the download.
+    `signature`: at most 800 characters.
+    """
     signing_certificate: Annotated[str, Field(alias="signingCertificate", max_length=5500)]
-    """`signingCertificate`: at most 5500 characters."""
+    """The X.509 certificate of the firmware's signer, as PEM. The station checks it against a manufacturer root
+    certificate before agreeing to the update.
+    `signingCertificate`: at most 5500 characters.
+    """
     install_date_time: Annotated[datetime | None, Field(alias="installDateTime")] = None
-    """`installDateTime` on the wire."""
+    """When to install the downloaded image. Without it, the station installs as soon as it can.
+    `installDateTime` on the wire.
+    """
 
 
 class LogParameters(VersionModel, frozen=True):
+    """The destination of a log upload and the span of time that the log should cover."""
+
     remote_location: Annotated[str, Field(alias="remoteLocation", max_length=512)]
-    """`remoteLocation`: at most 512 characters."""
+    """The URL that the station uploads the log to. The scheme, such as `ftp` or `https`, selects the protocol.
+    `remoteLocation`: at most 512 characters.
+    """
     latest_timestamp: Annotated[datetime | None, Field(alias="latestTimestamp")] = None
-    """`latestTimestamp` on the wire."""
+    """Leaves log entries from after this moment out of the file. `latestTimestamp` on the wire."""
     oldest_timestamp: Annotated[datetime | None, Field(alias="oldestTimestamp")] = None
-    """`oldestTimestamp` on the wire."""
+    """Leaves log entries from before this moment out of the file. `oldestTimestamp` on the wire."""
 
 
 class CertificateHashData(VersionModel, frozen=True):
+    """Identifies a certificate without including it, by its serial number and hashes of its issuer's name and key,
+    as OCSP (RFC 6960) does.
+    """
+
     hash_algorithm: Annotated[HashAlgorithmEnum, Field(alias="hashAlgorithm")]
-    """`hashAlgorithm` on the wire."""
+    """The hash function that produced `issuer_name_hash` and `issuer_key_hash`. `hashAlgorithm` on the wire."""
     issuer_key_hash: Annotated[str, Field(alias="issuerKeyHash", max_length=128)]
-    """`issuerKeyHash`: at most 128 characters."""
+    """A hexadecimal hash of the issuer's public key. The input is the DER value of the key field in the issuer's
+    certificate, with its tag and length left off.
+    `issuerKeyHash`: at most 128 characters.
+    """
     issuer_name_hash: Annotated[str, Field(alias="issuerNameHash", max_length=128)]
-    """`issuerNameHash`: at most 128 characters."""
+    """A hexadecimal hash of the issuer's distinguished name, taken in DER form from the certificate being
+    identified.
+    `issuerNameHash`: at most 128 characters.
+    """
     serial_number: Annotated[str, Field(alias="serialNumber", max_length=40)]
-    """`serialNumber`: at most 40 characters."""
+    """The certificate's serial number in hexadecimal, with no `0x` and no zeros in front, so 255 is `FF`.
+    `serialNumber`: at most 40 characters.
+    """

@@ -33,7 +33,10 @@ class AuthorizeResponse(VersionModel, frozen=True):
     """The answer to `AuthorizeRequest`."""
 
     id_tag_info: Annotated[IdTagInfo, Field(alias="idTagInfo")]
-    """`idTagInfo` on the wire."""
+    """Whether the tag may charge, and optionally its expiry and group. A station with an authorisation cache keeps
+    this, unless the tag is on its local list.
+    `idTagInfo` on the wire.
+    """
 
 
 class AuthorizeRequest(VersionModel, FromStation[V16, AuthorizeResponse], frozen=True):
@@ -43,16 +46,25 @@ class AuthorizeRequest(VersionModel, FromStation[V16, AuthorizeResponse], frozen
     """
 
     id_tag: Annotated[str, Field(alias="idTag", max_length=20)]
-    """`idTag`: at most 20 characters."""
+    """The token to check, often the UID of an RFID card in hexadecimal, though it can be any text the CSMS
+    understands. Letter case is ignored.
+    `idTag`: at most 20 characters.
+    """
 
 
 class BootNotificationResponse(VersionModel, frozen=True):
     """The answer to `BootNotificationRequest`."""
 
     current_time: Annotated[datetime, Field(alias="currentTime")]
-    """`currentTime` on the wire."""
+    """The time on the CSMS's clock. Once accepted, the station is advised to set its own clock from it.
+    `currentTime` on the wire.
+    """
     interval: Annotated[int, Field(alias="interval")]
+    """Seconds between heartbeats if `status` is Accepted. Otherwise it is the least number of seconds to wait before
+    the next BootNotification, and 0 lets the station choose the wait.
+    """
     status: Annotated[RegistrationStatus, Field(alias="status")]
+    """Whether the CSMS admits the station, wants to inspect or configure it first, or turns it away."""
 
 
 class BootNotificationRequest(VersionModel, FromStation[V16, BootNotificationResponse], frozen=True):
@@ -62,29 +74,34 @@ class BootNotificationRequest(VersionModel, FromStation[V16, BootNotificationRes
     """
 
     charge_point_model: Annotated[str, Field(alias="chargePointModel", max_length=20)]
-    """`chargePointModel`: at most 20 characters."""
+    """The manufacturer's name for this model of station. `chargePointModel`: at most 20 characters."""
     charge_point_vendor: Annotated[str, Field(alias="chargePointVendor", max_length=20)]
-    """`chargePointVendor`: at most 20 characters."""
+    """The name of the company that makes or supplies the station. `chargePointVendor`: at most 20 characters."""
     charge_box_serial_number: Annotated[str | None, Field(alias="chargeBoxSerialNumber", max_length=25)] = None
-    """`chargeBoxSerialNumber`: at most 25 characters."""
+    """The serial number of the charge box, a unit within the station. OCPP 1.6 marks this field as deprecated.
+    `chargeBoxSerialNumber`: at most 25 characters.
+    """
     charge_point_serial_number: Annotated[str | None, Field(alias="chargePointSerialNumber", max_length=25)] = None
-    """`chargePointSerialNumber`: at most 25 characters."""
+    """The serial number of the station as a whole. `chargePointSerialNumber`: at most 25 characters."""
     firmware_version: Annotated[str | None, Field(alias="firmwareVersion", max_length=50)] = None
-    """`firmwareVersion`: at most 50 characters."""
+    """The version of the firmware that the station is running. `firmwareVersion`: at most 50 characters."""
     iccid: Annotated[str | None, Field(alias="iccid", max_length=20)] = None
-    """`iccid`: at most 20 characters."""
+    """The number that identifies the SIM card in the station's mobile modem (Integrated Circuit Card Identifier).
+    `iccid`: at most 20 characters.
+    """
     imsi: Annotated[str | None, Field(alias="imsi", max_length=20)] = None
-    """`imsi`: at most 20 characters."""
+    """The mobile subscriber identity held on the SIM card in the station's modem. `imsi`: at most 20 characters."""
     meter_serial_number: Annotated[str | None, Field(alias="meterSerialNumber", max_length=25)] = None
-    """`meterSerialNumber`: at most 25 characters."""
+    """The serial number of the station's main electricity meter. `meterSerialNumber`: at most 25 characters."""
     meter_type: Annotated[str | None, Field(alias="meterType", max_length=25)] = None
-    """`meterType`: at most 25 characters."""
+    """What kind of main electricity meter the station has, as free text. `meterType`: at most 25 characters."""
 
 
 class ChangeAvailabilityResponse(VersionModel, frozen=True):
     """The answer to `ChangeAvailabilityRequest`."""
 
     status: Annotated[AvailabilityStatus, Field(alias="status")]
+    """Whether the station makes the change now, makes it once running transactions end, or refuses."""
 
 
 class ChangeAvailabilityRequest(VersionModel, FromCsms[V16, ChangeAvailabilityResponse], frozen=True):
@@ -94,14 +111,18 @@ class ChangeAvailabilityRequest(VersionModel, FromCsms[V16, ChangeAvailabilityRe
     """
 
     connector_id: Annotated[int, Field(alias="connectorId")]
-    """`connectorId` on the wire."""
+    """The connector to change, counted from 1. Use 0 for the station together with every connector on it.
+    `connectorId` on the wire.
+    """
     type: Annotated[AvailabilityType, Field(alias="type")]
+    """Whether to put the connector or station into service or take it out of service."""
 
 
 class ChangeConfigurationResponse(VersionModel, frozen=True):
     """The answer to `ChangeConfigurationRequest`."""
 
     status: Annotated[ConfigurationStatus, Field(alias="status")]
+    """Whether the setting was changed, and whether a reboot is needed before it counts."""
 
 
 class ChangeConfigurationRequest(VersionModel, FromCsms[V16, ChangeConfigurationResponse], frozen=True):
@@ -111,15 +132,21 @@ class ChangeConfigurationRequest(VersionModel, FromCsms[V16, ChangeConfiguration
     """
 
     key: Annotated[str, Field(alias="key", max_length=50)]
-    """`key`: at most 50 characters."""
+    """The setting to change: a standard name such as HeartbeatInterval, or one specific to the vendor. Letter case
+    is ignored.
+    `key`: at most 50 characters.
+    """
     value: Annotated[str, Field(alias="value", max_length=500)]
-    """`value`: at most 500 characters."""
+    """What to set it to, always as text, even for numbers and booleans. Lists are separated by commas.
+    `value`: at most 500 characters.
+    """
 
 
 class ClearCacheResponse(VersionModel, frozen=True):
     """The answer to `ClearCacheRequest`."""
 
     status: Annotated[ClearCacheStatus, Field(alias="status")]
+    """Whether the station emptied its cache of earlier authorisation results."""
 
 
 class ClearCacheRequest(VersionModel, FromCsms[V16, ClearCacheResponse], frozen=True):
@@ -133,7 +160,9 @@ class DataTransferResponse(VersionModel, frozen=True):
     """The answer to `DataTransferRequest`."""
 
     status: Annotated[DataTransferStatus, Field(alias="status")]
+    """Whether the receiver recognised the extension and message, and if so whether it agreed to the request."""
     data: Annotated[str | None, Field(alias="data")] = None
+    """The reply payload, in whatever format the extension defines. It must be left out when the vendor is unknown."""
 
 
 class DataTransferRequest(
@@ -145,21 +174,27 @@ class DataTransferRequest(
     """
 
     vendor_id: Annotated[str, Field(alias="vendorId", max_length=255)]
-    """`vendorId`: at most 255 characters."""
+    """Names the vendor extension that the message belongs to, preferably as a reversed domain name such as
+    `com.example`.
+    `vendorId`: at most 255 characters.
+    """
     data: Annotated[str | None, Field(alias="data")] = None
+    """The payload, as text whose format and size the two sides agree between themselves."""
     message_id: Annotated[str | None, Field(alias="messageId", max_length=50)] = None
-    """`messageId`: at most 50 characters."""
+    """Tells apart the different messages of one vendor extension. `messageId`: at most 50 characters."""
 
 
 class GetConfigurationResponse(VersionModel, frozen=True):
     """The answer to `GetConfigurationRequest`."""
 
     configuration_key: Annotated[Sequence[KeyValue] | None, Field(alias="configurationKey")] = None
-    """`configurationKey` on the wire."""
+    """The requested settings that the station knows, or all its settings if none were named.
+    `configurationKey` on the wire.
+    """
     unknown_key: Annotated[
         Sequence[Annotated[str, StringConstraints(max_length=50)]] | None, Field(alias="unknownKey")
     ] = None
-    """`unknownKey`: each at most 50 characters."""
+    """The names in the request that the station does not recognise. `unknownKey`: each at most 50 characters."""
 
 
 class GetConfigurationRequest(VersionModel, FromCsms[V16, GetConfigurationResponse], frozen=True):
@@ -169,14 +204,17 @@ class GetConfigurationRequest(VersionModel, FromCsms[V16, GetConfigurationRespon
     """
 
     key: Annotated[Sequence[Annotated[str, StringConstraints(max_length=50)]] | None, Field(alias="key")] = None
-    """`key`: each at most 50 characters."""
+    """The names of the settings to read; leave it out or empty to get them all. The GetConfigurationMaxKeys key says
+    how many may be named at once.
+    `key`: each at most 50 characters.
+    """
 
 
 class HeartbeatResponse(VersionModel, frozen=True):
     """The answer to `HeartbeatRequest`."""
 
     current_time: Annotated[datetime, Field(alias="currentTime")]
-    """`currentTime` on the wire."""
+    """The time on the CSMS's clock, from which the station is advised to set its own. `currentTime` on the wire."""
 
 
 class HeartbeatRequest(VersionModel, FromStation[V16, HeartbeatResponse], frozen=True):
@@ -197,17 +235,23 @@ class MeterValuesRequest(VersionModel, FromStation[V16, MeterValuesResponse], fr
     """
 
     connector_id: Annotated[int, Field(alias="connectorId")]
-    """`connectorId` on the wire."""
+    """The connector that was measured, counted from 1. 0 means the whole station, as seen by its main meter.
+    `connectorId` on the wire.
+    """
     meter_value: Annotated[Sequence[MeterValue], Field(alias="meterValue")]
-    """`meterValue` on the wire."""
+    """One or more sets of readings, each with the time at which it was taken. `meterValue` on the wire."""
     transaction_id: Annotated[int | None, Field(alias="transactionId")] = None
-    """`transactionId` on the wire."""
+    """The transaction running on the connector when the readings were taken, if any; best left out for connector 0.
+    It is -1 if StartTransaction never yielded an id.
+    `transactionId` on the wire.
+    """
 
 
 class RemoteStartTransactionResponse(VersionModel, frozen=True):
     """The answer to `RemoteStartTransactionRequest`."""
 
     status: Annotated[RemoteStartStopStatus, Field(alias="status")]
+    """Whether the station will try to start. Only a later StartTransaction confirms that a transaction began."""
 
 
 class RemoteStartTransactionRequest(VersionModel, FromCsms[V16, RemoteStartTransactionResponse], frozen=True):
@@ -217,17 +261,26 @@ class RemoteStartTransactionRequest(VersionModel, FromCsms[V16, RemoteStartTrans
     """
 
     id_tag: Annotated[str, Field(alias="idTag", max_length=20)]
-    """`idTag`: at most 20 characters."""
+    """The token to charge under, which comes back in StartTransaction. The AuthorizeRemoteTxRequests key decides
+    whether the station checks it first.
+    `idTag`: at most 20 characters.
+    """
     charging_profile: Annotated[ChargingProfile | None, Field(alias="chargingProfile")] = None
-    """`chargingProfile` on the wire."""
+    """Limits for the new transaction, with the purpose TxProfile and no `transaction_id`. A station without smart
+    charging should ignore them.
+    `chargingProfile` on the wire.
+    """
     connector_id: Annotated[int | None, Field(alias="connectorId")] = None
-    """`connectorId` on the wire."""
+    """The connector to start on, counted from 1. Without it, the station either picks one or refuses the request.
+    `connectorId` on the wire.
+    """
 
 
 class RemoteStopTransactionResponse(VersionModel, frozen=True):
     """The answer to `RemoteStopTransactionRequest`."""
 
     status: Annotated[RemoteStartStopStatus, Field(alias="status")]
+    """Accepted if that transaction is running and the station will end it, in which case StopTransaction follows."""
 
 
 class RemoteStopTransactionRequest(VersionModel, FromCsms[V16, RemoteStopTransactionResponse], frozen=True):
@@ -237,13 +290,16 @@ class RemoteStopTransactionRequest(VersionModel, FromCsms[V16, RemoteStopTransac
     """
 
     transaction_id: Annotated[int, Field(alias="transactionId")]
-    """`transactionId` on the wire."""
+    """The transaction to end, by the id that the CSMS gave it in answer to StartTransaction.
+    `transactionId` on the wire.
+    """
 
 
 class ResetResponse(VersionModel, frozen=True):
     """The answer to `ResetRequest`."""
 
     status: Annotated[ResetStatus, Field(alias="status")]
+    """Whether the station is going to try to restart."""
 
 
 class ResetRequest(VersionModel, FromCsms[V16, ResetResponse], frozen=True):
@@ -253,15 +309,22 @@ class ResetRequest(VersionModel, FromCsms[V16, ResetResponse], frozen=True):
     """
 
     type: Annotated[ResetType, Field(alias="type")]
+    """Whether to restart the software in an orderly way (Soft) or to restart the hardware as a last resort (Hard)."""
 
 
 class StartTransactionResponse(VersionModel, frozen=True):
     """The answer to `StartTransactionRequest`."""
 
     id_tag_info: Annotated[IdTagInfo, Field(alias="idTagInfo")]
-    """`idTagInfo` on the wire."""
+    """The CSMS's verdict on the tag. If it is not Accepted, the station should end the transaction or only stop the
+    energy, as its StopTransactionOnInvalidId key says.
+    `idTagInfo` on the wire.
+    """
     transaction_id: Annotated[int, Field(alias="transactionId")]
-    """`transactionId` on the wire."""
+    """The id that the CSMS gives the transaction, even if it refuses the tag. Unique positive numbers are advised; 0
+    or a negative one does not signal refusal.
+    `transactionId` on the wire.
+    """
 
 
 class StartTransactionRequest(VersionModel, FromStation[V16, StartTransactionResponse], frozen=True):
@@ -271,14 +334,21 @@ class StartTransactionRequest(VersionModel, FromStation[V16, StartTransactionRes
     """
 
     connector_id: Annotated[int, Field(alias="connectorId")]
-    """`connectorId` on the wire."""
+    """The connector on which the transaction began, counted from 1. `connectorId` on the wire."""
     id_tag: Annotated[str, Field(alias="idTag", max_length=20)]
-    """`idTag`: at most 20 characters."""
+    """The card or other token that the transaction runs under. The CSMS must check it here, as the station may have
+    let it in on outdated local data.
+    `idTag`: at most 20 characters.
+    """
     meter_start: Annotated[int, Field(alias="meterStart")]
-    """`meterStart` on the wire."""
+    """The reading of the connector's energy meter as the transaction began, in Wh. A running total is advised, so it
+    need not be 0.
+    `meterStart` on the wire.
+    """
     timestamp: Annotated[datetime, Field(alias="timestamp")]
+    """When the transaction began, which may be long before the message arrives if the station was offline."""
     reservation_id: Annotated[int | None, Field(alias="reservationId")] = None
-    """`reservationId` on the wire."""
+    """The reservation that this transaction uses up. It must be given if there is one. `reservationId` on the wire."""
 
 
 class StatusNotificationResponse(VersionModel, frozen=True):
@@ -292,24 +362,39 @@ class StatusNotificationRequest(VersionModel, FromStation[V16, StatusNotificatio
     """
 
     connector_id: Annotated[int, Field(alias="connectorId")]
-    """`connectorId` on the wire."""
+    """The connector that the report is about, counted from 1. 0 is the station's main controller, whose status is
+    independent of the connectors'.
+    `connectorId` on the wire.
+    """
     error_code: Annotated[ChargePointErrorCode, Field(alias="errorCode")]
-    """`errorCode` on the wire."""
+    """What is wrong, or NoError. Unless `status` is Faulted, an error is only a warning and charging remains
+    possible.
+    `errorCode` on the wire.
+    """
     status: Annotated[ChargePointStatus, Field(alias="status")]
+    """The state that the connector, or the station for connector 0, is now in."""
     info: Annotated[str | None, Field(alias="info", max_length=50)] = None
-    """`info`: at most 50 characters."""
+    """Free text that says more about the error or the change of status. `info`: at most 50 characters."""
     timestamp: Annotated[datetime | None, Field(alias="timestamp")] = None
+    """The moment that the report describes. Without it, the CSMS uses the time at which the message arrived."""
     vendor_error_code: Annotated[str | None, Field(alias="vendorErrorCode", max_length=50)] = None
-    """`vendorErrorCode`: at most 50 characters."""
+    """The vendor's own code for the problem, which is where the detail goes when `error_code` is OtherError.
+    `vendorErrorCode`: at most 50 characters.
+    """
     vendor_id: Annotated[str | None, Field(alias="vendorId", max_length=255)] = None
-    """`vendorId`: at most 255 characters."""
+    """Names the vendor implementation, and so tells the CSMS how to read `vendor_error_code`.
+    `vendorId`: at most 255 characters.
+    """
 
 
 class StopTransactionResponse(VersionModel, frozen=True):
     """The answer to `StopTransactionRequest`."""
 
     id_tag_info: Annotated[IdTagInfo | None, Field(alias="idTagInfo")] = None
-    """`idTagInfo` on the wire."""
+    """The latest standing of the tag that ended the transaction, if there was one, for the station's cache. It
+    cannot undo the stop.
+    `idTagInfo` on the wire.
+    """
 
 
 class StopTransactionRequest(VersionModel, FromStation[V16, StopTransactionResponse], frozen=True):
@@ -319,21 +404,36 @@ class StopTransactionRequest(VersionModel, FromStation[V16, StopTransactionRespo
     """
 
     meter_stop: Annotated[int, Field(alias="meterStop")]
-    """`meterStop` on the wire."""
+    """The reading of the connector's energy meter as the transaction ended, in Wh. Subtract StartTransaction's
+    `meter_start` to get the energy delivered.
+    `meterStop` on the wire.
+    """
     timestamp: Annotated[datetime, Field(alias="timestamp")]
+    """When the transaction ended, which may be long before the message arrives if the station was offline."""
     transaction_id: Annotated[int, Field(alias="transactionId")]
-    """`transactionId` on the wire."""
+    """The id that the CSMS gave in answer to StartTransaction, or -1 if the station never got one. The CSMS must
+    answer normally either way.
+    `transactionId` on the wire.
+    """
     id_tag: Annotated[str | None, Field(alias="idTag", max_length=20)] = None
-    """`idTag`: at most 20 characters."""
+    """The token that ended the transaction, which need not be the one that began it. It is missing when there was
+    none, as on a reset.
+    `idTag`: at most 20 characters.
+    """
     reason: Annotated[Reason | None, Field(alias="reason")] = None
+    """Why the transaction ended. Leaving it out means Local, a normal stop by the driver at the station."""
     transaction_data: Annotated[Sequence[MeterValue] | None, Field(alias="transactionData")] = None
-    """`transactionData` on the wire."""
+    """Readings gathered during the transaction, for billing. The StopTxnSampledData and StopTxnAlignedData keys
+    choose what is included.
+    `transactionData` on the wire.
+    """
 
 
 class UnlockConnectorResponse(VersionModel, frozen=True):
     """The answer to `UnlockConnectorRequest`."""
 
     status: Annotated[UnlockStatus, Field(alias="status")]
+    """Whether the cable lock was released."""
 
 
 class UnlockConnectorRequest(VersionModel, FromCsms[V16, UnlockConnectorResponse], frozen=True):
@@ -343,4 +443,7 @@ class UnlockConnectorRequest(VersionModel, FromCsms[V16, UnlockConnectorResponse
     """
 
     connector_id: Annotated[int, Field(alias="connectorId")]
-    """`connectorId` on the wire."""
+    """The connector whose cable lock should be released, counted from 1. The station first ends any transaction
+    running on it.
+    `connectorId` on the wire.
+    """

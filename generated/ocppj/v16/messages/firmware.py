@@ -25,6 +25,7 @@ class DiagnosticsStatusNotificationRequest(
     """
 
     status: Annotated[DiagnosticsStatus, Field(alias="status")]
+    """How far the station has got with the upload that GetDiagnostics asked for."""
 
 
 class FirmwareStatusNotificationResponse(VersionModel, frozen=True):
@@ -40,13 +41,16 @@ class FirmwareStatusNotificationRequest(
     """
 
     status: Annotated[FirmwareStatus, Field(alias="status")]
+    """How far the station has got with the update that UpdateFirmware asked for."""
 
 
 class GetDiagnosticsResponse(VersionModel, frozen=True):
     """The answer to `GetDiagnosticsRequest`."""
 
     file_name: Annotated[str | None, Field(alias="fileName", max_length=255)] = None
-    """`fileName`: at most 255 characters."""
+    """What the uploaded file will be called. If it is missing, the station has no diagnostics to send.
+    `fileName`: at most 255 characters.
+    """
 
 
 class GetDiagnosticsRequest(VersionModel, FromCsms[V16, GetDiagnosticsResponse], frozen=True):
@@ -56,13 +60,19 @@ class GetDiagnosticsRequest(VersionModel, FromCsms[V16, GetDiagnosticsResponse],
     """
 
     location: Annotated[Uri, Field(alias="location")]
+    """The URL of the directory that the station should upload its file to. The scheme, such as `ftp` or `https`,
+    selects the protocol.
+    """
     retries: Annotated[int | None, Field(alias="retries")] = None
+    """How many more attempts to make if the upload fails. Without it, the station decides."""
     retry_interval: Annotated[int | None, Field(alias="retryInterval")] = None
-    """`retryInterval` on the wire."""
+    """Seconds to wait before trying a failed upload again. Without it, the station decides.
+    `retryInterval` on the wire.
+    """
     start_time: Annotated[datetime | None, Field(alias="startTime")] = None
-    """`startTime` on the wire."""
+    """Leaves log entries from before this moment out of the file. `startTime` on the wire."""
     stop_time: Annotated[datetime | None, Field(alias="stopTime")] = None
-    """`stopTime` on the wire."""
+    """Leaves log entries from after this moment out of the file. `stopTime` on the wire."""
 
 
 class UpdateFirmwareResponse(VersionModel, frozen=True):
@@ -76,8 +86,17 @@ class UpdateFirmwareRequest(VersionModel, FromCsms[V16, UpdateFirmwareResponse],
     """
 
     location: Annotated[Uri, Field(alias="location")]
+    """The URL from which the station downloads the firmware. The scheme, such as `ftp` or `https`, selects the
+    protocol.
+    """
     retrieve_date: Annotated[datetime, Field(alias="retrieveDate")]
-    """`retrieveDate` on the wire."""
+    """The earliest moment at which the download may begin. The station installs a valid image as soon as it can
+    afterwards.
+    `retrieveDate` on the wire.
+    """
     retries: Annotated[int | None, Field(alias="retries")] = None
+    """How often to try the download again before abandoning it. Without it, the station decides."""
     retry_interval: Annotated[int | None, Field(alias="retryInterval")] = None
-    """`retryInterval` on the wire."""
+    """Seconds to wait before trying a failed download again. Without it, the station decides.
+    `retryInterval` on the wire.
+    """

@@ -17,7 +17,10 @@ class GetLocalListVersionResponse(VersionModel, frozen=True):
     """The answer to `GetLocalListVersionRequest`."""
 
     list_version: Annotated[int, Field(alias="listVersion")]
-    """`listVersion` on the wire."""
+    """The version that SendLocalList last gave the station's local authorisation list. 0 means that the list is
+    empty, and -1 that the station supports no such list.
+    `listVersion` on the wire.
+    """
 
 
 class GetLocalListVersionRequest(VersionModel, FromCsms[V16, GetLocalListVersionResponse], frozen=True):
@@ -31,6 +34,9 @@ class SendLocalListResponse(VersionModel, frozen=True):
     """The answer to `SendLocalListRequest`."""
 
     status: Annotated[UpdateStatus, Field(alias="status")]
+    """Whether the list was updated. If a differential update gets Failed or VersionMismatch, the CSMS should send
+    the full list.
+    """
 
 
 class SendLocalListRequest(VersionModel, FromCsms[V16, SendLocalListResponse], frozen=True):
@@ -40,10 +46,16 @@ class SendLocalListRequest(VersionModel, FromCsms[V16, SendLocalListResponse], f
     """
 
     list_version: Annotated[int, Field(alias="listVersion")]
-    """`listVersion` on the wire."""
+    """The version that the list will have after this update; a differential update must raise it. Never use 0 or -1,
+    which are special in GetLocalListVersion.
+    `listVersion` on the wire.
+    """
     update_type: Annotated[UpdateType, Field(alias="updateType")]
-    """`updateType` on the wire."""
+    """Whether the entries replace the station's list or are merged into it. `updateType` on the wire."""
     local_authorization_list: Annotated[Sequence[AuthorizationData] | None, Field(alias="localAuthorizationList")] = (
         None
     )
-    """`localAuthorizationList` on the wire."""
+    """The whole new list for a full update, or just the changes for a differential one. With no entries, a full
+    update empties the list and a differential one changes no tags.
+    `localAuthorizationList` on the wire.
+    """

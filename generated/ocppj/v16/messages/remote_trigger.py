@@ -15,6 +15,7 @@ class TriggerMessageResponse(VersionModel, frozen=True):
     """The answer to `TriggerMessageRequest`."""
 
     status: Annotated[TriggerMessageStatus, Field(alias="status")]
+    """Whether the station is going to send the message, which follows this answer as a request of its own."""
 
 
 class TriggerMessageRequest(VersionModel, FromCsms[V16, TriggerMessageResponse], frozen=True):
@@ -24,6 +25,9 @@ class TriggerMessageRequest(VersionModel, FromCsms[V16, TriggerMessageResponse],
     """
 
     requested_message: Annotated[MessageTrigger, Field(alias="requestedMessage")]
-    """`requestedMessage` on the wire."""
+    """The message that the CSMS wants the station to send now. `requestedMessage` on the wire."""
     connector_id: Annotated[int | None, Field(alias="connectorId")] = None
-    """`connectorId` on the wire."""
+    """The connector to report on; it is ignored for messages that have none. Leaving it out asks for all of them,
+    which for StatusNotification includes the station itself.
+    `connectorId` on the wire.
+    """

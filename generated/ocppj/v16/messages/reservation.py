@@ -16,6 +16,7 @@ class CancelReservationResponse(VersionModel, frozen=True):
     """The answer to `CancelReservationRequest`."""
 
     status: Annotated[CancelReservationStatus, Field(alias="status")]
+    """Accepted if the station held that reservation and has dropped it, otherwise Rejected."""
 
 
 class CancelReservationRequest(VersionModel, FromCsms[V16, CancelReservationResponse], frozen=True):
@@ -25,13 +26,14 @@ class CancelReservationRequest(VersionModel, FromCsms[V16, CancelReservationResp
     """
 
     reservation_id: Annotated[int, Field(alias="reservationId")]
-    """`reservationId` on the wire."""
+    """The reservation to drop, by the id it was given in ReserveNow. `reservationId` on the wire."""
 
 
 class ReserveNowResponse(VersionModel, frozen=True):
     """The answer to `ReserveNowRequest`."""
 
     status: Annotated[ReservationStatus, Field(alias="status")]
+    """Whether the reservation was made and, if not, why."""
 
 
 class ReserveNowRequest(VersionModel, FromCsms[V16, ReserveNowResponse], frozen=True):
@@ -41,12 +43,20 @@ class ReserveNowRequest(VersionModel, FromCsms[V16, ReserveNowResponse], frozen=
     """
 
     connector_id: Annotated[int, Field(alias="connectorId")]
-    """`connectorId` on the wire."""
+    """The connector to hold, counted from 1. With 0 the station keeps any one connector free, provided that its
+    ReserveConnectorZeroSupported key is true.
+    `connectorId` on the wire.
+    """
     expiry_date: Annotated[datetime, Field(alias="expiryDate")]
-    """`expiryDate` on the wire."""
+    """When the reservation lapses and the connector is freed, if nobody has used it by then.
+    `expiryDate` on the wire.
+    """
     id_tag: Annotated[str, Field(alias="idTag", max_length=20)]
-    """`idTag`: at most 20 characters."""
+    """The card or other token of the driver for whom the connector is held. `idTag`: at most 20 characters."""
     reservation_id: Annotated[int, Field(alias="reservationId")]
-    """`reservationId` on the wire."""
+    """A unique number chosen by the CSMS, used later in StartTransaction and CancelReservation. Reusing the id of an
+    existing reservation replaces it.
+    `reservationId` on the wire.
+    """
     parent_id_tag: Annotated[str | None, Field(alias="parentIdTag", max_length=20)] = None
-    """`parentIdTag`: at most 20 characters."""
+    """A group id; any tag in that group may also use the reservation. `parentIdTag`: at most 20 characters."""

@@ -32,6 +32,7 @@ class CertificateSignedResponse(VersionModel, frozen=True):
     """The answer to `CertificateSignedRequest`."""
 
     status: Annotated[CertificateSignedStatusEnum, Field(alias="status")]
+    """Whether the station found its new certificate valid."""
 
 
 class CertificateSignedRequest(VersionModel, FromCsms[V16, CertificateSignedResponse], frozen=True):
@@ -41,13 +42,17 @@ class CertificateSignedRequest(VersionModel, FromCsms[V16, CertificateSignedResp
     """
 
     certificate_chain: Annotated[str, Field(alias="certificateChain", max_length=10000)]
-    """`certificateChain`: at most 10000 characters."""
+    """The station's newly signed X.509 certificate as PEM, with any intermediate CA certificates it needs. The
+    CertificateSignedMaxChainSize key may restrict its size.
+    `certificateChain`: at most 10000 characters.
+    """
 
 
 class DeleteCertificateResponse(VersionModel, frozen=True):
     """The answer to `DeleteCertificateRequest`."""
 
     status: Annotated[DeleteCertificateStatusEnum, Field(alias="status")]
+    """Whether the certificate was removed, could not be removed or was not there."""
 
 
 class DeleteCertificateRequest(VersionModel, FromCsms[V16, DeleteCertificateResponse], frozen=True):
@@ -57,13 +62,17 @@ class DeleteCertificateRequest(VersionModel, FromCsms[V16, DeleteCertificateResp
     """
 
     certificate_hash_data: Annotated[CertificateHashData, Field(alias="certificateHashData")]
-    """`certificateHashData` on the wire."""
+    """The certificate to remove, in the form that GetInstalledCertificateIds reports. The station's own certificate
+    cannot be removed this way.
+    `certificateHashData` on the wire.
+    """
 
 
 class ExtendedTriggerMessageResponse(VersionModel, frozen=True):
     """The answer to `ExtendedTriggerMessageRequest`."""
 
     status: Annotated[TriggerMessageStatusEnum, Field(alias="status")]
+    """Whether the station is going to send the message, which follows as a request of its own."""
 
 
 class ExtendedTriggerMessageRequest(VersionModel, FromCsms[V16, ExtendedTriggerMessageResponse], frozen=True):
@@ -73,19 +82,24 @@ class ExtendedTriggerMessageRequest(VersionModel, FromCsms[V16, ExtendedTriggerM
     """
 
     requested_message: Annotated[MessageTriggerEnum, Field(alias="requestedMessage")]
-    """`requestedMessage` on the wire."""
+    """The message that the CSMS wants the station to send now. `requestedMessage` on the wire."""
     connector_id: Annotated[int | None, Field(alias="connectorId")] = None
-    """`connectorId` on the wire."""
+    """The connector to report on, counted from 1. Leave it out unless the request concerns one particular connector.
+    `connectorId` on the wire.
+    """
 
 
 class GetInstalledCertificateIdsResponse(VersionModel, frozen=True):
     """The answer to `GetInstalledCertificateIdsRequest`."""
 
     status: Annotated[GetInstalledCertificateStatusEnum, Field(alias="status")]
+    """Whether the station holds any certificate of the requested type."""
     certificate_hash_data: Annotated[
         Sequence[CertificateHashData] | None, Field(alias="certificateHashData", min_length=1)
     ] = None
-    """`certificateHashData`: 1 or more items."""
+    """One entry for each installed certificate of the requested type. An entry can be passed to DeleteCertificate.
+    `certificateHashData`: 1 or more items.
+    """
 
 
 class GetInstalledCertificateIdsRequest(VersionModel, FromCsms[V16, GetInstalledCertificateIdsResponse], frozen=True):
@@ -95,15 +109,20 @@ class GetInstalledCertificateIdsRequest(VersionModel, FromCsms[V16, GetInstalled
     """
 
     certificate_type: Annotated[CertificateUseEnum, Field(alias="certificateType")]
-    """`certificateType` on the wire."""
+    """Which root certificates to list: those for the CSMS or those of the manufacturer.
+    `certificateType` on the wire.
+    """
 
 
 class GetLogResponse(VersionModel, frozen=True):
     """The answer to `GetLogRequest`."""
 
     status: Annotated[LogStatusEnum, Field(alias="status")]
+    """Whether the station will start the upload. The outcome comes later, in LogStatusNotification."""
     filename: Annotated[str | None, Field(alias="filename", max_length=255)] = None
-    """`filename`: at most 255 characters."""
+    """What the uploaded file will be called. If it is missing, the station has no log data to send.
+    `filename`: at most 255 characters.
+    """
 
 
 class GetLogRequest(VersionModel, FromCsms[V16, GetLogResponse], frozen=True):
@@ -113,19 +132,26 @@ class GetLogRequest(VersionModel, FromCsms[V16, GetLogResponse], frozen=True):
     """
 
     log: Annotated[LogParameters, Field(alias="log")]
+    """Where to upload the log, and which span of time it should cover."""
     log_type: Annotated[LogEnum, Field(alias="logType")]
-    """`logType` on the wire."""
+    """Whether to upload the diagnostics log or the security log. `logType` on the wire."""
     request_id: Annotated[int, Field(alias="requestId")]
-    """`requestId` on the wire."""
+    """A number chosen by the CSMS, which the station repeats in every LogStatusNotification about this upload.
+    `requestId` on the wire.
+    """
     retries: Annotated[int | None, Field(alias="retries")] = None
+    """How often to try the upload again before abandoning it. Without it, the station decides."""
     retry_interval: Annotated[int | None, Field(alias="retryInterval")] = None
-    """`retryInterval` on the wire."""
+    """Seconds to wait before trying a failed upload again. Without it, the station decides.
+    `retryInterval` on the wire.
+    """
 
 
 class InstallCertificateResponse(VersionModel, frozen=True):
     """The answer to `InstallCertificateRequest`."""
 
     status: Annotated[InstallCertificateStatusEnum, Field(alias="status")]
+    """Whether the certificate is now in the station's trust store."""
 
 
 class InstallCertificateRequest(VersionModel, FromCsms[V16, InstallCertificateResponse], frozen=True):
@@ -135,9 +161,13 @@ class InstallCertificateRequest(VersionModel, FromCsms[V16, InstallCertificateRe
     """
 
     certificate: Annotated[str, Field(alias="certificate", max_length=5500)]
-    """`certificate`: at most 5500 characters."""
+    """The X.509 root certificate to add to the station's trust store, as PEM.
+    `certificate`: at most 5500 characters.
+    """
     certificate_type: Annotated[CertificateUseEnum, Field(alias="certificateType")]
-    """`certificateType` on the wire."""
+    """Whether the certificate is a root for trusting the CSMS or for trusting the manufacturer's firmware.
+    `certificateType` on the wire.
+    """
 
 
 class LogStatusNotificationResponse(VersionModel, frozen=True):
@@ -151,8 +181,12 @@ class LogStatusNotificationRequest(VersionModel, FromStation[V16, LogStatusNotif
     """
 
     status: Annotated[UploadLogStatusEnum, Field(alias="status")]
+    """How far the station has got with the upload that GetLog asked for, or why it failed."""
     request_id: Annotated[int | None, Field(alias="requestId")] = None
-    """`requestId` on the wire."""
+    """The `request_id` of the GetLog behind this upload. It may be left out only when answering
+    ExtendedTriggerMessage with no upload under way.
+    `requestId` on the wire.
+    """
 
 
 class SecurityEventNotificationResponse(VersionModel, frozen=True):
@@ -166,16 +200,23 @@ class SecurityEventNotificationRequest(VersionModel, FromStation[V16, SecurityEv
     """
 
     timestamp: Annotated[datetime, Field(alias="timestamp")]
+    """When the event happened. This can be well in the past, as a station queues these messages while offline."""
     type: Annotated[str, Field(alias="type", max_length=50)]
-    """`type`: at most 50 characters."""
+    """The name of the event, such as FirmwareUpdated, SettingSystemTime or TamperDetectionActivated. The Security
+    Whitepaper lists the known names.
+    `type`: at most 50 characters.
+    """
     tech_info: Annotated[str | None, Field(alias="techInfo", max_length=255)] = None
-    """`techInfo`: at most 255 characters."""
+    """Free text with technical details of what happened. `techInfo`: at most 255 characters."""
 
 
 class SignCertificateResponse(VersionModel, frozen=True):
     """The answer to `SignCertificateRequest`."""
 
     status: Annotated[GenericStatusEnum, Field(alias="status")]
+    """Whether the CSMS takes on the signing request. If signing then succeeds, the certificate arrives in
+    CertificateSigned.
+    """
 
 
 class SignCertificateRequest(VersionModel, FromStation[V16, SignCertificateResponse], frozen=True):
@@ -185,7 +226,10 @@ class SignCertificateRequest(VersionModel, FromStation[V16, SignCertificateRespo
     """
 
     csr: Annotated[str, Field(alias="csr", max_length=5500)]
-    """`csr`: at most 5500 characters."""
+    """A certificate signing request (RFC 2986) for the station's new public key, as PEM. The organisation in its
+    subject is the value of the CpoName key.
+    `csr`: at most 5500 characters.
+    """
 
 
 class SignedFirmwareStatusNotificationResponse(VersionModel, frozen=True):
@@ -201,14 +245,21 @@ class SignedFirmwareStatusNotificationRequest(
     """
 
     status: Annotated[FirmwareStatusEnum, Field(alias="status")]
+    """How far the station has got with the update that SignedUpdateFirmware asked for, or why it failed."""
     request_id: Annotated[int | None, Field(alias="requestId")] = None
-    """`requestId` on the wire."""
+    """The `request_id` of the SignedUpdateFirmware behind this update. It may be left out only when `status` is
+    Idle.
+    `requestId` on the wire.
+    """
 
 
 class SignedUpdateFirmwareResponse(VersionModel, frozen=True):
     """The answer to `SignedUpdateFirmwareRequest`."""
 
     status: Annotated[UpdateFirmwareStatusEnum, Field(alias="status")]
+    """Whether the station, having checked the signing certificate, will begin the update. Progress follows in
+    SignedFirmwareStatusNotification.
+    """
 
 
 class SignedUpdateFirmwareRequest(VersionModel, FromCsms[V16, SignedUpdateFirmwareResponse], frozen=True):
@@ -218,8 +269,15 @@ class SignedUpdateFirmwareRequest(VersionModel, FromCsms[V16, SignedUpdateFirmwa
     """
 
     firmware: Annotated[Firmware, Field(alias="firmware")]
+    """Where and when to fetch the image, with the signature and certificate that prove its origin."""
     request_id: Annotated[int, Field(alias="requestId")]
-    """`requestId` on the wire."""
+    """A number chosen by the CSMS, which the station repeats in every SignedFirmwareStatusNotification about this
+    update.
+    `requestId` on the wire.
+    """
     retries: Annotated[int | None, Field(alias="retries")] = None
+    """How often to try the download again before abandoning it. Without it, the station decides."""
     retry_interval: Annotated[int | None, Field(alias="retryInterval")] = None
-    """`retryInterval` on the wire."""
+    """Seconds to wait before trying a failed download again. Without it, the station decides.
+    `retryInterval` on the wire.
+    """

@@ -23,6 +23,7 @@ class ClearChargingProfileResponse(VersionModel, frozen=True):
     """The answer to `ClearChargingProfileRequest`."""
 
     status: Annotated[ClearChargingProfileStatus, Field(alias="status")]
+    """Accepted if the station removes the matching profiles, or Unknown if none matched."""
 
 
 class ClearChargingProfileRequest(VersionModel, FromCsms[V16, ClearChargingProfileResponse], frozen=True):
@@ -32,24 +33,39 @@ class ClearChargingProfileRequest(VersionModel, FromCsms[V16, ClearChargingProfi
     """
 
     charging_profile_purpose: Annotated[ChargingProfilePurposeType | None, Field(alias="chargingProfilePurpose")] = None
-    """`chargingProfilePurpose` on the wire."""
+    """Clears only profiles with this purpose. A profile must match every filter given, and a request with no fields
+    clears them all.
+    `chargingProfilePurpose` on the wire.
+    """
     connector_id: Annotated[int | None, Field(alias="connectorId")] = None
-    """`connectorId` on the wire."""
+    """Clears only profiles set on this connector, where 0 means those set on the station as a whole. Without it, the
+    connector does not matter.
+    `connectorId` on the wire.
+    """
     id: Annotated[int | None, Field(alias="id")] = None
+    """The `charging_profile_id` of a single profile to remove. When it is given, the station disregards the other
+    fields.
+    """
     stack_level: Annotated[int | None, Field(alias="stackLevel")] = None
-    """`stackLevel` on the wire."""
+    """Clears only profiles at this stack level. Without it, the level does not matter. `stackLevel` on the wire."""
 
 
 class GetCompositeScheduleResponse(VersionModel, frozen=True):
     """The answer to `GetCompositeScheduleRequest`."""
 
     status: Annotated[GetCompositeScheduleStatus, Field(alias="status")]
+    """Whether the station could work out the schedule."""
     charging_schedule: Annotated[ChargingSchedule | None, Field(alias="chargingSchedule")] = None
-    """`chargingSchedule` on the wire."""
+    """The result of merging all active profiles and any local limits, timed from `schedule_start`. It is a snapshot
+    that may change, and may be missing on Rejected.
+    `chargingSchedule` on the wire.
+    """
     connector_id: Annotated[int | None, Field(alias="connectorId")] = None
-    """`connectorId` on the wire."""
+    """The connector that the schedule is for, or 0 for the station's grid connection. `connectorId` on the wire."""
     schedule_start: Annotated[datetime | None, Field(alias="scheduleStart")] = None
-    """`scheduleStart` on the wire."""
+    """The moment from which the periods of `charging_schedule` are counted. It may be missing on Rejected.
+    `scheduleStart` on the wire.
+    """
 
 
 class GetCompositeScheduleRequest(VersionModel, FromCsms[V16, GetCompositeScheduleResponse], frozen=True):
@@ -59,16 +75,23 @@ class GetCompositeScheduleRequest(VersionModel, FromCsms[V16, GetCompositeSchedu
     """
 
     connector_id: Annotated[int, Field(alias="connectorId")]
-    """`connectorId` on the wire."""
+    """The connector whose combined limits are wanted. With 0, the station reports what it expects to draw from the
+    grid as a whole.
+    `connectorId` on the wire.
+    """
     duration: Annotated[int, Field(alias="duration")]
+    """How many seconds ahead the schedule should reach, counted from when the station receives the request."""
     charging_rate_unit: Annotated[ChargingRateUnitType | None, Field(alias="chargingRateUnit")] = None
-    """`chargingRateUnit` on the wire."""
+    """Asks for the result in amperes or in watts. Without it, the station chooses. `chargingRateUnit` on the wire."""
 
 
 class SetChargingProfileResponse(VersionModel, frozen=True):
     """The answer to `SetChargingProfileRequest`."""
 
     status: Annotated[ChargingProfileStatus, Field(alias="status")]
+    """Whether the station took the profile. Even if it did, other constraints may keep it from following the
+    schedule exactly.
+    """
 
 
 class SetChargingProfileRequest(VersionModel, FromCsms[V16, SetChargingProfileResponse], frozen=True):
@@ -78,6 +101,12 @@ class SetChargingProfileRequest(VersionModel, FromCsms[V16, SetChargingProfileRe
     """
 
     connector_id: Annotated[int, Field(alias="connectorId")]
-    """`connectorId` on the wire."""
+    """The connector to limit, counted from 1. With 0, a ChargePointMaxProfile caps the whole station and a
+    TxDefaultProfile covers every connector; a TxProfile cannot use 0.
+    `connectorId` on the wire.
+    """
     cs_charging_profiles: Annotated[ChargingProfile, Field(alias="csChargingProfiles")]
-    """`csChargingProfiles` on the wire."""
+    """The one profile to install, despite the plural name. It replaces any with the same id, or the same purpose and
+    stack level, and survives a reboot.
+    `csChargingProfiles` on the wire.
+    """

@@ -11,9 +11,14 @@ from ..datatypes.common import CustomData, IdToken, IdTokenInfo
 
 
 class AuthorizationData(Model, frozen=True):
+    """One entry of the local authorisation list, which lets a station rule on a token without asking the CSMS."""
+
     id_token: Annotated[IdToken, Field(alias="idToken")]
-    """`idToken` on the wire."""
+    """The credential that this entry is about. `idToken` on the wire."""
     id_token_info: Annotated[IdTokenInfo | None, Field(alias="idTokenInfo")] = None
-    """`idTokenInfo` on the wire."""
+    """The verdict to store for the token. A full update needs it; in a differential update, leaving it out removes
+    the token from the list.
+    `idTokenInfo` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

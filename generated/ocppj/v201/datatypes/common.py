@@ -30,228 +30,384 @@ class CustomData(Extension, frozen=True):
 
 
 class AdditionalInfo(Model, frozen=True):
+    """An extra identifier that travels with a token, for the CSMS to check as well. A receiver that does not know
+    its type may ignore it.
+    """
+
     additional_id_token: Annotated[str, Field(alias="additionalIdToken", max_length=36)]
-    """`additionalIdToken`: at most 36 characters."""
+    """The value of the extra identifier, to be read as `type` indicates. `additionalIdToken`: at most 36 characters."""
     type: Annotated[str, Field(alias="type", max_length=50)]
-    """`type`: at most 50 characters."""
+    """A label for what the extra identifier is. The parties have to agree on the labels beforehand.
+    `type`: at most 50 characters.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ChargingSchedulePeriod(Model, frozen=True):
+    """One step of a charging schedule: the rate that holds from its start until the next step begins."""
+
     limit: Annotated[float, Field(alias="limit")]
+    """The highest charging rate allowed, in total watts or amperes per phase as the schedule's `charging_rate_unit`
+    says. It may have one decimal place at most.
+    """
     start_period: Annotated[int, Field(alias="startPeriod")]
-    """`startPeriod` on the wire."""
+    """How many seconds into the schedule this period begins, which also ends the one before. The first period starts
+    at 0.
+    `startPeriod` on the wire.
+    """
     number_phases: Annotated[int | None, Field(alias="numberPhases")] = None
-    """`numberPhases` on the wire."""
+    """How many phases the vehicle may charge on. When absent, an AC EVSE assumes 3; leave it out for DC.
+    `numberPhases` on the wire.
+    """
     phase_to_use: Annotated[int | None, Field(alias="phaseToUse")] = None
-    """`phaseToUse` on the wire."""
+    """Which phase, 1 to 3, to charge on; when absent, the station picks. Set it only if `number_phases` is 1 and the
+    EVSE can switch phases.
+    `phaseToUse` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class EVSE(Model, frozen=True):
+    """Points to one EVSE, a part of the station that can charge one vehicle at a time, and optionally to one of its
+    connectors.
+    """
+
     id: Annotated[int, Field(alias="id")]
+    """The EVSE's number within the station, counting from 1."""
     connector_id: Annotated[int | None, Field(alias="connectorId")] = None
-    """`connectorId` on the wire."""
+    """The connector's number within this EVSE. Leave it out to mean the EVSE as a whole. `connectorId` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class RelativeTimeInterval(Model, frozen=True):
+    """A stretch of time given as an offset from the present instead of by the clock."""
+
     start: Annotated[int, Field(alias="start")]
+    """How many seconds from now the stretch begins."""
     duration: Annotated[int | None, Field(alias="duration")] = None
+    """How many seconds the stretch lasts."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class StatusInfo(Model, frozen=True):
+    """An explanation that accompanies the status in a response, such as why a request was refused."""
+
     reason_code: Annotated[str, Field(alias="reasonCode", max_length=20)]
-    """`reasonCode`: at most 20 characters."""
+    """A short, predefined code that names the cause. Case does not matter. `reasonCode`: at most 20 characters."""
     additional_info: Annotated[str | None, Field(alias="additionalInfo", max_length=512)] = None
-    """`additionalInfo`: at most 512 characters."""
+    """Free text that goes into more detail than the code. `additionalInfo`: at most 512 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class Variable(Model, frozen=True):
+    """Names one setting or reading of a component in the station's device model."""
+
     name: Annotated[str, Field(alias="name", max_length=50)]
-    """`name`: at most 50 characters."""
+    """What the variable is called, preferably one of the standardised names. Case does not matter, though CamelCase
+    is recommended.
+    `name`: at most 50 characters.
+    """
     instance: Annotated[str | None, Field(alias="instance", max_length=50)] = None
-    """`instance`: at most 50 characters."""
+    """Tells apart several variables of the same name on one component. Case does not matter.
+    `instance`: at most 50 characters.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class CertificateHashData(Model, frozen=True):
+    """Identifies a certificate by its serial number and hashes of its issuer, without sending the certificate
+    itself.
+    """
+
     hash_algorithm: Annotated[HashAlgorithmEnum, Field(alias="hashAlgorithm")]
-    """`hashAlgorithm` on the wire."""
+    """The function that produced `issuer_name_hash` and `issuer_key_hash`. `hashAlgorithm` on the wire."""
     issuer_key_hash: Annotated[str, Field(alias="issuerKeyHash", max_length=128)]
-    """`issuerKeyHash`: at most 128 characters."""
+    """A digest of the issuer's public key, taken over the key's DER value without its tag and length bytes.
+    `issuerKeyHash`: at most 128 characters.
+    """
     issuer_name_hash: Annotated[str, Field(alias="issuerNameHash", max_length=128)]
-    """`issuerNameHash`: at most 128 characters."""
+    """A digest of the issuer's distinguished name, taken over its DER bytes as they appear in this certificate.
+    `issuerNameHash`: at most 128 characters.
+    """
     serial_number: Annotated[str, Field(alias="serialNumber", max_length=40)]
-    """`serialNumber`: at most 40 characters."""
+    """The certificate's serial number in hexadecimal, with neither 0x nor zeros in front.
+    `serialNumber`: at most 40 characters.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class OCSPRequestData(Model, frozen=True):
+    """What is needed to ask an OCSP responder whether a certificate has been revoked."""
+
     hash_algorithm: Annotated[HashAlgorithmEnum, Field(alias="hashAlgorithm")]
-    """`hashAlgorithm` on the wire."""
+    """The function that produced `issuer_name_hash` and `issuer_key_hash`. `hashAlgorithm` on the wire."""
     issuer_key_hash: Annotated[str, Field(alias="issuerKeyHash", max_length=128)]
-    """`issuerKeyHash`: at most 128 characters."""
+    """A digest of the issuer's public key, taken over the key's DER value without its tag and length bytes.
+    `issuerKeyHash`: at most 128 characters.
+    """
     issuer_name_hash: Annotated[str, Field(alias="issuerNameHash", max_length=128)]
-    """`issuerNameHash`: at most 128 characters."""
+    """A digest of the issuer's distinguished name, taken over its DER bytes as they appear in this certificate.
+    `issuerNameHash`: at most 128 characters.
+    """
     responder_url: Annotated[str, Field(alias="responderURL", max_length=512)]
-    """`responderURL`: at most 512 characters."""
+    """The address of the OCSP service to ask. Case does not matter. `responderURL`: at most 512 characters."""
     serial_number: Annotated[str, Field(alias="serialNumber", max_length=40)]
-    """`serialNumber`: at most 40 characters."""
+    """The certificate's serial number in hexadecimal, with neither 0x nor zeros in front.
+    `serialNumber`: at most 40 characters.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class Cost(Model, frozen=True):
+    """One figure for what energy costs in an ISO 15118-2 sales tariff, as a relative price or in environmental
+    terms.
+    """
+
     amount: Annotated[int, Field(alias="amount")]
+    """The figure for each kWh, whether actual or an estimate, before `amount_multiplier` scales it."""
     cost_kind: Annotated[CostKindEnum, Field(alias="costKind")]
-    """`costKind` on the wire."""
+    """What `amount` measures, and so which unit it is in. `costKind` on the wire."""
     amount_multiplier: Annotated[int | None, Field(alias="amountMultiplier")] = None
-    """`amountMultiplier` on the wire."""
+    """The power of ten, from -3 to 3, that scales `amount`. `amountMultiplier` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class MessageContent(Model, frozen=True):
+    """Something for the station to show on its display, with its format and language."""
+
     content: Annotated[str, Field(alias="content", max_length=512)]
-    """`content`: at most 512 characters."""
+    """What to show, or where to fetch it from, as `format` indicates. `content`: at most 512 characters."""
     format: Annotated[MessageFormatEnum, Field(alias="format")]
+    """How the station should interpret `content`, for instance as plain text or as HTML."""
     language: Annotated[str | None, Field(alias="language", max_length=8)] = None
-    """`language`: at most 8 characters."""
+    """The language that the message is written in, as an RFC 5646 tag such as en-GB.
+    `language`: at most 8 characters.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class IdToken(Model, frozen=True):
+    """A credential that says who wants to charge, such as an RFID card's UID or an id issued by the CSMS."""
+
     id_token: Annotated[str, Field(alias="idToken", max_length=36)]
-    """`idToken`: at most 36 characters."""
+    """The credential's value, for instance a card's UID or a UUID. Case does not matter when comparing it.
+    `idToken`: at most 36 characters.
+    """
     type: Annotated[IdTokenEnum, Field(alias="type")]
+    """What sort of credential this is, and so how to read `id_token`."""
     additional_info: Annotated[Sequence[AdditionalInfo] | None, Field(alias="additionalInfo", min_length=1)] = None
-    """`additionalInfo`: 1 or more items."""
+    """Further identifiers for the CSMS to check along with the token. A receiver may ignore any whose type it does
+    not support.
+    `additionalInfo`: 1 or more items.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class Component(Model, frozen=True):
+    """Names a part of the station in the device model, either hardware or a logical function. Variables belong to
+    components.
+    """
+
     name: Annotated[str, Field(alias="name", max_length=50)]
-    """`name`: at most 50 characters."""
+    """What the component is called, preferably one of the standardised names. Case does not matter, though CamelCase
+    is recommended.
+    `name`: at most 50 characters.
+    """
     evse: Annotated[EVSE | None, Field(alias="evse")] = None
+    """The EVSE, and perhaps the connector, that the component belongs to. It is absent for a component of the
+    station as a whole.
+    """
     instance: Annotated[str | None, Field(alias="instance", max_length=50)] = None
-    """`instance`: at most 50 characters."""
+    """Tells apart several components of the same name. Case does not matter. `instance`: at most 50 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ConsumptionCost(Model, frozen=True):
+    """The costs for one band of consumption in an ISO 15118-2 sales tariff."""
+
     cost: Annotated[Sequence[Cost], Field(alias="cost", max_length=3, min_length=1)]
-    """`cost`: 1 or more items, at most 3 items."""
+    """What energy costs within this band, as a relative price, emissions or renewable share.
+    `cost`: 1 or more items, at most 3 items.
+    """
     start_value: Annotated[float, Field(alias="startValue")]
-    """`startValue` on the wire."""
+    """The consumption at which this band begins. It runs until the next band's start. `startValue` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class IdTokenInfo(Model, frozen=True):
+    """The CSMS's verdict on a token, with details such as its group, its priority and the driver's language."""
+
     status: Annotated[AuthorizationStatusEnum, Field(alias="status")]
+    """Whether the token's holder may charge and, if not, why."""
     cache_expiry_date_time: Annotated[datetime | None, Field(alias="cacheExpiryDateTime")] = None
-    """`cacheExpiryDateTime` on the wire."""
+    """When the station must stop trusting its cached copy of this verdict. It is not the card's own expiry, and
+    should not end charging that is under way.
+    `cacheExpiryDateTime` on the wire.
+    """
     charging_priority: Annotated[int | None, Field(alias="chargingPriority")] = None
-    """`chargingPriority` on the wire."""
+    """How much the operator favours this driver, from -9 (least) to 9 (most); absence means 0. A priority given
+    directly in a TransactionEvent response wins over it.
+    `chargingPriority` on the wire.
+    """
     evse_id: Annotated[Sequence[int] | None, Field(alias="evseId", min_length=1)] = None
-    """`evseId`: 1 or more items."""
+    """The only EVSEs at which the token may be used. When absent, it is good for the whole station.
+    `evseId`: 1 or more items.
+    """
     group_id_token: Annotated[IdToken | None, Field(alias="groupIdToken")] = None
-    """`groupIdToken` on the wire."""
+    """The group that the token belongs to. Tokens of one group can stand in for each other, for instance to stop a
+    transaction or take up a reservation.
+    `groupIdToken` on the wire.
+    """
     language1: Annotated[str | None, Field(alias="language1", max_length=8)] = None
-    """`language1`: at most 8 characters."""
+    """The language that the driver would most like on the display, as an RFC 5646 tag such as en-GB.
+    `language1`: at most 8 characters.
+    """
     language2: Annotated[str | None, Field(alias="language2", max_length=8)] = None
-    """`language2`: at most 8 characters."""
+    """The driver's fallback language, as an RFC 5646 tag. Give it only alongside `language1`, and make it a
+    different one.
+    `language2`: at most 8 characters.
+    """
     personal_message: Annotated[MessageContent | None, Field(alias="personalMessage")] = None
-    """`personalMessage` on the wire."""
+    """Text for the station to show this driver, such as a greeting or prices. `personalMessage` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ComponentVariable(Model, frozen=True):
+    """Picks out a component of the device model, and optionally one of its variables, for instance to choose what a
+    report covers.
+    """
+
     component: Annotated[Component, Field(alias="component")]
+    """The part of the station that is meant."""
     variable: Annotated[Variable | None, Field(alias="variable")] = None
+    """Narrows the choice to one variable of that component."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SalesTariffEntry(Model, frozen=True):
+    """How dear energy is during one stretch of time in an ISO 15118-2 sales tariff."""
+
     relative_time_interval: Annotated[RelativeTimeInterval, Field(alias="relativeTimeInterval")]
-    """`relativeTimeInterval` on the wire."""
+    """The stretch of time that this entry covers. `relativeTimeInterval` on the wire."""
     consumption_cost: Annotated[
         Sequence[ConsumptionCost] | None, Field(alias="consumptionCost", max_length=3, min_length=1)
     ] = None
-    """`consumptionCost`: 1 or more items, at most 3 items."""
+    """More detail for each band of consumption: relative prices, or other costs such as emissions.
+    `consumptionCost`: 1 or more items, at most 3 items.
+    """
     e_price_level: Annotated[int | None, Field(alias="ePriceLevel", ge=0)] = None
-    """`ePriceLevel`: at least 0."""
+    """A rank rather than an amount of money: the lower it is, the cheaper the energy. `ePriceLevel`: at least 0."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SalesTariff(Model, frozen=True):
+    """An ISO 15118-2 timetable from the driver's mobility provider that tells the vehicle when energy is cheaper or
+    dearer.
+    """
+
     id: Annotated[int, Field(alias="id")]
+    """The number by which this sales tariff is known during the charging session."""
     sales_tariff_entry: Annotated[
         Sequence[SalesTariffEntry], Field(alias="salesTariffEntry", max_length=1024, min_length=1)
     ]
-    """`salesTariffEntry`: 1 or more items, at most 1024 items."""
+    """The stretches of time that make up the tariff, each with how dear it is.
+    `salesTariffEntry`: 1 or more items, at most 1024 items.
+    """
     num_e_price_levels: Annotated[int | None, Field(alias="numEPriceLevels")] = None
-    """`numEPriceLevels` on the wire."""
+    """How many different price levels there are, counting all the offered sales tariffs together.
+    `numEPriceLevels` on the wire.
+    """
     sales_tariff_description: Annotated[str | None, Field(alias="salesTariffDescription", max_length=32)] = None
-    """`salesTariffDescription`: at most 32 characters."""
+    """A brief name for the tariff, suitable for a display. `salesTariffDescription`: at most 32 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ChargingSchedule(Model, frozen=True):
+    """A timetable of charging rates, made of periods that follow one another."""
+
     charging_rate_unit: Annotated[ChargingRateUnitEnum, Field(alias="chargingRateUnit")]
-    """`chargingRateUnit` on the wire."""
+    """Whether the schedule's rates are in watts or in amperes. `chargingRateUnit` on the wire."""
     charging_schedule_period: Annotated[
         Sequence[ChargingSchedulePeriod], Field(alias="chargingSchedulePeriod", max_length=1024, min_length=1)
     ]
-    """`chargingSchedulePeriod`: 1 or more items, at most 1024 items."""
+    """The steps of the timetable, earliest first. A station's PeriodsPerSchedule variable says how many it can take.
+    `chargingSchedulePeriod`: 1 or more items, at most 1024 items.
+    """
     id: Annotated[int, Field(alias="id")]
+    """A number by which other messages can refer to this schedule."""
     duration: Annotated[int | None, Field(alias="duration")] = None
+    """How many seconds the schedule lasts. When absent, the last period carries on without limit, or until the
+    transaction ends for a TxProfile.
+    """
     min_charging_rate: Annotated[float | None, Field(alias="minChargingRate")] = None
-    """`minChargingRate` on the wire."""
+    """The lowest rate that the vehicle supports, in `charging_rate_unit` to one decimal place at most. It helps
+    local smart charging to avoid inefficiently slow rates.
+    `minChargingRate` on the wire.
+    """
     sales_tariff: Annotated[SalesTariff | None, Field(alias="salesTariff")] = None
-    """`salesTariff` on the wire."""
+    """Price information that goes with the schedule, for a vehicle that uses ISO 15118-2. `salesTariff` on the wire."""
     start_schedule: Annotated[datetime | None, Field(alias="startSchedule")] = None
-    """`startSchedule` on the wire."""
+    """The moment from which the periods count. Absolute and Recurring profiles need it, and Relative ones leave it
+    out.
+    `startSchedule` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ChargingProfile(Model, frozen=True):
+    """A smart charging instruction: schedules of the power or current allowed over time, and the rules for when they
+    apply.
+    """
+
     charging_profile_kind: Annotated[ChargingProfileKindEnum, Field(alias="chargingProfileKind")]
-    """`chargingProfileKind` on the wire."""
+    """How the schedule is placed in time, for instance from a fixed moment or on a repeating cycle.
+    `chargingProfileKind` on the wire.
+    """
     charging_profile_purpose: Annotated[ChargingProfilePurposeEnum, Field(alias="chargingProfilePurpose")]
-    """`chargingProfilePurpose` on the wire."""
+    """The profile's role, such as capping the whole station or governing one transaction.
+    `chargingProfilePurpose` on the wire.
+    """
     charging_schedule: Annotated[
         Sequence[ChargingSchedule], Field(alias="chargingSchedule", max_length=3, min_length=1)
     ]
-    """`chargingSchedule`: 1 or more items, at most 3 items."""
+    """The timetable of rates, normally just one. Only a TxProfile in an ISO 15118 session may offer several for the
+    vehicle to choose between.
+    `chargingSchedule`: 1 or more items, at most 3 items.
+    """
     id: Annotated[int, Field(alias="id")]
+    """The number that identifies the profile in the station; sending a profile with the same number replaces it."""
     stack_level: Annotated[int, Field(alias="stackLevel")]
-    """`stackLevel` on the wire."""
+    """The profile's rank among those with the same purpose, from 0 upwards. Of those that are valid at the time, the
+    highest wins.
+    `stackLevel` on the wire.
+    """
     recurrency_kind: Annotated[RecurrencyKindEnum | None, Field(alias="recurrencyKind")] = None
-    """`recurrencyKind` on the wire."""
+    """For a Recurring profile, whether it begins again each day or each week. `recurrencyKind` on the wire."""
     transaction_id: Annotated[str | None, Field(alias="transactionId", max_length=36)] = None
-    """`transactionId`: at most 36 characters."""
+    """The transaction that a TxProfile governs. Give it only for that purpose, and only in SetChargingProfile.
+    `transactionId`: at most 36 characters.
+    """
     valid_from: Annotated[datetime | None, Field(alias="validFrom")] = None
-    """`validFrom` on the wire."""
+    """When the profile comes into force. Absence means as soon as the station has it. `validFrom` on the wire."""
     valid_to: Annotated[datetime | None, Field(alias="validTo")] = None
-    """`validTo` on the wire."""
+    """When the profile lapses. Without it, the profile stays until it is replaced or cleared. `validTo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

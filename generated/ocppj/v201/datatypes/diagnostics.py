@@ -20,90 +20,149 @@ from ..enums import (
 
 
 class LogParameters(Model, frozen=True):
+    """Where a log should be uploaded and which period it should cover."""
+
     remote_location: Annotated[str, Field(alias="remoteLocation", max_length=512)]
-    """`remoteLocation`: at most 512 characters."""
+    """The URL to which the station uploads the file. `remoteLocation`: at most 512 characters."""
     latest_timestamp: Annotated[datetime | None, Field(alias="latestTimestamp")] = None
-    """`latestTimestamp` on the wire."""
+    """The end of the period: entries after this time are left out. `latestTimestamp` on the wire."""
     oldest_timestamp: Annotated[datetime | None, Field(alias="oldestTimestamp")] = None
-    """`oldestTimestamp` on the wire."""
+    """The start of the period: entries before this time are left out. `oldestTimestamp` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class VariableMonitoring(Model, frozen=True):
+    """One monitor on a variable: a rule that makes the station report events about it."""
+
     id: Annotated[int, Field(alias="id")]
+    """The station's number for the monitor, used to replace or remove it. It may change when the station reboots."""
     severity: Annotated[int, Field(alias="severity")]
+    """How serious this monitor's events are: 0 danger, 1 hardware failure, 2 system failure, 3 critical, 4 error, 5
+    alert, 6 warning, 7 notice, 8 informational, 9 debug.
+    """
     transaction: Annotated[bool, Field(alias="transaction")]
+    """If true, the monitor works only during a transaction that involves the component."""
     type: Annotated[MonitorEnum, Field(alias="type")]
+    """What makes the monitor fire, which also decides what `value` means."""
     value: Annotated[float, Field(alias="value")]
+    """The threshold or the allowed change or, for a periodic monitor, the seconds between events. Which one depends
+    on `type`.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ClearMonitoringResult(Model, frozen=True):
+    """The outcome of removing one monitor with ClearVariableMonitoring."""
+
     id: Annotated[int, Field(alias="id")]
+    """The monitor from the request that this result is about."""
     status: Annotated[ClearMonitoringStatusEnum, Field(alias="status")]
+    """Whether the monitor was removed and, if not, why."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class EventData(Model, frozen=True):
+    """One event concerning a variable, such as a crossed threshold, a changed value or a periodic reading."""
+
     actual_value: Annotated[str, Field(alias="actualValue", max_length=2500)]
-    """`actualValue`: at most 2500 characters."""
+    """The variable's Actual value at the event, as text. It is left empty for a write-only variable.
+    `actualValue`: at most 2500 characters.
+    """
     component: Annotated[Component, Field(alias="component")]
+    """The part of the station that the event concerns."""
     event_id: Annotated[int, Field(alias="eventId")]
-    """`eventId` on the wire."""
+    """The station's number for this event, which other events can quote in `cause`. `eventId` on the wire."""
     event_notification_type: Annotated[EventNotificationEnum, Field(alias="eventNotificationType")]
-    """`eventNotificationType` on the wire."""
+    """Where the event came from: the firmware directly, or a hard-wired, preconfigured or custom monitor.
+    `eventNotificationType` on the wire.
+    """
     timestamp: Annotated[datetime, Field(alias="timestamp")]
+    """When the station produced this event report."""
     trigger: Annotated[EventTriggerEnum, Field(alias="trigger")]
+    """What kind of occurrence this is: an alert, a change of value or a periodic reading."""
     variable: Annotated[Variable, Field(alias="variable")]
+    """The variable of `component` that the event concerns."""
     cause: Annotated[int | None, Field(alias="cause")] = None
+    """The `event_id` of another event that is thought to have led to this one."""
     cleared: Annotated[bool | None, Field(alias="cleared")] = None
+    """True when the condition reported earlier is over, as when a value is back within its threshold."""
     tech_code: Annotated[str | None, Field(alias="techCode", max_length=50)] = None
-    """`techCode`: at most 50 characters."""
+    """The component's own error or diagnostic code. `techCode`: at most 50 characters."""
     tech_info: Annotated[str | None, Field(alias="techInfo", max_length=500)] = None
-    """`techInfo`: at most 500 characters."""
+    """Further diagnostic text from the component. `techInfo`: at most 500 characters."""
     transaction_id: Annotated[str | None, Field(alias="transactionId", max_length=36)] = None
-    """`transactionId`: at most 36 characters."""
+    """The transaction that the event relates to, if any. `transactionId`: at most 36 characters."""
     variable_monitoring_id: Annotated[int | None, Field(alias="variableMonitoringId")] = None
-    """`variableMonitoringId` on the wire."""
+    """The monitor that fired. A hard-wired notification has none. `variableMonitoringId` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class MonitoringData(Model, frozen=True):
+    """One variable and the monitors watching it, as listed in a monitoring report."""
+
     component: Annotated[Component, Field(alias="component")]
+    """The part of the station that owns the monitored variable."""
     variable: Annotated[Variable, Field(alias="variable")]
+    """The variable of `component` that is being watched."""
     variable_monitoring: Annotated[Sequence[VariableMonitoring], Field(alias="variableMonitoring", min_length=1)]
-    """`variableMonitoring`: 1 or more items."""
+    """The settings of each reported monitor on this variable. `variableMonitoring`: 1 or more items."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SetMonitoringData(Model, frozen=True):
+    """One monitor to create or replace: a rule that makes the station report events about a variable."""
+
     component: Annotated[Component, Field(alias="component")]
+    """The part of the station that owns the variable to watch."""
     severity: Annotated[int, Field(alias="severity")]
+    """How serious this monitor's events are: 0 danger, 1 hardware failure, 2 system failure, 3 critical, 4 error, 5
+    alert, 6 warning, 7 notice, 8 informational, 9 debug.
+    """
     type: Annotated[MonitorEnum, Field(alias="type")]
+    """What makes the monitor fire, which also decides what `value` means."""
     value: Annotated[float, Field(alias="value")]
+    """The threshold or the allowed change or, for a periodic monitor, the seconds between events. Which one depends
+    on `type`.
+    """
     variable: Annotated[Variable, Field(alias="variable")]
+    """The variable of `component` to watch."""
     id: Annotated[int | None, Field(alias="id")] = None
+    """The existing monitor to replace, which must be on the same component and variable. Leave it out for a new
+    monitor, which the station numbers itself.
+    """
     transaction: Annotated[bool | None, Field(alias="transaction")] = None
-    """`transaction`: absent means `false`."""
+    """If true, the monitor works only during a transaction that involves the component.
+    `transaction`: absent means `false`.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SetMonitoringResult(Model, frozen=True):
+    """The outcome of creating or replacing one monitor with SetVariableMonitoring."""
+
     component: Annotated[Component, Field(alias="component")]
+    """The component named in the request, repeated so that the result can be matched to it."""
     severity: Annotated[int, Field(alias="severity")]
+    """The severity of the monitor's events, from 0 (danger to life) to 9 (debugging)."""
     status: Annotated[SetMonitoringStatusEnum, Field(alias="status")]
+    """Whether the monitor was set and, if not, why."""
     type: Annotated[MonitorEnum, Field(alias="type")]
+    """The kind of monitor that this result is about."""
     variable: Annotated[Variable, Field(alias="variable")]
+    """The variable named in the request, repeated so that the result can be matched to it."""
     id: Annotated[int | None, Field(alias="id")] = None
+    """The station's number for the monitor, present only when `status` is Accepted. It may be reused once the
+    monitor is removed.
+    """
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

@@ -12,15 +12,25 @@ from ..datatypes.common import CustomData
 
 
 class Firmware(Model, frozen=True):
+    """A firmware image for the station: where to get it, when to download and install it, and how to verify it."""
+
     location: Annotated[str, Field(alias="location", max_length=512)]
-    """`location`: at most 512 characters."""
+    """The URI from which the station downloads the image. `location`: at most 512 characters."""
     retrieve_date_time: Annotated[datetime, Field(alias="retrieveDateTime")]
-    """`retrieveDateTime` on the wire."""
+    """The earliest time to start the download. `retrieveDateTime` on the wire."""
     install_date_time: Annotated[datetime | None, Field(alias="installDateTime")] = None
-    """`installDateTime` on the wire."""
+    """The earliest time to install the image. If absent, the station installs it as soon as it can after
+    downloading.
+    `installDateTime` on the wire.
+    """
     signature: Annotated[str | None, Field(alias="signature", max_length=800)] = None
-    """`signature`: at most 800 characters."""
+    """The digital signature over the whole firmware file, in Base64. It is needed for a secure update.
+    `signature`: at most 800 characters.
+    """
     signing_certificate: Annotated[str | None, Field(alias="signingCertificate", max_length=5500)] = None
-    """`signingCertificate`: at most 5500 characters."""
+    """The X.509 certificate, in PEM form, for checking `signature`. The station first validates it against the
+    manufacturer's root certificate.
+    `signingCertificate`: at most 5500 characters.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

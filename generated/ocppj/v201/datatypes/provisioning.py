@@ -24,170 +24,252 @@ from ..enums import (
 
 
 class Modem(Model, frozen=True):
+    """Identifies the SIM card with which a station reaches a mobile network."""
+
     iccid: Annotated[str | None, Field(alias="iccid", max_length=20)] = None
-    """`iccid`: at most 20 characters."""
+    """The serial number of the SIM card (Integrated Circuit Card Identifier). `iccid`: at most 20 characters."""
     imsi: Annotated[str | None, Field(alias="imsi", max_length=20)] = None
-    """`imsi`: at most 20 characters."""
+    """The subscriber number stored on the SIM card (International Mobile Subscriber Identity).
+    `imsi`: at most 20 characters.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class APN(Model, frozen=True):
+    """Access point settings that a station's modem needs to get onto a mobile data network."""
+
     apn: Annotated[str, Field(alias="apn", max_length=512)]
-    """`apn`: at most 512 characters."""
+    """The mobile network's access point name, given as a URL. `apn`: at most 512 characters."""
     apn_authentication: Annotated[APNAuthenticationEnum, Field(alias="apnAuthentication")]
-    """`apnAuthentication` on the wire."""
+    """How the modem logs in to the access point. `apnAuthentication` on the wire."""
     apn_password: Annotated[str | None, Field(alias="apnPassword", max_length=20)] = None
-    """`apnPassword`: at most 20 characters."""
+    """The password for logging in to the access point. `apnPassword`: at most 20 characters."""
     apn_user_name: Annotated[str | None, Field(alias="apnUserName", max_length=20)] = None
-    """`apnUserName`: at most 20 characters."""
+    """The account name for logging in to the access point. `apnUserName`: at most 20 characters."""
     preferred_network: Annotated[str | None, Field(alias="preferredNetwork", max_length=6)] = None
-    """`preferredNetwork`: at most 6 characters."""
+    """The mobile operator to try first: its country code (MCC) followed directly by its network code (MNC), such as
+    `20404`.
+    `preferredNetwork`: at most 6 characters.
+    """
     sim_pin: Annotated[int | None, Field(alias="simPin")] = None
-    """`simPin` on the wire."""
+    """The PIN that unlocks the SIM card. `simPin` on the wire."""
     use_only_preferred_network: Annotated[bool | None, Field(alias="useOnlyPreferredNetwork")] = None
-    """`useOnlyPreferredNetwork`: absent means `false`."""
+    """If true, the modem stays offline when `preferred_network` is unavailable instead of trying another operator.
+    `useOnlyPreferredNetwork`: absent means `false`.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class VariableCharacteristics(Model, frozen=True):
+    """The unchanging properties of a variable, such as its data type, unit and limits."""
+
     data_type: Annotated[DataEnum, Field(alias="dataType")]
-    """`dataType` on the wire."""
+    """How to interpret the variable's value, which always travels as a string. `dataType` on the wire."""
     supports_monitoring: Annotated[bool, Field(alias="supportsMonitoring")]
-    """`supportsMonitoring` on the wire."""
+    """True if monitors can be set on this variable. `supportsMonitoring` on the wire."""
     max_limit: Annotated[float | None, Field(alias="maxLimit")] = None
-    """`maxLimit` on the wire."""
+    """The highest value that a numeric variable can take. For a string or list it is the greatest length of the text
+    instead.
+    `maxLimit` on the wire.
+    """
     min_limit: Annotated[float | None, Field(alias="minLimit")] = None
-    """`minLimit` on the wire."""
+    """The lowest value that the variable can take. `minLimit` on the wire."""
     unit: Annotated[str | None, Field(alias="unit", max_length=16)] = None
-    """`unit`: at most 16 characters."""
+    """The unit in which the value is expressed. It must be given whenever the value has one.
+    `unit`: at most 16 characters.
+    """
     values_list: Annotated[str | None, Field(alias="valuesList", max_length=1000)] = None
-    """`valuesList`: at most 1000 characters."""
+    """The permitted choices, separated by commas. It must be given when `data_type` is OptionList, MemberList or
+    SequenceList.
+    `valuesList`: at most 1000 characters.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class VariableAttribute(Model, frozen=True):
+    """One of a variable's values, such as the present one or the target, and how it may be accessed."""
+
     constant: Annotated[bool | None, Field(alias="constant")] = None
-    """`constant`: absent means `false`."""
+    """True if the station itself never alters the value while it is running. `constant`: absent means `false`."""
     mutability: Annotated[MutabilityEnum | None, Field(alias="mutability")] = None
-    """`mutability`: absent means `"ReadWrite"`."""
+    """Whether the CSMS may read this value, write it, or both. `mutability`: absent means `"ReadWrite"`."""
     persistent: Annotated[bool | None, Field(alias="persistent")] = None
-    """`persistent`: absent means `false`."""
+    """True if the value survives a reboot or loss of power. `persistent`: absent means `false`."""
     type: Annotated[AttributeEnum | None, Field(alias="type")] = None
-    """`type`: absent means `"Actual"`."""
+    """Which of the variable's values this is. `type`: absent means `"Actual"`."""
     value: Annotated[str | None, Field(alias="value", max_length=2500)] = None
-    """`value`: at most 2500 characters."""
+    """The value as text. It is left out only for a write-only attribute. `value`: at most 2500 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class VPN(Model, frozen=True):
+    """The settings for a virtual private network through which the station reaches the CSMS."""
+
     key: Annotated[str, Field(alias="key", max_length=255)]
-    """`key`: at most 255 characters."""
+    """The secret that the station shares with the VPN server. `key`: at most 255 characters."""
     password: Annotated[str, Field(alias="password", max_length=20)]
-    """`password`: at most 20 characters."""
+    """The password that goes with `user`. `password`: at most 20 characters."""
     server: Annotated[str, Field(alias="server", max_length=512)]
-    """`server`: at most 512 characters."""
+    """The address at which the station reaches the VPN server. `server`: at most 512 characters."""
     type: Annotated[VPNEnum, Field(alias="type")]
+    """The tunnelling protocol to use."""
     user: Annotated[str, Field(alias="user", max_length=20)]
-    """`user`: at most 20 characters."""
+    """The account name for logging in to the VPN. `user`: at most 20 characters."""
     group: Annotated[str | None, Field(alias="group", max_length=20)] = None
-    """`group`: at most 20 characters."""
+    """The group name to use when logging in to the VPN. `group`: at most 20 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ChargingStation(Model, frozen=True):
+    """The make, model and other identifying details that a station gives in BootNotification."""
+
     model: Annotated[str, Field(alias="model", max_length=20)]
-    """`model`: at most 20 characters."""
+    """The vendor's model name for this kind of station. `model`: at most 20 characters."""
     vendor_name: Annotated[str, Field(alias="vendorName", max_length=50)]
-    """`vendorName`: at most 50 characters."""
+    """The name of the station's maker. It is not guaranteed to be unique. `vendorName`: at most 50 characters."""
     firmware_version: Annotated[str | None, Field(alias="firmwareVersion", max_length=50)] = None
-    """`firmwareVersion`: at most 50 characters."""
+    """The version of the firmware that the station is running. `firmwareVersion`: at most 50 characters."""
     modem: Annotated[Modem | None, Field(alias="modem")] = None
+    """Details of the SIM card in the station's mobile modem."""
     serial_number: Annotated[str | None, Field(alias="serialNumber", max_length=25)] = None
-    """`serialNumber`: at most 25 characters."""
+    """The vendor's identifier for this particular unit. Under security profile 3 the CSMS compares it with the
+    common name in the station's certificate.
+    `serialNumber`: at most 25 characters.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NetworkConnectionProfile(Model, frozen=True):
+    """One way for a station to reach a CSMS: the address, the network to use and the level of security."""
+
     message_timeout: Annotated[int, Field(alias="messageTimeout")]
-    """`messageTimeout` on the wire."""
+    """Seconds that the station waits on this connection before treating a message it sent as timed out. The standard
+    suggests starting with 30.
+    `messageTimeout` on the wire.
+    """
     ocpp_csms_url: Annotated[str, Field(alias="ocppCsmsUrl", max_length=512)]
-    """`ocppCsmsUrl`: at most 512 characters."""
+    """The WebSocket address of the CSMS. Leave off the station's identity, which the station adds to the end itself.
+    `ocppCsmsUrl`: at most 512 characters.
+    """
     ocpp_interface: Annotated[OCPPInterfaceEnum, Field(alias="ocppInterface")]
-    """`ocppInterface` on the wire."""
+    """The network interface to connect through. If it does not work, the station may try another.
+    `ocppInterface` on the wire.
+    """
     ocpp_transport: Annotated[OCPPTransportEnum, Field(alias="ocppTransport")]
-    """`ocppTransport` on the wire."""
+    """How messages are carried. OCPP 2.x works only with JSON. `ocppTransport` on the wire."""
     ocpp_version: Annotated[OCPPVersionEnum, Field(alias="ocppVersion")]
-    """`ocppVersion` on the wire."""
+    """Has no effect: the two sides settle on the OCPP version when the WebSocket opens. `ocppVersion` on the wire."""
     security_profile: Annotated[int, Field(alias="securityProfile")]
-    """`securityProfile` on the wire."""
+    """How the connection is secured: 1 is a password without TLS, 2 a password over TLS, and 3 TLS with a client
+    certificate. Stations normally refuse a downgrade.
+    `securityProfile` on the wire.
+    """
     apn: Annotated[APN | None, Field(alias="apn")] = None
+    """The access point settings, for a connection over a mobile network."""
     vpn: Annotated[VPN | None, Field(alias="vpn")] = None
+    """The VPN to set up, if the connection is to go through one."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetVariableData(Model, frozen=True):
+    """Names one value to read with GetVariables."""
+
     component: Annotated[Component, Field(alias="component")]
+    """The part of the station that owns the variable."""
     variable: Annotated[Variable, Field(alias="variable")]
+    """The variable of `component` to read."""
     attribute_type: Annotated[AttributeEnum | None, Field(alias="attributeType")] = None
-    """`attributeType`: absent means `"Actual"`."""
+    """Which of the variable's values to read, such as the present one or the target.
+    `attributeType`: absent means `"Actual"`.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetVariableResult(Model, frozen=True):
+    """The outcome of reading one value with GetVariables."""
+
     attribute_status: Annotated[GetVariableStatusEnum, Field(alias="attributeStatus")]
-    """`attributeStatus` on the wire."""
+    """Whether the value could be read and, if not, why. `attributeStatus` on the wire."""
     component: Annotated[Component, Field(alias="component")]
+    """The component named in the request, repeated so that the result can be matched to it."""
     variable: Annotated[Variable, Field(alias="variable")]
+    """The variable named in the request, repeated so that the result can be matched to it."""
     attribute_status_info: Annotated[StatusInfo | None, Field(alias="attributeStatusInfo")] = None
-    """`attributeStatusInfo` on the wire."""
+    """Further explanation of `attribute_status`. `attributeStatusInfo` on the wire."""
     attribute_type: Annotated[AttributeEnum | None, Field(alias="attributeType")] = None
-    """`attributeType`: absent means `"Actual"`."""
+    """Which of the variable's values this is, repeated from the request. `attributeType`: absent means `"Actual"`."""
     attribute_value: Annotated[str | None, Field(alias="attributeValue", max_length=2500)] = None
-    """`attributeValue`: at most 2500 characters."""
+    """The value as text, present when `attribute_status` is Accepted. An attribute that is supported but not yet set
+    gives an empty string.
+    `attributeValue`: at most 2500 characters.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ReportData(Model, frozen=True):
+    """One variable in a report, with its values and properties."""
+
     component: Annotated[Component, Field(alias="component")]
+    """The part of the station that owns the variable."""
     variable: Annotated[Variable, Field(alias="variable")]
+    """The variable of `component` that this entry describes."""
     variable_attribute: Annotated[
         Sequence[VariableAttribute], Field(alias="variableAttribute", max_length=4, min_length=1)
     ]
-    """`variableAttribute`: 1 or more items, at most 4 items."""
+    """The variable's values, one entry for each attribute it supports, such as Actual or Target.
+    `variableAttribute`: 1 or more items, at most 4 items.
+    """
     variable_characteristics: Annotated[VariableCharacteristics | None, Field(alias="variableCharacteristics")] = None
-    """`variableCharacteristics` on the wire."""
+    """The variable's unchanging properties, such as its data type, unit and limits.
+    `variableCharacteristics` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SetVariableData(Model, frozen=True):
+    """One value to write with SetVariables."""
+
     attribute_value: Annotated[str, Field(alias="attributeValue", max_length=1000)]
-    """`attributeValue`: at most 1000 characters."""
+    """The new value, written as text whatever the variable's data type; an empty string is allowed. The variable
+    ConfigurationValueSize may cap its size.
+    `attributeValue`: at most 1000 characters.
+    """
     component: Annotated[Component, Field(alias="component")]
+    """The part of the station that owns the variable."""
     variable: Annotated[Variable, Field(alias="variable")]
+    """The variable of `component` to change."""
     attribute_type: Annotated[AttributeEnum | None, Field(alias="attributeType")] = None
-    """`attributeType`: absent means `"Actual"`."""
+    """Which of the variable's values to write, such as the present one or the target.
+    `attributeType`: absent means `"Actual"`.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SetVariableResult(Model, frozen=True):
+    """The outcome of writing one value with SetVariables."""
+
     attribute_status: Annotated[SetVariableStatusEnum, Field(alias="attributeStatus")]
-    """`attributeStatus` on the wire."""
+    """Whether the value was written and, if not, why. `attributeStatus` on the wire."""
     component: Annotated[Component, Field(alias="component")]
+    """The component named in the request, repeated so that the result can be matched to it."""
     variable: Annotated[Variable, Field(alias="variable")]
+    """The variable named in the request, repeated so that the result can be matched to it."""
     attribute_status_info: Annotated[StatusInfo | None, Field(alias="attributeStatusInfo")] = None
-    """`attributeStatusInfo` on the wire."""
+    """Further explanation of `attribute_status`. `attributeStatusInfo` on the wire."""
     attribute_type: Annotated[AttributeEnum | None, Field(alias="attributeType")] = None
-    """`attributeType`: absent means `"Actual"`."""
+    """Which of the variable's values this is about, repeated from the request.
+    `attributeType`: absent means `"Actual"`.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

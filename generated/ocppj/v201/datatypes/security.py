@@ -13,13 +13,21 @@ from ..enums import GetCertificateIdUseEnum
 
 
 class CertificateHashDataChain(Model, frozen=True):
+    """Identifies one certificate installed on the station, along with any certificates listed under it."""
+
     certificate_hash_data: Annotated[CertificateHashData, Field(alias="certificateHashData")]
-    """`certificateHashData` on the wire."""
+    """The hashes and serial number that identify the certificate. DeleteCertificate refers to a certificate by the
+    same data.
+    `certificateHashData` on the wire.
+    """
     certificate_type: Annotated[GetCertificateIdUseEnum, Field(alias="certificateType")]
-    """`certificateType` on the wire."""
+    """What the station uses this certificate for. `certificateType` on the wire."""
     child_certificate_hash_data: Annotated[
         Sequence[CertificateHashData] | None, Field(alias="childCertificateHashData", max_length=4, min_length=1)
     ] = None
-    """`childCertificateHashData`: 1 or more items, at most 4 items."""
+    """The other certificates of the chain. For a V2GCertificateChain these are the intermediate (sub-CA)
+    certificates that go with the station's own.
+    `childCertificateHashData`: 1 or more items, at most 4 items.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

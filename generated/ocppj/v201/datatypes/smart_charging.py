@@ -14,98 +14,143 @@ from ..enums import ChargingLimitSourceEnum, ChargingProfilePurposeEnum, Chargin
 
 
 class ACChargingParameters(Model, frozen=True):
+    """The energy that an EV wants and its electrical limits, as it reports them for AC charging under ISO 15118-2."""
+
     energy_amount: Annotated[int, Field(alias="energyAmount")]
-    """`energyAmount` on the wire."""
+    """How much energy the EV wants, in Wh, counting what preconditioning will use. `energyAmount` on the wire."""
     ev_max_current: Annotated[int, Field(alias="evMaxCurrent")]
-    """`evMaxCurrent` on the wire."""
+    """The highest current that the EV and its cable can take, in A per phase. `evMaxCurrent` on the wire."""
     ev_max_voltage: Annotated[int, Field(alias="evMaxVoltage")]
-    """`evMaxVoltage` on the wire."""
+    """The highest voltage that the EV can take, in V. `evMaxVoltage` on the wire."""
     ev_min_current: Annotated[int, Field(alias="evMinCurrent")]
-    """`evMinCurrent` on the wire."""
+    """The lowest current at which the EV can charge, in A per phase. `evMinCurrent` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class DCChargingParameters(Model, frozen=True):
+    """The state of an EV's battery, the energy it wants and its electrical limits, as it reports them for DC
+    charging under ISO 15118-2.
+    """
+
     ev_max_current: Annotated[int, Field(alias="evMaxCurrent")]
-    """`evMaxCurrent` on the wire."""
+    """The highest current that the EV and its cable can take, in A. `evMaxCurrent` on the wire."""
     ev_max_voltage: Annotated[int, Field(alias="evMaxVoltage")]
-    """`evMaxVoltage` on the wire."""
+    """The highest voltage that the EV can take, in V. `evMaxVoltage` on the wire."""
     bulk_soc: Annotated[int | None, Field(alias="bulkSoC", ge=0, le=100)] = None
-    """`bulkSoC`: at least 0, at most 100."""
+    """The state of charge, in percent, where the EV regards fast charging as over.
+    `bulkSoC`: at least 0, at most 100.
+    """
     energy_amount: Annotated[int | None, Field(alias="energyAmount")] = None
-    """`energyAmount` on the wire."""
+    """How much energy the EV wants, in Wh, counting what preconditioning will use. `energyAmount` on the wire."""
     ev_energy_capacity: Annotated[int | None, Field(alias="evEnergyCapacity")] = None
-    """`evEnergyCapacity` on the wire."""
+    """How much energy the EV's battery holds when full, in Wh. `evEnergyCapacity` on the wire."""
     ev_max_power: Annotated[int | None, Field(alias="evMaxPower")] = None
-    """`evMaxPower` on the wire."""
+    """The highest power that the EV can take, in W. The standard's text requires it for DC charging, though the
+    schema does not.
+    `evMaxPower` on the wire.
+    """
     full_soc: Annotated[int | None, Field(alias="fullSoC", ge=0, le=100)] = None
-    """`fullSoC`: at least 0, at most 100."""
+    """The state of charge, in percent, that the EV counts as full. `fullSoC`: at least 0, at most 100."""
     state_of_charge: Annotated[int | None, Field(alias="stateOfCharge", ge=0, le=100)] = None
-    """`stateOfCharge`: at least 0, at most 100."""
+    """How full the battery is now, in percent. `stateOfCharge`: at least 0, at most 100."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ChargingLimit(Model, frozen=True):
+    """Where an externally imposed charging limit comes from, and whether the grid depends on it."""
+
     charging_limit_source: Annotated[ChargingLimitSourceEnum, Field(alias="chargingLimitSource")]
-    """`chargingLimitSource` on the wire."""
+    """Who imposed the limit, such as EMS (an energy management system) or SO (a grid operator). It is never CSO
+    here.
+    `chargingLimitSource` on the wire.
+    """
     is_grid_critical: Annotated[bool | None, Field(alias="isGridCritical")] = None
-    """`isGridCritical` on the wire."""
+    """True if keeping to this limit is critical to the grid. `isGridCritical` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ChargingProfileCriterion(Model, frozen=True):
+    """The filter of GetChargingProfiles; a profile must match every field given. Give either profile ids or at least
+    one of the other criteria.
+    """
+
     charging_limit_source: Annotated[
         Sequence[ChargingLimitSourceEnum] | None, Field(alias="chargingLimitSource", max_length=4, min_length=1)
     ] = None
-    """`chargingLimitSource`: 1 or more items, at most 4 items."""
+    """Selects profiles that come from any of these parties, such as CSO (the operator) or EMS (an energy management
+    system). If absent, any source matches.
+    `chargingLimitSource`: 1 or more items, at most 4 items.
+    """
     charging_profile_id: Annotated[Sequence[int] | None, Field(alias="chargingProfileId", min_length=1)] = None
-    """`chargingProfileId`: 1 or more items."""
+    """Selects profiles with any of these ids; if absent, any id matches. List no more ids than the station can hold
+    profiles.
+    `chargingProfileId`: 1 or more items.
+    """
     charging_profile_purpose: Annotated[ChargingProfilePurposeEnum | None, Field(alias="chargingProfilePurpose")] = None
-    """`chargingProfilePurpose` on the wire."""
+    """Selects profiles with this purpose. If absent, any purpose matches. `chargingProfilePurpose` on the wire."""
     stack_level: Annotated[int | None, Field(alias="stackLevel")] = None
-    """`stackLevel` on the wire."""
+    """Selects profiles at this stack level. If absent, any level matches. `stackLevel` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ClearChargingProfile(Model, frozen=True):
+    """The filter of ClearChargingProfile; a profile is removed if it matches every field given."""
+
     charging_profile_purpose: Annotated[ChargingProfilePurposeEnum | None, Field(alias="chargingProfilePurpose")] = None
-    """`chargingProfilePurpose` on the wire."""
+    """Removes only profiles with this purpose, which must not be ChargingStationExternalConstraints. If absent, any
+    other purpose matches.
+    `chargingProfilePurpose` on the wire.
+    """
     evse_id: Annotated[int | None, Field(alias="evseId")] = None
-    """`evseId` on the wire."""
+    """Removes only the profiles of this EVSE; 0 means those set on the station as a whole. If absent, profiles match
+    wherever they are.
+    `evseId` on the wire.
+    """
     stack_level: Annotated[int | None, Field(alias="stackLevel")] = None
-    """`stackLevel` on the wire."""
+    """Removes only profiles at this stack level. If absent, any level matches. `stackLevel` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class CompositeSchedule(Model, frozen=True):
+    """The one schedule that results when the station merges all the charging profiles and limits that apply."""
+
     charging_rate_unit: Annotated[ChargingRateUnitEnum, Field(alias="chargingRateUnit")]
-    """`chargingRateUnit` on the wire."""
+    """Whether the periods give power (W) or current (A). `chargingRateUnit` on the wire."""
     charging_schedule_period: Annotated[
         Sequence[ChargingSchedulePeriod], Field(alias="chargingSchedulePeriod", min_length=1)
     ]
-    """`chargingSchedulePeriod`: 1 or more items."""
+    """The successive periods, each with the most power or current allowed during it.
+    `chargingSchedulePeriod`: 1 or more items.
+    """
     duration: Annotated[int, Field(alias="duration")]
+    """How many seconds the schedule covers."""
     evse_id: Annotated[int, Field(alias="evseId")]
-    """`evseId` on the wire."""
+    """The EVSE that the schedule is for; 0 means the station's grid connection as a whole. `evseId` on the wire."""
     schedule_start: Annotated[datetime, Field(alias="scheduleStart")]
-    """`scheduleStart` on the wire."""
+    """The moment that the schedule begins, from which its periods count their seconds. `scheduleStart` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ChargingNeeds(Model, frozen=True):
+    """What an EV has told the station that it needs, from which the CSMS can plan a charging profile."""
+
     requested_energy_transfer: Annotated[EnergyTransferModeEnum, Field(alias="requestedEnergyTransfer")]
-    """`requestedEnergyTransfer` on the wire."""
+    """The kind of energy transfer that the EV wants, such as DC or three-phase AC.
+    `requestedEnergyTransfer` on the wire.
+    """
     ac_charging_parameters: Annotated[ACChargingParameters | None, Field(alias="acChargingParameters")] = None
-    """`acChargingParameters` on the wire."""
+    """The EV's energy request and limits for AC charging under ISO 15118-2. `acChargingParameters` on the wire."""
     dc_charging_parameters: Annotated[DCChargingParameters | None, Field(alias="dcChargingParameters")] = None
-    """`dcChargingParameters` on the wire."""
+    """The EV's battery state, energy request and limits for DC charging under ISO 15118-2.
+    `dcChargingParameters` on the wire.
+    """
     departure_time: Annotated[datetime | None, Field(alias="departureTime")] = None
-    """`departureTime` on the wire."""
+    """When the EV is expected to leave. `departureTime` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

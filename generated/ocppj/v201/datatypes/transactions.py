@@ -14,62 +14,109 @@ from ..enums import ChargingStateEnum, LocationEnum, MeasurandEnum, PhaseEnum, R
 
 
 class SignedMeterValue(Model, frozen=True):
+    """A meter reading with a digital signature, so that others can check it has not been altered."""
+
     encoding_method: Annotated[str, Field(alias="encodingMethod", max_length=50)]
-    """`encodingMethod`: at most 50 characters."""
+    """How the meter's data was encoded before it was signed. `encodingMethod`: at most 50 characters."""
     public_key: Annotated[str, Field(alias="publicKey", max_length=2500)]
-    """`publicKey`: at most 2500 characters."""
+    """The key for checking the signature, in Base64. It is an empty string if the PublicKeyWithSignedMeterValue
+    variable says not to send it.
+    `publicKey`: at most 2500 characters.
+    """
     signed_meter_data: Annotated[str, Field(alias="signedMeterData", max_length=2500)]
-    """`signedMeterData`: at most 2500 characters."""
+    """What the meter signed, in Base64. Besides the reading it may hold such things as times or a customer
+    reference.
+    `signedMeterData`: at most 2500 characters.
+    """
     signing_method: Annotated[str, Field(alias="signingMethod", max_length=50)]
-    """`signingMethod`: at most 50 characters."""
+    """The algorithm that produced the signature. `signingMethod`: at most 50 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class UnitOfMeasure(Model, frozen=True):
+    """The unit of a meter reading, and a power of ten that scales it."""
+
     multiplier: Annotated[int | None, Field(alias="multiplier")] = None
-    """`multiplier`: absent means `0`."""
+    """The power of ten to multiply the reading by, so 3 means a thousand times. The unit stays as it is.
+    `multiplier`: absent means `0`.
+    """
     unit: Annotated[str | None, Field(alias="unit", max_length=20)] = None
-    """`unit`: at most 20 characters, absent means `"Wh"`."""
+    """The unit's symbol, taken from the standard's list of units. A custom one is allowed only where none of those
+    fits.
+    `unit`: at most 20 characters, absent means `"Wh"`.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class Transaction(Model, frozen=True):
+    """The identity and present state of a transaction, as reported in TransactionEvent."""
+
     transaction_id: Annotated[str, Field(alias="transactionId", max_length=36)]
-    """`transactionId`: at most 36 characters."""
+    """The id that the station gave the transaction. All the transaction's events carry the same one.
+    `transactionId`: at most 36 characters.
+    """
     charging_state: Annotated[ChargingStateEnum | None, Field(alias="chargingState")] = None
-    """`chargingState` on the wire."""
+    """Whether energy is flowing and, if not, why. It has to be sent whenever it has changed.
+    `chargingState` on the wire.
+    """
     remote_start_id: Annotated[int | None, Field(alias="remoteStartId")] = None
-    """`remoteStartId` on the wire."""
+    """The id from the RequestStartTransaction behind this transaction, which lets the CSMS link the two.
+    `remoteStartId` on the wire.
+    """
     stopped_reason: Annotated[ReasonEnum | None, Field(alias="stoppedReason")] = None
-    """`stoppedReason` on the wire."""
+    """What first set the ending of the transaction in motion. If the transaction ends without one, the reason is
+    Local.
+    `stoppedReason` on the wire.
+    """
     time_spent_charging: Annotated[int | None, Field(alias="timeSpentCharging")] = None
-    """`timeSpentCharging` on the wire."""
+    """The seconds for which the vehicle actually received energy, which may be fewer than the transaction has
+    lasted.
+    `timeSpentCharging` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SampledValue(Model, frozen=True):
+    """One meter reading and what it measures. With only `value` set, it is the meter's running total of imported
+    energy in Wh.
+    """
+
     value: Annotated[float, Field(alias="value")]
+    """The number that was read, in the unit and scale given by `unit_of_measure`."""
     context: Annotated[ReadingContextEnum | None, Field(alias="context")] = None
-    """`context`: absent means `"Sample.Periodic"`."""
+    """The occasion for the reading. When absent, it is a regular sample (Sample.Periodic).
+    `context`: absent means `"Sample.Periodic"`.
+    """
     location: Annotated[LocationEnum | None, Field(alias="location")] = None
-    """`location`: absent means `"Outlet"`."""
+    """Where the reading was taken. When absent, it was at the connector (Outlet).
+    `location`: absent means `"Outlet"`.
+    """
     measurand: Annotated[MeasurandEnum | None, Field(alias="measurand")] = None
-    """`measurand`: absent means `"Energy.Active.Import.Register"`."""
+    """The quantity that was read. When absent, it is the running total of imported energy
+    (Energy.Active.Import.Register).
+    `measurand`: absent means `"Energy.Active.Import.Register"`.
+    """
     phase: Annotated[PhaseEnum | None, Field(alias="phase")] = None
+    """The conductor or pair of conductors that was measured. When absent, the reading covers all phases together."""
     signed_meter_value: Annotated[SignedMeterValue | None, Field(alias="signedMeterValue")] = None
-    """`signedMeterValue` on the wire."""
+    """The reading in digitally signed form, with what is needed to check it. `signedMeterValue` on the wire."""
     unit_of_measure: Annotated[UnitOfMeasure | None, Field(alias="unitOfMeasure")] = None
-    """`unitOfMeasure` on the wire."""
+    """The unit of `value`, and a power of ten that scales it. When absent, energy is in Wh.
+    `unitOfMeasure` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class MeterValue(Model, frozen=True):
+    """A set of meter readings that were all taken at one moment."""
+
     sampled_value: Annotated[Sequence[SampledValue], Field(alias="sampledValue", min_length=1)]
-    """`sampledValue`: 1 or more items."""
+    """The readings, for instance one for each quantity or phase. `sampledValue`: 1 or more items."""
     timestamp: Annotated[datetime, Field(alias="timestamp")]
+    """When the readings were taken."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

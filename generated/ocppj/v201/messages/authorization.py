@@ -18,11 +18,15 @@ class AuthorizeResponse(Model, frozen=True):
     """The answer to `AuthorizeRequest`."""
 
     id_token_info: Annotated[IdTokenInfo, Field(alias="idTokenInfo")]
-    """`idTokenInfo` on the wire."""
+    """The CSMS's verdict on the token, with details such as its group and how long to cache it.
+    `idTokenInfo` on the wire.
+    """
     certificate_status: Annotated[AuthorizeCertificateStatusEnum | None, Field(alias="certificateStatus")] = None
-    """`certificateStatus` on the wire."""
+    """What the CSMS found on checking the vehicle's contract certificates, if the request involved any.
+    `certificateStatus` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class AuthorizeRequest(Model, FromStation[V201, AuthorizeResponse], frozen=True):
@@ -32,25 +36,32 @@ class AuthorizeRequest(Model, FromStation[V201, AuthorizeResponse], frozen=True)
     """
 
     id_token: Annotated[IdToken, Field(alias="idToken")]
-    """`idToken` on the wire."""
+    """The credential that the station wants the CSMS to rule on. `idToken` on the wire."""
     certificate: Annotated[str | None, Field(alias="certificate", max_length=5500)] = None
-    """`certificate`: at most 5500 characters."""
+    """The vehicle's contract certificate chain as PEM, leaf first and without the root. The station sends it when it
+    cannot validate the chain and leaves that to the CSMS.
+    `certificate`: at most 5500 characters.
+    """
     iso15118_certificate_hash_data: Annotated[
         Sequence[OCSPRequestData] | None, Field(alias="iso15118CertificateHashData", max_length=4, min_length=1)
     ] = None
-    """`iso15118CertificateHashData`: 1 or more items, at most 4 items."""
+    """What the CSMS needs to check by OCSP that the vehicle's contract certificates are not revoked. It can be left
+    out when `certificate` is sent.
+    `iso15118CertificateHashData`: 1 or more items, at most 4 items.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ClearCacheResponse(Model, frozen=True):
     """The answer to `ClearCacheRequest`."""
 
     status: Annotated[ClearCacheStatusEnum, Field(alias="status")]
+    """Whether the station emptied its cache of earlier authorisation results."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ClearCacheRequest(Model, FromCsms[V201, ClearCacheResponse], frozen=True):
@@ -60,16 +71,19 @@ class ClearCacheRequest(Model, FromCsms[V201, ClearCacheResponse], frozen=True):
     """
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetLocalListVersionResponse(Model, frozen=True):
     """The answer to `GetLocalListVersionRequest`."""
 
     version_number: Annotated[int, Field(alias="versionNumber")]
-    """`versionNumber` on the wire."""
+    """The version of the local authorisation list that the station holds. It is 0 if the list is disabled or none
+    has been sent yet.
+    `versionNumber` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetLocalListVersionRequest(Model, FromCsms[V201, GetLocalListVersionResponse], frozen=True):
@@ -79,17 +93,18 @@ class GetLocalListVersionRequest(Model, FromCsms[V201, GetLocalListVersionRespon
     """
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SendLocalListResponse(Model, frozen=True):
     """The answer to `SendLocalListRequest`."""
 
     status: Annotated[SendLocalListStatusEnum, Field(alias="status")]
+    """Whether the update is now in the station's local authorisation list."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SendLocalListRequest(Model, FromCsms[V201, SendLocalListResponse], frozen=True):
@@ -99,12 +114,18 @@ class SendLocalListRequest(Model, FromCsms[V201, SendLocalListResponse], frozen=
     """
 
     update_type: Annotated[UpdateEnum, Field(alias="updateType")]
-    """`updateType` on the wire."""
+    """Whether the entries replace the station's list or amend it. `updateType` on the wire."""
     version_number: Annotated[int, Field(alias="versionNumber")]
-    """`versionNumber` on the wire."""
+    """The version that the list will have after this update. It must be above 0 and, for a differential update,
+    above the station's present version.
+    `versionNumber` on the wire.
+    """
     local_authorization_list: Annotated[
         Sequence[AuthorizationData] | None, Field(alias="localAuthorizationList", min_length=1)
     ] = None
-    """`localAuthorizationList`: 1 or more items."""
+    """The entries, with no token appearing twice. Without any, a full update empties the list and a differential one
+    leaves its entries alone.
+    `localAuthorizationList`: 1 or more items.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

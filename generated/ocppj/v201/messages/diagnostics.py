@@ -37,9 +37,9 @@ class ClearVariableMonitoringResponse(Model, frozen=True):
     clear_monitoring_result: Annotated[
         Sequence[ClearMonitoringResult], Field(alias="clearMonitoringResult", min_length=1)
     ]
-    """`clearMonitoringResult`: 1 or more items."""
+    """One outcome for each monitor ID in the request. `clearMonitoringResult`: 1 or more items."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ClearVariableMonitoringRequest(Model, FromCsms[V201, ClearVariableMonitoringResponse], frozen=True):
@@ -49,19 +49,23 @@ class ClearVariableMonitoringRequest(Model, FromCsms[V201, ClearVariableMonitori
     """
 
     id: Annotated[Sequence[int], Field(alias="id", min_length=1)]
-    """`id`: 1 or more items."""
+    """The IDs of the monitors to remove. The station's ItemsPerMessage variable for this action limits how many fit
+    in one request.
+    `id`: 1 or more items.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class CustomerInformationResponse(Model, frozen=True):
     """The answer to `CustomerInformationRequest`."""
 
     status: Annotated[CustomerInformationStatusEnum, Field(alias="status")]
+    """Whether the station will report or erase the customer's data as asked."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class CustomerInformationRequest(Model, FromCsms[V201, CustomerInformationResponse], frozen=True):
@@ -71,29 +75,46 @@ class CustomerInformationRequest(Model, FromCsms[V201, CustomerInformationRespon
     """
 
     clear: Annotated[bool, Field(alias="clear")]
+    """If true, the station erases what it has stored about the customer, apart from entries in the local
+    authorisation list.
+    """
     report: Annotated[bool, Field(alias="report")]
+    """If true, the station sends what it has stored about the customer in NotifyCustomerInformation messages."""
     request_id: Annotated[int, Field(alias="requestId")]
-    """`requestId` on the wire."""
+    """A number chosen by the CSMS to tie the resulting NotifyCustomerInformation messages to this request.
+    `requestId` on the wire.
+    """
     customer_certificate: Annotated[CertificateHashData | None, Field(alias="customerCertificate")] = None
-    """`customerCertificate` on the wire."""
+    """Identifies the customer by a certificate. Give exactly one of this, `id_token` and `customer_identifier`.
+    `customerCertificate` on the wire.
+    """
     customer_identifier: Annotated[str | None, Field(alias="customerIdentifier", max_length=64)] = None
-    """`customerIdentifier`: at most 64 characters."""
+    """Identifies the customer in some other, perhaps vendor-specific, way. Give exactly one of this, `id_token` and
+    `customer_certificate`.
+    `customerIdentifier`: at most 64 characters.
+    """
     id_token: Annotated[IdToken | None, Field(alias="idToken")] = None
-    """`idToken` on the wire."""
+    """Identifies the customer by an authorisation token. Give exactly one of this, `customer_certificate` and
+    `customer_identifier`.
+    `idToken` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetLogResponse(Model, frozen=True):
     """The answer to `GetLogRequest`."""
 
     status: Annotated[LogStatusEnum, Field(alias="status")]
+    """Whether the station will upload the log. Progress follows in LogStatusNotification."""
     filename: Annotated[str | None, Field(alias="filename", max_length=255)] = None
-    """`filename`: at most 255 characters."""
+    """What the uploaded file will be called. It is absent if the station has nothing to upload.
+    `filename`: at most 255 characters.
+    """
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetLogRequest(Model, FromCsms[V201, GetLogResponse], frozen=True):
@@ -103,25 +124,34 @@ class GetLogRequest(Model, FromCsms[V201, GetLogResponse], frozen=True):
     """
 
     log: Annotated[LogParameters, Field(alias="log")]
+    """Where to upload the log and which period it should cover."""
     log_type: Annotated[LogEnum, Field(alias="logType")]
-    """`logType` on the wire."""
+    """Which of the station's logs to upload. `logType` on the wire."""
     request_id: Annotated[int, Field(alias="requestId")]
-    """`requestId` on the wire."""
+    """A number chosen by the CSMS, which the station repeats in every LogStatusNotification about this upload.
+    `requestId` on the wire.
+    """
     retries: Annotated[int | None, Field(alias="retries")] = None
+    """How many further attempts to make after a failed upload; 0 means none. If absent, the station chooses."""
     retry_interval: Annotated[int | None, Field(alias="retryInterval")] = None
-    """`retryInterval` on the wire."""
+    """Seconds to wait before attempting the upload again. If absent, the station chooses.
+    `retryInterval` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetMonitoringReportResponse(Model, frozen=True):
     """The answer to `GetMonitoringReportRequest`."""
 
     status: Annotated[GenericDeviceModelStatusEnum, Field(alias="status")]
+    """Whether the station will produce the report. The content follows separately in NotifyMonitoringReport
+    messages.
+    """
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetMonitoringReportRequest(Model, FromCsms[V201, GetMonitoringReportResponse], frozen=True):
@@ -131,24 +161,31 @@ class GetMonitoringReportRequest(Model, FromCsms[V201, GetMonitoringReportRespon
     """
 
     request_id: Annotated[int, Field(alias="requestId")]
-    """`requestId` on the wire."""
+    """A number chosen by the CSMS, which the station repeats in every NotifyMonitoringReport message of this report.
+    `requestId` on the wire.
+    """
     component_variable: Annotated[
         Sequence[ComponentVariable] | None, Field(alias="componentVariable", min_length=1)
     ] = None
-    """`componentVariable`: 1 or more items."""
+    """Limits the report to monitors on these components and variables. If this and `monitoring_criteria` are both
+    absent, every monitor is reported.
+    `componentVariable`: 1 or more items.
+    """
     monitoring_criteria: Annotated[
         Sequence[MonitoringCriterionEnum] | None, Field(alias="monitoringCriteria", max_length=3, min_length=1)
     ] = None
-    """`monitoringCriteria`: 1 or more items, at most 3 items."""
+    """Limits the report to these kinds of monitor. If absent, any kind matches.
+    `monitoringCriteria`: 1 or more items, at most 3 items.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class LogStatusNotificationResponse(Model, frozen=True):
     """The answer to `LogStatusNotificationRequest`."""
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class LogStatusNotificationRequest(Model, FromStation[V201, LogStatusNotificationResponse], frozen=True):
@@ -158,17 +195,21 @@ class LogStatusNotificationRequest(Model, FromStation[V201, LogStatusNotificatio
     """
 
     status: Annotated[UploadLogStatusEnum, Field(alias="status")]
+    """The stage that the upload has reached, or why it failed."""
     request_id: Annotated[int | None, Field(alias="requestId")] = None
-    """`requestId` on the wire."""
+    """Repeats the ID from the GetLog request. It may be left out only when answering TriggerMessage while no upload
+    is under way.
+    `requestId` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyCustomerInformationResponse(Model, frozen=True):
     """The answer to `NotifyCustomerInformationRequest`."""
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyCustomerInformationRequest(Model, FromStation[V201, NotifyCustomerInformationResponse], frozen=True):
@@ -178,24 +219,26 @@ class NotifyCustomerInformationRequest(Model, FromStation[V201, NotifyCustomerIn
     """
 
     data: Annotated[str, Field(alias="data", max_length=512)]
-    """`data`: at most 512 characters."""
+    """What the station has stored about the customer, or one piece of it, as free text meant for people to read.
+    `data`: at most 512 characters.
+    """
     generated_at: Annotated[datetime, Field(alias="generatedAt")]
-    """`generatedAt` on the wire."""
+    """When the station put this message together. `generatedAt` on the wire."""
     request_id: Annotated[int, Field(alias="requestId")]
-    """`requestId` on the wire."""
+    """Repeats the ID from the CustomerInformation request being answered. `requestId` on the wire."""
     seq_no: Annotated[int, Field(alias="seqNo")]
-    """`seqNo` on the wire."""
+    """The position of this piece within the answer, counting from 0. `seqNo` on the wire."""
     tbc: Annotated[bool | None, Field(alias="tbc")] = None
-    """`tbc`: absent means `false`."""
+    """Short for "to be continued": true if more pieces of the answer are still to come. `tbc`: absent means `false`."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyEventResponse(Model, frozen=True):
     """The answer to `NotifyEventRequest`."""
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyEventRequest(Model, FromStation[V201, NotifyEventResponse], frozen=True):
@@ -205,22 +248,24 @@ class NotifyEventRequest(Model, FromStation[V201, NotifyEventResponse], frozen=T
     """
 
     event_data: Annotated[Sequence[EventData], Field(alias="eventData", min_length=1)]
-    """`eventData`: 1 or more items."""
+    """The events being reported, each about one variable of one component. `eventData`: 1 or more items."""
     generated_at: Annotated[datetime, Field(alias="generatedAt")]
-    """`generatedAt` on the wire."""
+    """When the station put this message together. Each event also has its own timestamp. `generatedAt` on the wire."""
     seq_no: Annotated[int, Field(alias="seqNo")]
-    """`seqNo` on the wire."""
+    """The position of this part within the report, counting from 0. A report that fits in one message uses 0.
+    `seqNo` on the wire.
+    """
     tbc: Annotated[bool | None, Field(alias="tbc")] = None
-    """`tbc`: absent means `false`."""
+    """Short for "to be continued": true if more parts of this report are still to come. `tbc`: absent means `false`."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyMonitoringReportResponse(Model, frozen=True):
     """The answer to `NotifyMonitoringReportRequest`."""
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyMonitoringReportRequest(Model, FromStation[V201, NotifyMonitoringReportResponse], frozen=True):
@@ -230,27 +275,28 @@ class NotifyMonitoringReportRequest(Model, FromStation[V201, NotifyMonitoringRep
     """
 
     generated_at: Annotated[datetime, Field(alias="generatedAt")]
-    """`generatedAt` on the wire."""
+    """When the station put this message together. `generatedAt` on the wire."""
     request_id: Annotated[int, Field(alias="requestId")]
-    """`requestId` on the wire."""
+    """Repeats the ID from the GetMonitoringReport request being answered. `requestId` on the wire."""
     seq_no: Annotated[int, Field(alias="seqNo")]
-    """`seqNo` on the wire."""
+    """The position of this part within the report, counting from 0. `seqNo` on the wire."""
     monitor: Annotated[Sequence[MonitoringData] | None, Field(alias="monitor", min_length=1)] = None
-    """`monitor`: 1 or more items."""
+    """The monitors in this part of the report, grouped by the variable they watch. `monitor`: 1 or more items."""
     tbc: Annotated[bool | None, Field(alias="tbc")] = None
-    """`tbc`: absent means `false`."""
+    """Short for "to be continued": true if more parts of this report are still to come. `tbc`: absent means `false`."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SetMonitoringBaseResponse(Model, frozen=True):
     """The answer to `SetMonitoringBaseRequest`."""
 
     status: Annotated[GenericDeviceModelStatusEnum, Field(alias="status")]
+    """Whether the station will switch to the set of monitors asked for."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SetMonitoringBaseRequest(Model, FromCsms[V201, SetMonitoringBaseResponse], frozen=True):
@@ -260,19 +306,22 @@ class SetMonitoringBaseRequest(Model, FromCsms[V201, SetMonitoringBaseResponse],
     """
 
     monitoring_base: Annotated[MonitoringBaseEnum, Field(alias="monitoringBase")]
-    """`monitoringBase` on the wire."""
+    """The set of monitors to switch to. Every choice except All deletes the custom monitors.
+    `monitoringBase` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SetMonitoringLevelResponse(Model, frozen=True):
     """The answer to `SetMonitoringLevelRequest`."""
 
     status: Annotated[GenericStatusEnum, Field(alias="status")]
+    """Whether the station applied the new level. It rejects one outside 0 to 9."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SetMonitoringLevelRequest(Model, FromCsms[V201, SetMonitoringLevelResponse], frozen=True):
@@ -282,17 +331,20 @@ class SetMonitoringLevelRequest(Model, FromCsms[V201, SetMonitoringLevelResponse
     """
 
     severity: Annotated[int, Field(alias="severity")]
+    """The least serious level still to be reported, from 0 (danger to life) to 9 (debugging). Monitors with a higher
+    number send no events.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SetVariableMonitoringResponse(Model, frozen=True):
     """The answer to `SetVariableMonitoringRequest`."""
 
     set_monitoring_result: Annotated[Sequence[SetMonitoringResult], Field(alias="setMonitoringResult", min_length=1)]
-    """`setMonitoringResult`: 1 or more items."""
+    """One result for each monitor in the request, each with its own status. `setMonitoringResult`: 1 or more items."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SetVariableMonitoringRequest(Model, FromCsms[V201, SetVariableMonitoringResponse], frozen=True):
@@ -302,6 +354,9 @@ class SetVariableMonitoringRequest(Model, FromCsms[V201, SetVariableMonitoringRe
     """
 
     set_monitoring_data: Annotated[Sequence[SetMonitoringData], Field(alias="setMonitoringData", min_length=1)]
-    """`setMonitoringData`: 1 or more items."""
+    """The monitors to create or replace. The station's ItemsPerMessage variable for this action limits how many fit
+    in one request.
+    `setMonitoringData`: 1 or more items.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

@@ -24,7 +24,7 @@ class FirmwareStatusNotificationResponse(Model, frozen=True):
     """The answer to `FirmwareStatusNotificationRequest`."""
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class FirmwareStatusNotificationRequest(Model, FromStation[V201, FirmwareStatusNotificationResponse], frozen=True):
@@ -34,20 +34,27 @@ class FirmwareStatusNotificationRequest(Model, FromStation[V201, FirmwareStatusN
     """
 
     status: Annotated[FirmwareStatusEnum, Field(alias="status")]
+    """The stage that the firmware update has now reached."""
     request_id: Annotated[int | None, Field(alias="requestId")] = None
-    """`requestId` on the wire."""
+    """Repeats the ID from the UpdateFirmware request. It may be left out only when answering TriggerMessage while no
+    update is under way.
+    `requestId` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class PublishFirmwareResponse(Model, frozen=True):
     """The answer to `PublishFirmwareRequest`."""
 
     status: Annotated[GenericStatusEnum, Field(alias="status")]
+    """Whether the local controller will download and serve the firmware. Progress follows in
+    PublishFirmwareStatusNotification.
+    """
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class PublishFirmwareRequest(Model, FromCsms[V201, PublishFirmwareResponse], frozen=True):
@@ -57,23 +64,35 @@ class PublishFirmwareRequest(Model, FromCsms[V201, PublishFirmwareResponse], fro
     """
 
     checksum: Annotated[str, Field(alias="checksum", max_length=32)]
-    """`checksum`: at most 32 characters."""
+    """The MD5 hash of the whole file, in hexadecimal. The local controller checks its download against it, and
+    UnpublishFirmware names the file by it.
+    `checksum`: at most 32 characters.
+    """
     location: Annotated[str, Field(alias="location", max_length=512)]
-    """`location`: at most 512 characters."""
+    """The URI from which the local controller downloads the firmware that it will serve to its stations.
+    `location`: at most 512 characters.
+    """
     request_id: Annotated[int, Field(alias="requestId")]
-    """`requestId` on the wire."""
+    """A number chosen by the CSMS, which the local controller repeats in PublishFirmwareStatusNotification.
+    `requestId` on the wire.
+    """
     retries: Annotated[int | None, Field(alias="retries")] = None
+    """How many further attempts to make after a failed download; 0 means none. If absent, the local controller
+    chooses.
+    """
     retry_interval: Annotated[int | None, Field(alias="retryInterval")] = None
-    """`retryInterval` on the wire."""
+    """Seconds to wait before attempting the download again. If absent, the local controller chooses.
+    `retryInterval` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class PublishFirmwareStatusNotificationResponse(Model, frozen=True):
     """The answer to `PublishFirmwareStatusNotificationRequest`."""
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class PublishFirmwareStatusNotificationRequest(
@@ -85,22 +104,27 @@ class PublishFirmwareStatusNotificationRequest(
     """
 
     status: Annotated[PublishFirmwareStatusEnum, Field(alias="status")]
+    """The stage that the local controller has reached in publishing the firmware."""
     location: Annotated[
         Sequence[Annotated[str, StringConstraints(max_length=512)]] | None, Field(alias="location", min_length=1)
     ] = None
-    """`location`: 1 or more items, each at most 512 characters."""
+    """The URIs at which stations can fetch the file, one for each protocol that the local controller offers. They
+    must be given when `status` is Published.
+    `location`: 1 or more items, each at most 512 characters.
+    """
     request_id: Annotated[int | None, Field(alias="requestId")] = None
-    """`requestId` on the wire."""
+    """Repeats the ID from the PublishFirmware request that this is about. `requestId` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class UnpublishFirmwareResponse(Model, frozen=True):
     """The answer to `UnpublishFirmwareRequest`."""
 
     status: Annotated[UnpublishFirmwareStatusEnum, Field(alias="status")]
+    """Whether the local controller stopped serving the file and, if not, why."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class UnpublishFirmwareRequest(Model, FromCsms[V201, UnpublishFirmwareResponse], frozen=True):
@@ -110,19 +134,22 @@ class UnpublishFirmwareRequest(Model, FromCsms[V201, UnpublishFirmwareResponse],
     """
 
     checksum: Annotated[str, Field(alias="checksum", max_length=32)]
-    """`checksum`: at most 32 characters."""
+    """Names the file to stop serving by its MD5 hash in hexadecimal, as given in PublishFirmware.
+    `checksum`: at most 32 characters.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class UpdateFirmwareResponse(Model, frozen=True):
     """The answer to `UpdateFirmwareRequest`."""
 
     status: Annotated[UpdateFirmwareStatusEnum, Field(alias="status")]
+    """Whether the station will attempt the update. Progress follows in FirmwareStatusNotification."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class UpdateFirmwareRequest(Model, FromCsms[V201, UpdateFirmwareResponse], frozen=True):
@@ -132,10 +159,16 @@ class UpdateFirmwareRequest(Model, FromCsms[V201, UpdateFirmwareResponse], froze
     """
 
     firmware: Annotated[Firmware, Field(alias="firmware")]
+    """The image to install: where to get it, when, and how to verify it."""
     request_id: Annotated[int, Field(alias="requestId")]
-    """`requestId` on the wire."""
+    """A number chosen by the CSMS, which the station repeats in every FirmwareStatusNotification about this update.
+    `requestId` on the wire.
+    """
     retries: Annotated[int | None, Field(alias="retries")] = None
+    """How many further attempts to make after a failed download; 0 means none. If absent, the station chooses."""
     retry_interval: Annotated[int | None, Field(alias="retryInterval")] = None
-    """`retryInterval` on the wire."""
+    """Seconds to wait before attempting the download again. If absent, the station chooses.
+    `retryInterval` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

@@ -17,10 +17,11 @@ class CancelReservationResponse(Model, frozen=True):
     """The answer to `CancelReservationRequest`."""
 
     status: Annotated[CancelReservationStatusEnum, Field(alias="status")]
+    """Whether the reservation was dropped. Rejected means that the station holds no active one with that id."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class CancelReservationRequest(Model, FromCsms[V201, CancelReservationResponse], frozen=True):
@@ -30,16 +31,16 @@ class CancelReservationRequest(Model, FromCsms[V201, CancelReservationResponse],
     """
 
     reservation_id: Annotated[int, Field(alias="reservationId")]
-    """`reservationId` on the wire."""
+    """The reservation to drop, by the id it was given in ReserveNow. `reservationId` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ReservationStatusUpdateResponse(Model, frozen=True):
     """The answer to `ReservationStatusUpdateRequest`."""
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ReservationStatusUpdateRequest(Model, FromStation[V201, ReservationStatusUpdateResponse], frozen=True):
@@ -49,21 +50,22 @@ class ReservationStatusUpdateRequest(Model, FromStation[V201, ReservationStatusU
     """
 
     reservation_id: Annotated[int, Field(alias="reservationId")]
-    """`reservationId` on the wire."""
+    """The reservation that has ended, by the id it was given in ReserveNow. `reservationId` on the wire."""
     reservation_update_status: Annotated[ReservationUpdateStatusEnum, Field(alias="reservationUpdateStatus")]
-    """`reservationUpdateStatus` on the wire."""
+    """Why the station no longer holds the reservation. `reservationUpdateStatus` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ReserveNowResponse(Model, frozen=True):
     """The answer to `ReserveNowRequest`."""
 
     status: Annotated[ReserveNowStatusEnum, Field(alias="status")]
+    """Whether the reservation was made and, if not, what prevented it."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ReserveNowRequest(Model, FromCsms[V201, ReserveNowResponse], frozen=True):
@@ -73,15 +75,19 @@ class ReserveNowRequest(Model, FromCsms[V201, ReserveNowResponse], frozen=True):
     """
 
     expiry_date_time: Annotated[datetime, Field(alias="expiryDateTime")]
-    """`expiryDateTime` on the wire."""
+    """When the reservation lapses if it has not been used. `expiryDateTime` on the wire."""
     id: Annotated[int, Field(alias="id")]
+    """The number that the CSMS gives the reservation. Reusing the number of one that the station holds replaces it."""
     id_token: Annotated[IdToken, Field(alias="idToken")]
-    """`idToken` on the wire."""
+    """The credential of the driver for whom the place is held. `idToken` on the wire."""
     connector_type: Annotated[ConnectorEnum | None, Field(alias="connectorType")] = None
-    """`connectorType` on the wire."""
+    """The kind of connector that the station must keep free. `connectorType` on the wire."""
     evse_id: Annotated[int | None, Field(alias="evseId")] = None
-    """`evseId` on the wire."""
+    """The EVSE to hold. When absent, the station keeps any one EVSE free, provided its ReservationNonEvseSpecific
+    variable is true.
+    `evseId` on the wire.
+    """
     group_id_token: Annotated[IdToken | None, Field(alias="groupIdToken")] = None
-    """`groupIdToken` on the wire."""
+    """A group whose other tokens may also take up the reservation. `groupIdToken` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

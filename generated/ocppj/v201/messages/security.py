@@ -31,10 +31,11 @@ class CertificateSignedResponse(Model, frozen=True):
     """The answer to `CertificateSignedRequest`."""
 
     status: Annotated[CertificateSignedStatusEnum, Field(alias="status")]
+    """Whether the station found the new certificate valid and took it."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class CertificateSignedRequest(Model, FromCsms[V201, CertificateSignedResponse], frozen=True):
@@ -44,21 +45,28 @@ class CertificateSignedRequest(Model, FromCsms[V201, CertificateSignedResponse],
     """
 
     certificate_chain: Annotated[str, Field(alias="certificateChain", max_length=10000)]
-    """`certificateChain`: at most 10000 characters."""
+    """The station's newly signed X.509 certificate followed by any intermediate CA certificates in chain order, all
+    in PEM form. The variable MaxCertificateChainSize may cap the size.
+    `certificateChain`: at most 10000 characters.
+    """
     certificate_type: Annotated[CertificateSigningUseEnum | None, Field(alias="certificateType")] = None
-    """`certificateType` on the wire."""
+    """Which connection the certificate is for, matching what SignCertificate asked for. If absent, it serves both
+    the CSMS connection and any ISO 15118 connection.
+    `certificateType` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class DeleteCertificateResponse(Model, frozen=True):
     """The answer to `DeleteCertificateRequest`."""
 
     status: Annotated[DeleteCertificateStatusEnum, Field(alias="status")]
+    """Whether the certificate was removed and, if not, why."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class DeleteCertificateRequest(Model, FromCsms[V201, DeleteCertificateResponse], frozen=True):
@@ -68,21 +76,28 @@ class DeleteCertificateRequest(Model, FromCsms[V201, DeleteCertificateResponse],
     """
 
     certificate_hash_data: Annotated[CertificateHashData, Field(alias="certificateHashData")]
-    """`certificateHashData` on the wire."""
+    """Identifies the certificate to remove. Use the hash algorithm that the station used for it in
+    GetInstalledCertificateIds.
+    `certificateHashData` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class Get15118EVCertificateResponse(Model, frozen=True):
     """The answer to `Get15118EVCertificateRequest`."""
 
     exi_response: Annotated[str, Field(alias="exiResponse", max_length=5600)]
-    """`exiResponse`: at most 5600 characters."""
+    """The ISO 15118 certificate response for the station to hand to the vehicle, in binary EXI encoding wrapped in
+    Base64.
+    `exiResponse`: at most 5600 characters.
+    """
     status: Annotated[Iso15118EVCertificateStatusEnum, Field(alias="status")]
+    """Whether the CSMS could process the request. It does not tell whether the vehicle gets a certificate."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class Get15118EVCertificateRequest(Model, FromStation[V201, Get15118EVCertificateResponse], frozen=True):
@@ -92,24 +107,35 @@ class Get15118EVCertificateRequest(Model, FromStation[V201, Get15118EVCertificat
     """
 
     action: Annotated[CertificateActionEnum, Field(alias="action")]
+    """Whether the vehicle wants a contract certificate installed or an existing one renewed."""
     exi_request: Annotated[str, Field(alias="exiRequest", max_length=5600)]
-    """`exiRequest`: at most 5600 characters."""
+    """The vehicle's ISO 15118 certificate request, passed on unchanged in its binary EXI encoding and wrapped in
+    Base64.
+    `exiRequest`: at most 5600 characters.
+    """
     iso15118_schema_version: Annotated[str, Field(alias="iso15118SchemaVersion", max_length=50)]
-    """`iso15118SchemaVersion`: at most 50 characters."""
+    """The ISO 15118 schema version that the vehicle and station are speaking, without which the CSMS cannot decode
+    `exi_request`.
+    `iso15118SchemaVersion`: at most 50 characters.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetCertificateStatusResponse(Model, frozen=True):
     """The answer to `GetCertificateStatusRequest`."""
 
     status: Annotated[GetCertificateStatusEnum, Field(alias="status")]
+    """Whether the CSMS obtained an OCSP response. The verdict on the certificate itself is inside `ocsp_result`."""
     ocsp_result: Annotated[str | None, Field(alias="ocspResult", max_length=5500)] = None
-    """`ocspResult`: at most 5500 characters."""
+    """The responder's answer: an RFC 6960 OCSPResponse in DER form, wrapped in Base64. It must be present when
+    `status` is Accepted.
+    `ocspResult`: at most 5500 characters.
+    """
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetCertificateStatusRequest(Model, FromStation[V201, GetCertificateStatusResponse], frozen=True):
@@ -119,23 +145,28 @@ class GetCertificateStatusRequest(Model, FromStation[V201, GetCertificateStatusR
     """
 
     ocsp_request_data: Annotated[OCSPRequestData, Field(alias="ocspRequestData")]
-    """`ocspRequestData` on the wire."""
+    """The certificate to check for revocation and the OCSP responder that the CSMS should ask.
+    `ocspRequestData` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetInstalledCertificateIdsResponse(Model, frozen=True):
     """The answer to `GetInstalledCertificateIdsRequest`."""
 
     status: Annotated[GetInstalledCertificateStatusEnum, Field(alias="status")]
+    """Whether the station has any certificate of the kinds asked for."""
     certificate_hash_data_chain: Annotated[
         Sequence[CertificateHashDataChain] | None, Field(alias="certificateHashDataChain", min_length=1)
     ] = None
-    """`certificateHashDataChain`: 1 or more items."""
+    """One entry for each matching certificate, giving its identifying hashes rather than the certificate itself.
+    `certificateHashDataChain`: 1 or more items.
+    """
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetInstalledCertificateIdsRequest(Model, FromCsms[V201, GetInstalledCertificateIdsResponse], frozen=True):
@@ -147,19 +178,20 @@ class GetInstalledCertificateIdsRequest(Model, FromCsms[V201, GetInstalledCertif
     certificate_type: Annotated[
         Sequence[GetCertificateIdUseEnum] | None, Field(alias="certificateType", min_length=1)
     ] = None
-    """`certificateType`: 1 or more items."""
+    """The kinds of certificate to list. If absent, the station lists every kind. `certificateType`: 1 or more items."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class InstallCertificateResponse(Model, frozen=True):
     """The answer to `InstallCertificateRequest`."""
 
     status: Annotated[InstallCertificateStatusEnum, Field(alias="status")]
+    """Whether the certificate was installed and, if not, why."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class InstallCertificateRequest(Model, FromCsms[V201, InstallCertificateResponse], frozen=True):
@@ -169,18 +201,21 @@ class InstallCertificateRequest(Model, FromCsms[V201, InstallCertificateResponse
     """
 
     certificate: Annotated[str, Field(alias="certificate", max_length=5500)]
-    """`certificate`: at most 5500 characters."""
+    """The X.509 root certificate for the station to trust, in PEM form. The station's own certificate is delivered
+    with CertificateSigned instead.
+    `certificate`: at most 5500 characters.
+    """
     certificate_type: Annotated[InstallCertificateUseEnum, Field(alias="certificateType")]
-    """`certificateType` on the wire."""
+    """What the station should use this root certificate for. `certificateType` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SecurityEventNotificationResponse(Model, frozen=True):
     """The answer to `SecurityEventNotificationRequest`."""
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SecurityEventNotificationRequest(Model, FromStation[V201, SecurityEventNotificationResponse], frozen=True):
@@ -190,22 +225,28 @@ class SecurityEventNotificationRequest(Model, FromStation[V201, SecurityEventNot
     """
 
     timestamp: Annotated[datetime, Field(alias="timestamp")]
+    """When the event happened, which can be well before it is sent if the station was offline."""
     type: Annotated[str, Field(alias="type", max_length=50)]
-    """`type`: at most 50 characters."""
+    """The name of the event, preferably one from the standard's list of security events, such as `FirmwareUpdated`.
+    `type`: at most 50 characters.
+    """
     tech_info: Annotated[str | None, Field(alias="techInfo", max_length=255)] = None
-    """`techInfo`: at most 255 characters."""
+    """Free text with further detail about what happened. `techInfo`: at most 255 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SignCertificateResponse(Model, frozen=True):
     """The answer to `SignCertificateRequest`."""
 
     status: Annotated[GenericStatusEnum, Field(alias="status")]
+    """Whether the CSMS will try to get the certificate signed. The certificate itself arrives later in
+    CertificateSigned.
+    """
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SignCertificateRequest(Model, FromStation[V201, SignCertificateResponse], frozen=True):
@@ -215,8 +256,13 @@ class SignCertificateRequest(Model, FromStation[V201, SignCertificateResponse], 
     """
 
     csr: Annotated[str, Field(alias="csr", max_length=5500)]
-    """`csr`: at most 5500 characters."""
+    """A PEM-encoded certificate signing request (RFC 2986) holding the station's new public key.
+    `csr`: at most 5500 characters.
+    """
     certificate_type: Annotated[CertificateSigningUseEnum | None, Field(alias="certificateType")] = None
-    """`certificateType` on the wire."""
+    """Which connection the new certificate is for. If absent, one certificate serves both the CSMS connection and
+    any ISO 15118 connection.
+    `certificateType` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

@@ -33,10 +33,11 @@ class ClearChargingProfileResponse(Model, frozen=True):
     """The answer to `ClearChargingProfileRequest`."""
 
     status: Annotated[ClearChargingProfileStatusEnum, Field(alias="status")]
+    """Accepted if the station removed at least one profile, otherwise Unknown."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ClearChargingProfileRequest(Model, FromCsms[V201, ClearChargingProfileResponse], frozen=True):
@@ -46,18 +47,20 @@ class ClearChargingProfileRequest(Model, FromCsms[V201, ClearChargingProfileResp
     """
 
     charging_profile_criteria: Annotated[ClearChargingProfile | None, Field(alias="chargingProfileCriteria")] = None
-    """`chargingProfileCriteria` on the wire."""
+    """A filter for the profiles to remove. Give either this or `charging_profile_id`.
+    `chargingProfileCriteria` on the wire.
+    """
     charging_profile_id: Annotated[int | None, Field(alias="chargingProfileId")] = None
-    """`chargingProfileId` on the wire."""
+    """The one profile to remove. Give either this or `charging_profile_criteria`. `chargingProfileId` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ClearedChargingLimitResponse(Model, frozen=True):
     """The answer to `ClearedChargingLimitRequest`."""
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ClearedChargingLimitRequest(Model, FromStation[V201, ClearedChargingLimitResponse], frozen=True):
@@ -67,21 +70,25 @@ class ClearedChargingLimitRequest(Model, FromStation[V201, ClearedChargingLimitR
     """
 
     charging_limit_source: Annotated[ChargingLimitSourceEnum, Field(alias="chargingLimitSource")]
-    """`chargingLimitSource` on the wire."""
+    """Who had imposed the limit that is now lifted, such as EMS (an energy management system) or SO (a grid
+    operator).
+    `chargingLimitSource` on the wire.
+    """
     evse_id: Annotated[int | None, Field(alias="evseId")] = None
-    """`evseId` on the wire."""
+    """The EVSE that the lifted limit applied to. `evseId` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetChargingProfilesResponse(Model, frozen=True):
     """The answer to `GetChargingProfilesRequest`."""
 
     status: Annotated[GetChargingProfileStatusEnum, Field(alias="status")]
+    """Whether any profiles match, and so whether ReportChargingProfiles will follow."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetChargingProfilesRequest(Model, FromCsms[V201, GetChargingProfilesResponse], frozen=True):
@@ -91,24 +98,31 @@ class GetChargingProfilesRequest(Model, FromCsms[V201, GetChargingProfilesRespon
     """
 
     charging_profile: Annotated[ChargingProfileCriterion, Field(alias="chargingProfile")]
-    """`chargingProfile` on the wire."""
+    """The filter that a profile must match to be reported. `chargingProfile` on the wire."""
     request_id: Annotated[int, Field(alias="requestId")]
-    """`requestId` on the wire."""
+    """An id that the station repeats in every ReportChargingProfiles that answers this request.
+    `requestId` on the wire.
+    """
     evse_id: Annotated[int | None, Field(alias="evseId")] = None
-    """`evseId` on the wire."""
+    """The EVSE whose profiles to report; 0 means only those set on the station as a whole. If absent, profiles match
+    wherever they are.
+    `evseId` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetCompositeScheduleResponse(Model, frozen=True):
     """The answer to `GetCompositeScheduleRequest`."""
 
     status: Annotated[GenericStatusEnum, Field(alias="status")]
+    """Rejected if the station cannot give the schedule, for example for an unknown EVSE or an unsupported unit."""
     schedule: Annotated[CompositeSchedule | None, Field(alias="schedule")] = None
+    """The limits that result from all the profiles together. It must be present unless `status` is Rejected."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetCompositeScheduleRequest(Model, FromCsms[V201, GetCompositeScheduleResponse], frozen=True):
@@ -118,19 +132,25 @@ class GetCompositeScheduleRequest(Model, FromCsms[V201, GetCompositeScheduleResp
     """
 
     duration: Annotated[int, Field(alias="duration")]
+    """How many seconds ahead the schedule should reach, counted from when the station gets the request."""
     evse_id: Annotated[int, Field(alias="evseId")]
-    """`evseId` on the wire."""
+    """The EVSE to work out the schedule for. With 0 the station gives what it expects to draw from the grid as a
+    whole.
+    `evseId` on the wire.
+    """
     charging_rate_unit: Annotated[ChargingRateUnitEnum | None, Field(alias="chargingRateUnit")] = None
-    """`chargingRateUnit` on the wire."""
+    """Asks for the schedule as power (W) or as current (A). The station rejects a unit that it does not support.
+    `chargingRateUnit` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyChargingLimitResponse(Model, frozen=True):
     """The answer to `NotifyChargingLimitRequest`."""
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyChargingLimitRequest(Model, FromStation[V201, NotifyChargingLimitResponse], frozen=True):
@@ -140,25 +160,29 @@ class NotifyChargingLimitRequest(Model, FromStation[V201, NotifyChargingLimitRes
     """
 
     charging_limit: Annotated[ChargingLimit, Field(alias="chargingLimit")]
-    """`chargingLimit` on the wire."""
+    """Who imposed the limit, and whether the grid depends on it. `chargingLimit` on the wire."""
     charging_schedule: Annotated[Sequence[ChargingSchedule] | None, Field(alias="chargingSchedule", min_length=1)] = (
         None
     )
-    """`chargingSchedule`: 1 or more items."""
+    """The power or current that the outside party allows over time. Stations are required to send it when their
+    NotifyChargingLimitWithSchedules variable is true.
+    `chargingSchedule`: 1 or more items.
+    """
     evse_id: Annotated[int | None, Field(alias="evseId")] = None
-    """`evseId` on the wire."""
+    """The EVSE that the limit applies to. If given, it must be above 0. `evseId` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyEVChargingNeedsResponse(Model, frozen=True):
     """The answer to `NotifyEVChargingNeedsRequest`."""
 
     status: Annotated[NotifyEVChargingNeedsStatusEnum, Field(alias="status")]
+    """Whether the CSMS will send a charging profile. It is no promise that the EV's needs will be met."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyEVChargingNeedsRequest(Model, FromStation[V201, NotifyEVChargingNeedsResponse], frozen=True):
@@ -168,23 +192,24 @@ class NotifyEVChargingNeedsRequest(Model, FromStation[V201, NotifyEVChargingNeed
     """
 
     charging_needs: Annotated[ChargingNeeds, Field(alias="chargingNeeds")]
-    """`chargingNeeds` on the wire."""
+    """What the EV has asked for and the limits that it can work within. `chargingNeeds` on the wire."""
     evse_id: Annotated[int, Field(alias="evseId")]
-    """`evseId` on the wire."""
+    """The EVSE that the EV is plugged into, which is never 0. `evseId` on the wire."""
     max_schedule_tuples: Annotated[int | None, Field(alias="maxScheduleTuples")] = None
-    """`maxScheduleTuples` on the wire."""
+    """The most entries that the EV can handle in one schedule. `maxScheduleTuples` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyEVChargingScheduleResponse(Model, frozen=True):
     """The answer to `NotifyEVChargingScheduleRequest`."""
 
     status: Annotated[GenericStatusEnum, Field(alias="status")]
+    """Whether the CSMS could process the message. Accepted does not mean that it approves of the EV's plan."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyEVChargingScheduleRequest(Model, FromStation[V201, NotifyEVChargingScheduleResponse], frozen=True):
@@ -194,20 +219,20 @@ class NotifyEVChargingScheduleRequest(Model, FromStation[V201, NotifyEVChargingS
     """
 
     charging_schedule: Annotated[ChargingSchedule, Field(alias="chargingSchedule")]
-    """`chargingSchedule` on the wire."""
+    """What the EV itself plans to draw over time, counted from `time_base`. `chargingSchedule` on the wire."""
     evse_id: Annotated[int, Field(alias="evseId")]
-    """`evseId` on the wire."""
+    """The EVSE that the EV is plugged into, which is never 0. `evseId` on the wire."""
     time_base: Annotated[datetime, Field(alias="timeBase")]
-    """`timeBase` on the wire."""
+    """The moment from which the periods of `charging_schedule` count their seconds. `timeBase` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ReportChargingProfilesResponse(Model, frozen=True):
     """The answer to `ReportChargingProfilesRequest`."""
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ReportChargingProfilesRequest(Model, FromStation[V201, ReportChargingProfilesResponse], frozen=True):
@@ -217,27 +242,37 @@ class ReportChargingProfilesRequest(Model, FromStation[V201, ReportChargingProfi
     """
 
     charging_limit_source: Annotated[ChargingLimitSourceEnum, Field(alias="chargingLimitSource")]
-    """`chargingLimitSource` on the wire."""
+    """Who installed the profiles in this message, such as CSO (the operator) or EMS (an energy management system).
+    Each source gets its own messages.
+    `chargingLimitSource` on the wire.
+    """
     charging_profile: Annotated[Sequence[ChargingProfile], Field(alias="chargingProfile", min_length=1)]
-    """`chargingProfile`: 1 or more items."""
+    """The matching profiles from this source on this EVSE, as the station holds them.
+    `chargingProfile`: 1 or more items.
+    """
     evse_id: Annotated[int, Field(alias="evseId")]
-    """`evseId` on the wire."""
+    """The EVSE that the profiles are installed on; 0 means the station as a whole. `evseId` on the wire."""
     request_id: Annotated[int, Field(alias="requestId")]
-    """`requestId` on the wire."""
+    """The id from the GetChargingProfiles that this report answers. `requestId` on the wire."""
     tbc: Annotated[bool | None, Field(alias="tbc")] = None
-    """`tbc`: absent means `false`."""
+    """To be continued: true if more parts of this report follow, false on the last part.
+    `tbc`: absent means `false`.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SetChargingProfileResponse(Model, frozen=True):
     """The answer to `SetChargingProfileRequest`."""
 
     status: Annotated[ChargingProfileStatusEnum, Field(alias="status")]
+    """Whether the station took the profile. Even when it did, other limits may keep it from following the schedule
+    exactly.
+    """
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SetChargingProfileRequest(Model, FromCsms[V201, SetChargingProfileResponse], frozen=True):
@@ -247,8 +282,13 @@ class SetChargingProfileRequest(Model, FromCsms[V201, SetChargingProfileResponse
     """
 
     charging_profile: Annotated[ChargingProfile, Field(alias="chargingProfile")]
-    """`chargingProfile` on the wire."""
+    """The profile to install. It replaces one with the same id, unless that one holds external constraints.
+    `chargingProfile` on the wire.
+    """
     evse_id: Annotated[int, Field(alias="evseId")]
-    """`evseId` on the wire."""
+    """The EVSE that the profile is for. With 0, a TxDefaultProfile applies to every EVSE separately, while a
+    ChargingStationMaxProfile caps the station's total.
+    `evseId` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

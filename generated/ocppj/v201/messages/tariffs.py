@@ -15,7 +15,7 @@ class CostUpdatedResponse(Model, frozen=True):
     """The answer to `CostUpdatedRequest`."""
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class CostUpdatedRequest(Model, FromCsms[V201, CostUpdatedResponse], frozen=True):
@@ -25,8 +25,11 @@ class CostUpdatedRequest(Model, FromCsms[V201, CostUpdatedResponse], frozen=True
     """
 
     total_cost: Annotated[float, Field(alias="totalCost")]
-    """`totalCost` on the wire."""
+    """What the transaction has cost so far by the CSMS's reckoning, with tax. The station's Currency variable gives
+    the currency.
+    `totalCost` on the wire.
+    """
     transaction_id: Annotated[str, Field(alias="transactionId", max_length=36)]
-    """`transactionId`: at most 36 characters."""
+    """The running transaction that the cost belongs to. `transactionId`: at most 36 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

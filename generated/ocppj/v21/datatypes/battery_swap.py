@@ -12,17 +12,21 @@ from ..datatypes.common import CustomData
 
 
 class BatteryData(Model, frozen=True):
+    """One battery that went into or came out of a swap station."""
+
     evse_id: Annotated[int, Field(alias="evseId", ge=0)]
-    """`evseId`: at least 0."""
+    """The slot that the battery went into or came from. Each slot of a swap station counts as an EVSE.
+    `evseId`: at least 0.
+    """
     serial_number: Annotated[str, Field(alias="serialNumber", max_length=50)]
-    """`serialNumber`: at most 50 characters."""
+    """The serial number that identifies this battery. `serialNumber`: at most 50 characters."""
     soc: Annotated[float, Field(alias="soC", ge=0.0, le=100.0)]
-    """`soC`: at least 0, at most 100."""
+    """How full the battery is (its state of charge), in percent. `soC`: at least 0, at most 100."""
     soh: Annotated[float, Field(alias="soH", ge=0.0, le=100.0)]
-    """`soH`: at least 0, at most 100."""
+    """The condition of the battery (its state of health), in percent. `soH`: at least 0, at most 100."""
     production_date: Annotated[datetime | None, Field(alias="productionDate")] = None
-    """`productionDate` on the wire."""
+    """When the battery was made. `productionDate` on the wire."""
     vendor_info: Annotated[str | None, Field(alias="vendorInfo", max_length=500)] = None
-    """`vendorInfo`: at most 500 characters."""
+    """Extra data from the battery, in whatever format its vendor chooses. `vendorInfo`: at most 500 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

@@ -32,627 +32,1005 @@ class CustomData(Extension, frozen=True):
 
 
 class AdditionalInfo(Model, frozen=True):
+    """An extra identifier that travels with a token, for the CSMS to check as well. A receiver that does not know
+    its type may ignore it.
+    """
+
     additional_id_token: Annotated[str, Field(alias="additionalIdToken", max_length=255)]
-    """`additionalIdToken`: at most 255 characters."""
+    """The value of the extra identifier, to be read as `type` indicates.
+    `additionalIdToken`: at most 255 characters.
+    """
     type: Annotated[str, Field(alias="type", max_length=50)]
-    """`type`: at most 50 characters."""
+    """A label for what the extra identifier is. The parties have to agree on the labels beforehand.
+    `type`: at most 50 characters.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class EVSE(Model, frozen=True):
+    """Points to one EVSE, a part of the station that can charge one vehicle at a time, and optionally to one of its
+    connectors.
+    """
+
     id: Annotated[int, Field(alias="id", ge=0)]
-    """`id`: at least 0."""
+    """The EVSE's number within the station, counting from 1. `id`: at least 0."""
     connector_id: Annotated[int | None, Field(alias="connectorId", ge=0)] = None
-    """`connectorId`: at least 0."""
+    """The connector's number within this EVSE. Leave it out to mean the EVSE as a whole. `connectorId`: at least 0."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class LimitAtSoC(Model, frozen=True):
+    """A cap on the charging rate that takes effect once the battery is full enough."""
+
     limit: Annotated[float, Field(alias="limit")]
+    """The highest rate allowed from `soc` upwards, in the schedule's `charging_rate_unit`."""
     soc: Annotated[int, Field(alias="soc", ge=0, le=100)]
-    """`soc`: at least 0, at most 100."""
+    """The battery level, in per cent, at which the cap starts to apply. `soc`: at least 0, at most 100."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class PriceLevelScheduleEntry(Model, frozen=True):
+    """One stretch of time in a price level schedule, with how dear it is relative to the others."""
+
     duration: Annotated[int, Field(alias="duration")]
+    """How long this level lasts, in seconds."""
     price_level: Annotated[int, Field(alias="priceLevel", ge=0)]
-    """`priceLevel`: at least 0."""
+    """A rank rather than an amount of money: the lower it is, the cheaper the energy. `priceLevel`: at least 0."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class RationalNumber(Model, frozen=True):
+    """A number in an ISO 15118-20 price schedule, written as `value` times ten to the power `exponent`."""
+
     exponent: Annotated[int, Field(alias="exponent")]
+    """The power of ten that scales `value`; -2 makes it hundredths."""
     value: Annotated[int, Field(alias="value")]
+    """The number before scaling; 25 with an `exponent` of -2 stands for 0.25."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class RelativeTimeInterval(Model, frozen=True):
+    """A stretch of time given as an offset from the present instead of by the clock."""
+
     start: Annotated[int, Field(alias="start")]
+    """How many seconds from now the stretch begins."""
     duration: Annotated[int | None, Field(alias="duration")] = None
+    """How many seconds the stretch lasts."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class StatusInfo(Model, frozen=True):
+    """An explanation that accompanies the status in a response, such as why a request was refused."""
+
     reason_code: Annotated[str, Field(alias="reasonCode", max_length=20)]
-    """`reasonCode`: at most 20 characters."""
+    """A short, predefined code that names the cause. Case does not matter. `reasonCode`: at most 20 characters."""
     additional_info: Annotated[str | None, Field(alias="additionalInfo", max_length=1024)] = None
-    """`additionalInfo`: at most 1024 characters."""
+    """Free text that goes into more detail than the code. `additionalInfo`: at most 1024 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class TaxRate(Model, frozen=True):
+    """One tax charged on a price, with its place in the order in which taxes are applied."""
+
     tax: Annotated[float, Field(alias="tax")]
+    """The rate in per cent."""
     type: Annotated[str, Field(alias="type", max_length=20)]
-    """`type`: at most 20 characters."""
+    """The tax's name as a receipt should show it, such as VAT. `type`: at most 20 characters."""
     stack: Annotated[int | None, Field(alias="stack", ge=0)] = None
-    """`stack`: at least 0."""
+    """The order for compounding taxes. Level 0, which is assumed when absent, taxes the net price; each higher level
+    taxes the result of the one below.
+    `stack`: at least 0.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class V2XFreqWattPoint(Model, frozen=True):
+    """One point on a curve that tells the station what power to charge or discharge at for a given grid frequency."""
+
     frequency: Annotated[float, Field(alias="frequency")]
+    """The grid frequency at this point, in Hz."""
     power: Annotated[float, Field(alias="power")]
+    """The watts wanted at this frequency: above zero charges the vehicle and below zero discharges it."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class V2XSignalWattPoint(Model, frozen=True):
+    """One point on a curve that turns a frequency restoration signal, sent with AFRRSignal, into a charging or
+    discharging power.
+    """
+
     power: Annotated[float, Field(alias="power")]
+    """The watts wanted at this signal value: above zero charges the vehicle and below zero discharges it."""
     signal: Annotated[int, Field(alias="signal")]
+    """The value, as AFRRSignal would deliver it, that this point is for."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class Variable(Model, frozen=True):
+    """Names one setting or reading of a component in the station's device model."""
+
     name: Annotated[str, Field(alias="name", max_length=50)]
-    """`name`: at most 50 characters."""
+    """What the variable is called, preferably one of the standardised names. Case does not matter, though CamelCase
+    is recommended.
+    `name`: at most 50 characters.
+    """
     instance: Annotated[str | None, Field(alias="instance", max_length=50)] = None
-    """`instance`: at most 50 characters."""
+    """Tells apart several variables of the same name on one component. Case does not matter.
+    `instance`: at most 50 characters.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class CertificateHashData(Model, frozen=True):
+    """Identifies a certificate by its serial number and hashes of its issuer, without sending the certificate
+    itself.
+    """
+
     hash_algorithm: Annotated[HashAlgorithmEnum, Field(alias="hashAlgorithm")]
-    """`hashAlgorithm` on the wire."""
+    """The function that produced `issuer_name_hash` and `issuer_key_hash`. `hashAlgorithm` on the wire."""
     issuer_key_hash: Annotated[str, Field(alias="issuerKeyHash", max_length=128)]
-    """`issuerKeyHash`: at most 128 characters."""
+    """A digest of the issuer's public key, taken over the key's DER value without its tag and length bytes.
+    `issuerKeyHash`: at most 128 characters.
+    """
     issuer_name_hash: Annotated[str, Field(alias="issuerNameHash", max_length=128)]
-    """`issuerNameHash`: at most 128 characters."""
+    """A digest of the issuer's distinguished name, taken over its DER bytes as they appear in this certificate.
+    `issuerNameHash`: at most 128 characters.
+    """
     serial_number: Annotated[str, Field(alias="serialNumber", max_length=40)]
-    """`serialNumber`: at most 40 characters."""
+    """The certificate's serial number in hexadecimal, with neither 0x nor zeros in front.
+    `serialNumber`: at most 40 characters.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class OCSPRequestData(Model, frozen=True):
+    """What is needed to ask an OCSP responder whether a certificate has been revoked."""
+
     hash_algorithm: Annotated[HashAlgorithmEnum, Field(alias="hashAlgorithm")]
-    """`hashAlgorithm` on the wire."""
+    """The function that produced `issuer_name_hash` and `issuer_key_hash`. `hashAlgorithm` on the wire."""
     issuer_key_hash: Annotated[str, Field(alias="issuerKeyHash", max_length=128)]
-    """`issuerKeyHash`: at most 128 characters."""
+    """A digest of the issuer's public key, taken over the key's DER value without its tag and length bytes.
+    `issuerKeyHash`: at most 128 characters.
+    """
     issuer_name_hash: Annotated[str, Field(alias="issuerNameHash", max_length=128)]
-    """`issuerNameHash`: at most 128 characters."""
+    """A digest of the issuer's distinguished name, taken over its DER bytes as they appear in this certificate.
+    `issuerNameHash`: at most 128 characters.
+    """
     responder_url: Annotated[str, Field(alias="responderURL", max_length=2000)]
-    """`responderURL`: at most 2000 characters."""
+    """The address of the OCSP service to ask. Case does not matter. `responderURL`: at most 2000 characters."""
     serial_number: Annotated[str, Field(alias="serialNumber", max_length=40)]
-    """`serialNumber`: at most 40 characters."""
+    """The certificate's serial number in hexadecimal, with neither 0x nor zeros in front.
+    `serialNumber`: at most 40 characters.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class Cost(Model, frozen=True):
+    """One figure for what energy costs in an ISO 15118-2 sales tariff, as a relative price or in environmental
+    terms.
+    """
+
     amount: Annotated[int, Field(alias="amount")]
+    """The figure for each kWh, whether actual or an estimate, before `amount_multiplier` scales it."""
     cost_kind: Annotated[CostKindEnum, Field(alias="costKind")]
-    """`costKind` on the wire."""
+    """What `amount` measures, and so which unit it is in. `costKind` on the wire."""
     amount_multiplier: Annotated[int | None, Field(alias="amountMultiplier")] = None
-    """`amountMultiplier` on the wire."""
+    """The power of ten, from -3 to 3, that scales `amount`. `amountMultiplier` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class TariffConditions(Model, frozen=True):
+    """When an energy or time price applies; every condition given must hold. Discharging uses negative figures, for
+    which min is the bound nearer to zero.
+    """
+
     day_of_week: Annotated[Sequence[DayOfWeekEnum] | None, Field(alias="dayOfWeek", max_length=7, min_length=1)] = None
-    """`dayOfWeek`: 1 or more items, at most 7 items."""
+    """The days on which the price applies. `dayOfWeek`: 1 or more items, at most 7 items."""
     end_time_of_day: Annotated[str | None, Field(alias="endTimeOfDay")] = None
-    """`endTimeOfDay` on the wire."""
+    """The local time, as 24-hour HH:MM, at which the price stops each day. A time before `start_time_of_day` falls
+    on the next day, and 00:00 is the day's end.
+    `endTimeOfDay` on the wire.
+    """
     evse_kind: Annotated[EvseKindEnum | None, Field(alias="evseKind")] = None
-    """`evseKind` on the wire."""
+    """Restricts the price to AC or to DC EVSEs. `evseKind` on the wire."""
     max_charging_time: Annotated[int | None, Field(alias="maxChargingTime")] = None
-    """`maxChargingTime` on the wire."""
+    """The price applies while the time spent charging is under this many seconds. `maxChargingTime` on the wire."""
     max_current: Annotated[float | None, Field(alias="maxCurrent")] = None
-    """`maxCurrent` on the wire."""
+    """The price applies whenever the present current, totalled over the phases, is under this many amperes.
+    `maxCurrent` on the wire.
+    """
     max_energy: Annotated[float | None, Field(alias="maxEnergy")] = None
-    """`maxEnergy` on the wire."""
+    """The price applies while the energy used is under this many Wh. `maxEnergy` on the wire."""
     max_idle_time: Annotated[int | None, Field(alias="maxIdleTime")] = None
-    """`maxIdleTime` on the wire."""
+    """The price applies while the time spent not charging is under this many seconds. `maxIdleTime` on the wire."""
     max_power: Annotated[float | None, Field(alias="maxPower")] = None
-    """`maxPower` on the wire."""
+    """The price applies whenever the present power is under this many watts. `maxPower` on the wire."""
     max_time: Annotated[int | None, Field(alias="maxTime")] = None
-    """`maxTime` on the wire."""
+    """The price applies while the transaction, charging or not, has run for under this many seconds.
+    `maxTime` on the wire.
+    """
     min_charging_time: Annotated[int | None, Field(alias="minChargingTime")] = None
-    """`minChargingTime` on the wire."""
+    """The price applies once the time spent charging reaches this many seconds. `minChargingTime` on the wire."""
     min_current: Annotated[float | None, Field(alias="minCurrent")] = None
-    """`minCurrent` on the wire."""
+    """The price applies whenever the present current, totalled over the phases, is at least this many amperes.
+    `minCurrent` on the wire.
+    """
     min_energy: Annotated[float | None, Field(alias="minEnergy")] = None
-    """`minEnergy` on the wire."""
+    """The price applies once the energy used reaches this many Wh. `minEnergy` on the wire."""
     min_idle_time: Annotated[int | None, Field(alias="minIdleTime")] = None
-    """`minIdleTime` on the wire."""
+    """The price applies once the time spent not charging reaches this many seconds. `minIdleTime` on the wire."""
     min_power: Annotated[float | None, Field(alias="minPower")] = None
-    """`minPower` on the wire."""
+    """The price applies whenever the present power is at least this many watts. `minPower` on the wire."""
     min_time: Annotated[int | None, Field(alias="minTime")] = None
-    """`minTime` on the wire."""
+    """The price applies once the transaction, charging or not, has run for this many seconds. `minTime` on the wire."""
     start_time_of_day: Annotated[str | None, Field(alias="startTimeOfDay")] = None
-    """`startTimeOfDay` on the wire."""
+    """The local time, as 24-hour HH:MM, at which the price begins each day. `startTimeOfDay` on the wire."""
     valid_from_date: Annotated[str | None, Field(alias="validFromDate")] = None
-    """`validFromDate` on the wire."""
+    """The first local date, as YYYY-MM-DD, on which the price applies. `validFromDate` on the wire."""
     valid_to_date: Annotated[str | None, Field(alias="validToDate")] = None
-    """`validToDate` on the wire."""
+    """The first local date, as YYYY-MM-DD, on which the price no longer applies. `validToDate` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class TariffConditionsFixed(Model, frozen=True):
+    """When a flat fee is due. The conditions are checked once, as the transaction starts, and every one given must
+    hold.
+    """
+
     day_of_week: Annotated[Sequence[DayOfWeekEnum] | None, Field(alias="dayOfWeek", max_length=7, min_length=1)] = None
-    """`dayOfWeek`: 1 or more items, at most 7 items."""
+    """The days on which the fee applies. `dayOfWeek`: 1 or more items, at most 7 items."""
     end_time_of_day: Annotated[str | None, Field(alias="endTimeOfDay")] = None
-    """`endTimeOfDay` on the wire."""
+    """The local time, as 24-hour HH:MM, at which the fee stops each day. A time before `start_time_of_day` falls on
+    the next day, and 00:00 is the day's end.
+    `endTimeOfDay` on the wire.
+    """
     evse_kind: Annotated[EvseKindEnum | None, Field(alias="evseKind")] = None
-    """`evseKind` on the wire."""
+    """Restricts the fee to AC or to DC EVSEs. `evseKind` on the wire."""
     payment_brand: Annotated[str | None, Field(alias="paymentBrand", max_length=20)] = None
-    """`paymentBrand`: at most 20 characters."""
+    """Restricts the fee to ad hoc payments with one brand, as for a surcharge. It is matched against the token's
+    additional info of type PaymentBrand.
+    `paymentBrand`: at most 20 characters.
+    """
     payment_recognition: Annotated[str | None, Field(alias="paymentRecognition", max_length=20)] = None
-    """`paymentRecognition`: at most 20 characters."""
+    """Restricts the fee to one way of paying ad hoc, such as CC or Debit. It is matched against the token's
+    additional info of type PaymentRecognition.
+    `paymentRecognition`: at most 20 characters.
+    """
     start_time_of_day: Annotated[str | None, Field(alias="startTimeOfDay")] = None
-    """`startTimeOfDay` on the wire."""
+    """The local time, as 24-hour HH:MM, at which the fee begins each day. `startTimeOfDay` on the wire."""
     valid_from_date: Annotated[str | None, Field(alias="validFromDate")] = None
-    """`validFromDate` on the wire."""
+    """The first local date, as YYYY-MM-DD, on which the fee applies. `validFromDate` on the wire."""
     valid_to_date: Annotated[str | None, Field(alias="validToDate")] = None
-    """`validToDate` on the wire."""
+    """The first local date, as YYYY-MM-DD, on which the fee no longer applies. `validToDate` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class MessageContent(Model, frozen=True):
+    """Something for the station to show on its display, with its format and language."""
+
     content: Annotated[str, Field(alias="content", max_length=1024)]
-    """`content`: at most 1024 characters."""
+    """What to show, or where to fetch it from, as `format` indicates. `content`: at most 1024 characters."""
     format: Annotated[MessageFormatEnum, Field(alias="format")]
+    """How the station should interpret `content`, for instance as plain text or as HTML."""
     language: Annotated[str | None, Field(alias="language", max_length=8)] = None
-    """`language`: at most 8 characters."""
+    """The language that the message is written in, as an RFC 5646 tag such as en-GB.
+    `language`: at most 8 characters.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class IdToken(Model, frozen=True):
+    """A credential that says who wants to charge, such as an RFID card's UID or an id issued by the CSMS."""
+
     id_token: Annotated[str, Field(alias="idToken", max_length=255)]
-    """`idToken`: at most 255 characters."""
+    """The credential's value, for instance a card's UID or a UUID. Case does not matter when comparing it.
+    `idToken`: at most 255 characters.
+    """
     type: Annotated[str, Field(alias="type", max_length=20)]
-    """`type`: at most 20 characters."""
+    """What sort of credential this is, such as ISO14443 or DirectPayment. The standard's appendix lists the values.
+    `type`: at most 20 characters.
+    """
     additional_info: Annotated[Sequence[AdditionalInfo] | None, Field(alias="additionalInfo", min_length=1)] = None
-    """`additionalInfo`: 1 or more items."""
+    """Further identifiers for the CSMS to check along with the token. A receiver may ignore any whose type it does
+    not support.
+    `additionalInfo`: 1 or more items.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class Component(Model, frozen=True):
+    """Names a part of the station in the device model, either hardware or a logical function. Variables belong to
+    components.
+    """
+
     name: Annotated[str, Field(alias="name", max_length=50)]
-    """`name`: at most 50 characters."""
+    """What the component is called, preferably one of the standardised names. Case does not matter, though CamelCase
+    is recommended.
+    `name`: at most 50 characters.
+    """
     evse: Annotated[EVSE | None, Field(alias="evse")] = None
+    """The EVSE, and perhaps the connector, that the component belongs to. It is absent for a component of the
+    station as a whole.
+    """
     instance: Annotated[str | None, Field(alias="instance", max_length=50)] = None
-    """`instance`: at most 50 characters."""
+    """Tells apart several components of the same name. Case does not matter. `instance`: at most 50 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class PriceLevelSchedule(Model, frozen=True):
+    """An ISO 15118-20 timetable that tells the vehicle when energy is cheaper or dearer, using ranks instead of
+    amounts of money.
+    """
+
     number_of_price_levels: Annotated[int, Field(alias="numberOfPriceLevels", ge=0)]
-    """`numberOfPriceLevels`: at least 0."""
+    """How many different levels there are, counting all the price level schedules together.
+    `numberOfPriceLevels`: at least 0.
+    """
     price_level_schedule_entries: Annotated[
         Sequence[PriceLevelScheduleEntry], Field(alias="priceLevelScheduleEntries", max_length=100, min_length=1)
     ]
-    """`priceLevelScheduleEntries`: 1 or more items, at most 100 items."""
+    """The stretches of time that make up the schedule, each with its level.
+    `priceLevelScheduleEntries`: 1 or more items, at most 100 items.
+    """
     price_schedule_id: Annotated[int, Field(alias="priceScheduleId", ge=0)]
-    """`priceScheduleId`: at least 0."""
+    """A number that sets this price schedule apart from all others. `priceScheduleId`: at least 0."""
     time_anchor: Annotated[datetime, Field(alias="timeAnchor")]
-    """`timeAnchor` on the wire."""
+    """The moment at which the first entry begins. `timeAnchor` on the wire."""
     price_schedule_description: Annotated[str | None, Field(alias="priceScheduleDescription", max_length=32)] = None
-    """`priceScheduleDescription`: at most 32 characters."""
+    """A short text that says what the schedule is. `priceScheduleDescription`: at most 32 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class AdditionalSelectedServices(Model, frozen=True):
+    """An optional extra, such as a car wash, and its price in an ISO 15118-20 price schedule."""
+
     service_fee: Annotated[RationalNumber, Field(alias="serviceFee")]
-    """`serviceFee` on the wire."""
+    """What the extra costs, in the schedule's currency. `serviceFee` on the wire."""
     service_name: Annotated[str, Field(alias="serviceName", max_length=80)]
-    """`serviceName`: at most 80 characters."""
+    """What the extra is called, for people to read. `serviceName`: at most 80 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class OverstayRule(Model, frozen=True):
+    """A recurring fee for staying too long, in an ISO 15118-20 price schedule."""
+
     overstay_fee: Annotated[RationalNumber, Field(alias="overstayFee")]
-    """`overstayFee` on the wire."""
+    """The amount charged for each `overstay_fee_period`, in the schedule's currency. `overstayFee` on the wire."""
     overstay_fee_period: Annotated[int, Field(alias="overstayFeePeriod")]
-    """`overstayFeePeriod` on the wire."""
+    """How long passes before the fee is charged again. `overstayFeePeriod` on the wire."""
     start_time: Annotated[int, Field(alias="startTime")]
-    """`startTime` on the wire."""
+    """How many seconds into the overstay this rule takes effect. `startTime` on the wire."""
     overstay_rule_description: Annotated[str | None, Field(alias="overstayRuleDescription", max_length=32)] = None
-    """`overstayRuleDescription`: at most 32 characters."""
+    """A label for the rule, for people to read. `overstayRuleDescription`: at most 32 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class PriceRule(Model, frozen=True):
+    """The energy and parking prices for one band of power in an ISO 15118-20 price schedule."""
+
     energy_fee: Annotated[RationalNumber, Field(alias="energyFee")]
-    """`energyFee` on the wire."""
+    """The price of one kWh in the schedule's currency; 0 makes the energy free. `energyFee` on the wire."""
     power_range_start: Annotated[RationalNumber, Field(alias="powerRangeStart")]
-    """`powerRangeStart` on the wire."""
+    """The power at which this rule's band begins. The band reaches up to the next rule's start or, for a negative
+    value, down to it.
+    `powerRangeStart` on the wire.
+    """
     carbon_dioxide_emission: Annotated[int | None, Field(alias="carbonDioxideEmission", ge=0)] = None
-    """`carbonDioxideEmission`: at least 0."""
+    """The CO2 emitted for each kWh, in grams. `carbonDioxideEmission`: at least 0."""
     parking_fee: Annotated[RationalNumber | None, Field(alias="parkingFee")] = None
-    """`parkingFee` on the wire."""
+    """The amount charged for each `parking_fee_period`. It has to be given if parking is charged for.
+    `parkingFee` on the wire.
+    """
     parking_fee_period: Annotated[int | None, Field(alias="parkingFeePeriod")] = None
-    """`parkingFeePeriod` on the wire."""
+    """The length, in seconds, of the blocks in which parking is billed. The fee falls due as soon as a block begins.
+    `parkingFeePeriod` on the wire.
+    """
     renewable_generation_percentage: Annotated[
         int | None, Field(alias="renewableGenerationPercentage", ge=0, le=100)
     ] = None
-    """`renewableGenerationPercentage`: at least 0, at most 100."""
+    """The share of the power that is renewable, in per cent.
+    `renewableGenerationPercentage`: at least 0, at most 100.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class TaxRule(Model, frozen=True):
+    """A tax in an ISO 15118-20 price schedule, and the fees on which it is levied."""
+
     applies_to_energy_fee: Annotated[bool, Field(alias="appliesToEnergyFee")]
-    """`appliesToEnergyFee` on the wire."""
+    """True if the price of energy bears this tax. `appliesToEnergyFee` on the wire."""
     applies_to_minimum_maximum_cost: Annotated[bool, Field(alias="appliesToMinimumMaximumCost")]
-    """`appliesToMinimumMaximumCost` on the wire."""
+    """True if the schedule's `minimum_cost` and `maximum_cost` bear this tax.
+    `appliesToMinimumMaximumCost` on the wire.
+    """
     applies_to_overstay_fee: Annotated[bool, Field(alias="appliesToOverstayFee")]
-    """`appliesToOverstayFee` on the wire."""
+    """True if fees for staying too long bear this tax. `appliesToOverstayFee` on the wire."""
     applies_to_parking_fee: Annotated[bool, Field(alias="appliesToParkingFee")]
-    """`appliesToParkingFee` on the wire."""
+    """True if the price of parking bears this tax. `appliesToParkingFee` on the wire."""
     tax_rate: Annotated[RationalNumber, Field(alias="taxRate")]
-    """`taxRate` on the wire."""
+    """The tax, in per cent of the fees that bear it. `taxRate` on the wire."""
     tax_rule_id: Annotated[int, Field(alias="taxRuleID", ge=0)]
-    """`taxRuleID`: at least 0."""
+    """A number by which this rule can be referred to. `taxRuleID`: at least 0."""
     tax_included_in_price: Annotated[bool | None, Field(alias="taxIncludedInPrice")] = None
-    """`taxIncludedInPrice` on the wire."""
+    """True if the stated prices already contain this tax. `taxIncludedInPrice` on the wire."""
     tax_rule_name: Annotated[str | None, Field(alias="taxRuleName", max_length=100)] = None
-    """`taxRuleName`: at most 100 characters."""
+    """A label for the tax, for people to read. `taxRuleName`: at most 100 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class Price(Model, frozen=True):
+    """An amount of money before tax, after tax or both. One of the two has to be given."""
+
     excl_tax: Annotated[float | None, Field(alias="exclTax")] = None
-    """`exclTax` on the wire."""
+    """The amount before tax. It may be left out if `incl_tax` is given. `exclTax` on the wire."""
     incl_tax: Annotated[float | None, Field(alias="inclTax")] = None
-    """`inclTax` on the wire."""
+    """The amount after tax. It may be left out if `excl_tax` is given. `inclTax` on the wire."""
     tax_rates: Annotated[Sequence[TaxRate] | None, Field(alias="taxRates", max_length=5, min_length=1)] = None
-    """`taxRates`: 1 or more items, at most 5 items."""
+    """The taxes that lead from `excl_tax` to `incl_tax`, so that an invoice can show them.
+    `taxRates`: 1 or more items, at most 5 items.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ChargingSchedulePeriod(Model, frozen=True):
+    """One step of a charging schedule: the rate that holds from its start until the next step begins."""
+
     start_period: Annotated[int, Field(alias="startPeriod")]
-    """`startPeriod` on the wire."""
+    """How many seconds into the schedule this period begins, which also ends the one before. The first period starts
+    at 0.
+    `startPeriod` on the wire.
+    """
     discharge_limit: Annotated[float | None, Field(alias="dischargeLimit", le=0.0)] = None
-    """`dischargeLimit`: at most 0."""
+    """The fastest that the vehicle may discharge, as a negative number in the schedule's `charging_rate_unit`. On AC
+    it totals all phases, or is for L1 alone if L2 and L3 have their own.
+    `dischargeLimit`: at most 0.
+    """
     discharge_limit_l2: Annotated[float | None, Field(alias="dischargeLimit_L2", le=0.0)] = None
-    """`dischargeLimit_L2`: at most 0."""
+    """The discharging cap for phase L2, as a negative number in the schedule's `charging_rate_unit`. It needs
+    `discharge_limit`, which then covers L1.
+    `dischargeLimit_L2`: at most 0.
+    """
     discharge_limit_l3: Annotated[float | None, Field(alias="dischargeLimit_L3", le=0.0)] = None
-    """`dischargeLimit_L3`: at most 0."""
+    """The discharging cap for phase L3, as a negative number in the schedule's `charging_rate_unit`. It needs
+    `discharge_limit`, which then covers L1.
+    `dischargeLimit_L3`: at most 0.
+    """
     evse_sleep: Annotated[bool | None, Field(alias="evseSleep")] = None
-    """`evseSleep` on the wire."""
+    """True tells the EVSE to power down the electronics that serve this transaction, which is only for the Idle
+    mode. Absence means false.
+    `evseSleep` on the wire.
+    """
     limit: Annotated[float | None, Field(alias="limit")] = None
+    """The highest charging rate allowed, never negative: total watts or amperes per phase, or L1 alone if `limit_l2`
+    and `limit_l3` are set. Only some operation modes let it be absent.
+    """
     limit_l2: Annotated[float | None, Field(alias="limit_L2")] = None
-    """`limit_L2` on the wire."""
+    """The charging cap for phase L2, in the schedule's `charging_rate_unit`. It needs `limit`, which then covers L1.
+    `limit_L2` on the wire.
+    """
     limit_l3: Annotated[float | None, Field(alias="limit_L3")] = None
-    """`limit_L3` on the wire."""
+    """The charging cap for phase L3, in the schedule's `charging_rate_unit`. It needs `limit`, which then covers L1.
+    `limit_L3` on the wire.
+    """
     number_phases: Annotated[int | None, Field(alias="numberPhases", ge=0, le=3)] = None
-    """`numberPhases`: at least 0, at most 3."""
+    """How many phases the vehicle may charge on. When absent, an AC EVSE assumes 3; leave it out for DC.
+    `numberPhases`: at least 0, at most 3.
+    """
     operation_mode: Annotated[OperationModeEnum | None, Field(alias="operationMode")] = None
-    """`operationMode` on the wire."""
+    """Who or what steers charging and discharging in this period. Absence means ChargingOnly.
+    `operationMode` on the wire.
+    """
     phase_to_use: Annotated[int | None, Field(alias="phaseToUse", ge=0, le=3)] = None
-    """`phaseToUse`: at least 0, at most 3."""
+    """Which phase, 1 to 3, to charge on; when absent, the station picks. Set it only if `number_phases` is 1 and the
+    EVSE can switch phases.
+    `phaseToUse`: at least 0, at most 3.
+    """
     preconditioning_request: Annotated[bool | None, Field(alias="preconditioningRequest")] = None
-    """`preconditioningRequest` on the wire."""
+    """True asks the vehicle to keep its battery prepared in this period, so that it can start charging or
+    discharging quickly.
+    `preconditioningRequest` on the wire.
+    """
     setpoint: Annotated[float | None, Field(alias="setpoint")] = None
+    """The rate for the vehicle to aim at, in the schedule's `charging_rate_unit`; negative means discharging. It
+    totals all phases, or is for L1 alone if L2 and L3 have their own.
+    """
     setpoint_l2: Annotated[float | None, Field(alias="setpoint_L2")] = None
-    """`setpoint_L2` on the wire."""
+    """The rate to aim at on phase L2, in the schedule's `charging_rate_unit`. It needs `setpoint`, which then covers
+    L1.
+    `setpoint_L2` on the wire.
+    """
     setpoint_l3: Annotated[float | None, Field(alias="setpoint_L3")] = None
-    """`setpoint_L3` on the wire."""
+    """The rate to aim at on phase L3, in the schedule's `charging_rate_unit`. It needs `setpoint`, which then covers
+    L1.
+    `setpoint_L3` on the wire.
+    """
     setpoint_reactive: Annotated[float | None, Field(alias="setpointReactive")] = None
-    """`setpointReactive` on the wire."""
+    """The reactive power or current to aim at, in the schedule's unit: inductive above zero, capacitive below. It
+    totals all phases, or is for L1 alone if L2 and L3 have their own.
+    `setpointReactive` on the wire.
+    """
     setpoint_reactive_l2: Annotated[float | None, Field(alias="setpointReactive_L2")] = None
-    """`setpointReactive_L2` on the wire."""
+    """The reactive power or current to aim at on phase L2, in the schedule's `charging_rate_unit`. It needs
+    `setpoint_reactive`, which then covers L1.
+    `setpointReactive_L2` on the wire.
+    """
     setpoint_reactive_l3: Annotated[float | None, Field(alias="setpointReactive_L3")] = None
-    """`setpointReactive_L3` on the wire."""
+    """The reactive power or current to aim at on phase L3, in the schedule's `charging_rate_unit`. It needs
+    `setpoint_reactive`, which then covers L1.
+    `setpointReactive_L3` on the wire.
+    """
     v2x_baseline: Annotated[float | None, Field(alias="v2xBaseline")] = None
-    """`v2xBaseline` on the wire."""
+    """The base power in watts, to which the results of `v2x_freq_watt_curve` and `v2x_signal_watt_curve` are added.
+    The LocalFrequency mode needs it.
+    `v2xBaseline` on the wire.
+    """
     v2x_freq_watt_curve: Annotated[
         Sequence[V2XFreqWattPoint] | None, Field(alias="v2xFreqWattCurve", max_length=20, min_length=1)
     ] = None
-    """`v2xFreqWattCurve`: 1 or more items, at most 20 items."""
+    """Maps the grid frequency to the power to aim at. The LocalFrequency mode needs it, with two or more points and
+    a schedule in watts.
+    `v2xFreqWattCurve`: 1 or more items, at most 20 items.
+    """
     v2x_signal_watt_curve: Annotated[
         Sequence[V2XSignalWattPoint] | None, Field(alias="v2xSignalWattCurve", max_length=20, min_length=1)
     ] = None
-    """`v2xSignalWattCurve`: 1 or more items, at most 20 items."""
+    """Maps the value sent in AFRRSignal to the power to aim at. It is an optional part of the LocalFrequency mode
+    and takes two or more points.
+    `v2xSignalWattCurve`: 1 or more items, at most 20 items.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ConsumptionCost(Model, frozen=True):
+    """The costs for one band of consumption in an ISO 15118-2 sales tariff."""
+
     cost: Annotated[Sequence[Cost], Field(alias="cost", max_length=3, min_length=1)]
-    """`cost`: 1 or more items, at most 3 items."""
+    """What energy costs within this band, as a relative price, emissions or renewable share.
+    `cost`: 1 or more items, at most 3 items.
+    """
     start_value: Annotated[float, Field(alias="startValue")]
-    """`startValue` on the wire."""
+    """The consumption at which this band begins. It runs until the next band's start. `startValue` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class TariffEnergyPrice(Model, frozen=True):
+    """One price for energy in a tariff, and when it applies."""
+
     price_kwh: Annotated[float, Field(alias="priceKwh")]
-    """`priceKwh` on the wire."""
+    """What one kWh costs before tax, in the tariff's currency. `priceKwh` on the wire."""
     conditions: Annotated[TariffConditions | None, Field(alias="conditions")] = None
+    """What must hold for this price to be used. Without any, it can always be used."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class TariffTimePrice(Model, frozen=True):
+    """One price for time in a tariff, and when it applies."""
+
     price_minute: Annotated[float, Field(alias="priceMinute")]
-    """`priceMinute` on the wire."""
+    """What one minute costs before tax, in the tariff's currency. `priceMinute` on the wire."""
     conditions: Annotated[TariffConditions | None, Field(alias="conditions")] = None
+    """What must hold for this price to be used. Without any, it can always be used."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class TariffFixedPrice(Model, frozen=True):
+    """One flat fee in a tariff, such as a charge for starting, and when it applies."""
+
     price_fixed: Annotated[float, Field(alias="priceFixed")]
-    """`priceFixed` on the wire."""
+    """The amount charged once, in the tariff's currency. `priceFixed` on the wire."""
     conditions: Annotated[TariffConditionsFixed | None, Field(alias="conditions")] = None
+    """What must hold at the transaction's start for this fee to be used. Without any, it can always be used."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class IdTokenInfo(Model, frozen=True):
+    """The CSMS's verdict on a token, with details such as its group, its priority and the driver's language."""
+
     status: Annotated[AuthorizationStatusEnum, Field(alias="status")]
+    """Whether the token's holder may charge and, if not, why."""
     cache_expiry_date_time: Annotated[datetime | None, Field(alias="cacheExpiryDateTime")] = None
-    """`cacheExpiryDateTime` on the wire."""
+    """When the station must stop trusting its cached copy of this verdict. It is not the card's own expiry, and
+    should not end charging that is under way.
+    `cacheExpiryDateTime` on the wire.
+    """
     charging_priority: Annotated[int | None, Field(alias="chargingPriority")] = None
-    """`chargingPriority` on the wire."""
+    """How much the operator favours this driver, from -9 (least) to 9 (most); absence means 0. A priority given
+    directly in a TransactionEvent response wins over it.
+    `chargingPriority` on the wire.
+    """
     evse_id: Annotated[Sequence[NonNegativeInt] | None, Field(alias="evseId", min_length=1)] = None
-    """`evseId`: 1 or more items, each at least 0."""
+    """The only EVSEs at which the token may be used. When absent, it is good for the whole station.
+    `evseId`: 1 or more items, each at least 0.
+    """
     group_id_token: Annotated[IdToken | None, Field(alias="groupIdToken")] = None
-    """`groupIdToken` on the wire."""
+    """The group that the token belongs to. Tokens of one group can stand in for each other, for instance to stop a
+    transaction or take up a reservation.
+    `groupIdToken` on the wire.
+    """
     language1: Annotated[str | None, Field(alias="language1", max_length=8)] = None
-    """`language1`: at most 8 characters."""
+    """The language that the driver would most like on the display, as an RFC 5646 tag such as en-GB.
+    `language1`: at most 8 characters.
+    """
     language2: Annotated[str | None, Field(alias="language2", max_length=8)] = None
-    """`language2`: at most 8 characters."""
+    """The driver's fallback language, as an RFC 5646 tag. Give it only alongside `language1`, and make it a
+    different one.
+    `language2`: at most 8 characters.
+    """
     personal_message: Annotated[MessageContent | None, Field(alias="personalMessage")] = None
-    """`personalMessage` on the wire."""
+    """Text for the station to show this driver, such as a greeting or prices. `personalMessage` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ComponentVariable(Model, frozen=True):
+    """Picks out a component of the device model, and optionally one of its variables, for instance to choose what a
+    report covers.
+    """
+
     component: Annotated[Component, Field(alias="component")]
+    """The part of the station that is meant."""
     variable: Annotated[Variable | None, Field(alias="variable")] = None
+    """Narrows the choice to one variable of that component."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class OverstayRuleList(Model, frozen=True):
+    """When a vehicle counts as staying too long, and the fees that follow, in an ISO 15118-20 price schedule."""
+
     overstay_rule: Annotated[Sequence[OverstayRule], Field(alias="overstayRule", max_length=5, min_length=1)]
-    """`overstayRule`: 1 or more items, at most 5 items."""
+    """The fees for overstaying. Each has its own start time, so the charge can rise the longer the vehicle stays.
+    `overstayRule`: 1 or more items, at most 5 items.
+    """
     overstay_power_threshold: Annotated[RationalNumber | None, Field(alias="overstayPowerThreshold")] = None
-    """`overstayPowerThreshold` on the wire."""
+    """The power level, in watts, that triggers the overstay rules. `overstayPowerThreshold` on the wire."""
     overstay_time_threshold: Annotated[int | None, Field(alias="overstayTimeThreshold")] = None
-    """`overstayTimeThreshold` on the wire."""
+    """How many seconds pass before the stay counts as too long. `overstayTimeThreshold` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class PriceRuleStack(Model, frozen=True):
+    """The prices for one stretch of time in an ISO 15118-20 price schedule."""
+
     duration: Annotated[int, Field(alias="duration")]
+    """How long these prices last, in seconds."""
     price_rule: Annotated[Sequence[PriceRule], Field(alias="priceRule", max_length=8, min_length=1)]
-    """`priceRule`: 1 or more items, at most 8 items."""
+    """The prices for this stretch, one rule for each band of power. `priceRule`: 1 or more items, at most 8 items."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SalesTariffEntry(Model, frozen=True):
+    """How dear energy is during one stretch of time in an ISO 15118-2 sales tariff."""
+
     relative_time_interval: Annotated[RelativeTimeInterval, Field(alias="relativeTimeInterval")]
-    """`relativeTimeInterval` on the wire."""
+    """The stretch of time that this entry covers. `relativeTimeInterval` on the wire."""
     consumption_cost: Annotated[
         Sequence[ConsumptionCost] | None, Field(alias="consumptionCost", max_length=3, min_length=1)
     ] = None
-    """`consumptionCost`: 1 or more items, at most 3 items."""
+    """More detail for each band of consumption: relative prices, or other costs such as emissions.
+    `consumptionCost`: 1 or more items, at most 3 items.
+    """
     e_price_level: Annotated[int | None, Field(alias="ePriceLevel", ge=0)] = None
-    """`ePriceLevel`: at least 0."""
+    """A rank rather than an amount of money: the lower it is, the cheaper the energy. `ePriceLevel`: at least 0."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class TariffEnergy(Model, frozen=True):
+    """The part of a tariff that charges by the kWh."""
+
     prices: Annotated[Sequence[TariffEnergyPrice], Field(alias="prices", min_length=1)]
-    """`prices`: 1 or more items."""
+    """The candidate prices, in order. At any moment the first whose conditions hold is the one used.
+    `prices`: 1 or more items.
+    """
     tax_rates: Annotated[Sequence[TaxRate] | None, Field(alias="taxRates", max_length=5, min_length=1)] = None
-    """`taxRates`: 1 or more items, at most 5 items."""
+    """The taxes added to these prices. Absence means that no tax applies, which is not the same as a rate of 0.
+    `taxRates`: 1 or more items, at most 5 items.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class TariffTime(Model, frozen=True):
+    """A part of a tariff that charges by the minute, whether for charging, standing idle or holding a reservation."""
+
     prices: Annotated[Sequence[TariffTimePrice], Field(alias="prices", min_length=1)]
-    """`prices`: 1 or more items."""
+    """The candidate prices, in order. The first whose conditions hold is the one used. `prices`: 1 or more items."""
     tax_rates: Annotated[Sequence[TaxRate] | None, Field(alias="taxRates", max_length=5, min_length=1)] = None
-    """`taxRates`: 1 or more items, at most 5 items."""
+    """The taxes added to these prices. Absence means that no tax applies, which is not the same as a rate of 0.
+    `taxRates`: 1 or more items, at most 5 items.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class TariffFixed(Model, frozen=True):
+    """A part of a tariff that charges a flat fee, once for a transaction or a reservation."""
+
     prices: Annotated[Sequence[TariffFixedPrice], Field(alias="prices", min_length=1)]
-    """`prices`: 1 or more items."""
+    """The candidate fees, in order. Only the first whose conditions hold is charged. `prices`: 1 or more items."""
     tax_rates: Annotated[Sequence[TaxRate] | None, Field(alias="taxRates", max_length=5, min_length=1)] = None
-    """`taxRates`: 1 or more items, at most 5 items."""
+    """The taxes added to these fees. Absence means that no tax applies, which is not the same as a rate of 0.
+    `taxRates`: 1 or more items, at most 5 items.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class AbsolutePriceSchedule(Model, frozen=True):
+    """An ISO 15118-20 timetable of prices in real money for the vehicle. It mirrors the ISO structure so that a
+    provider's signature survives the trip through JSON.
+    """
+
     currency: Annotated[str, Field(alias="currency", max_length=3)]
-    """`currency`: at most 3 characters."""
+    """The ISO 4217 code of all the amounts, such as EUR. `currency`: at most 3 characters."""
     language: Annotated[str, Field(alias="language", max_length=8)]
-    """`language`: at most 8 characters."""
+    """The ISO 639 code of the language that the schedule's names and descriptions are in.
+    `language`: at most 8 characters.
+    """
     price_algorithm: Annotated[str, Field(alias="priceAlgorithm", max_length=2000)]
-    """`priceAlgorithm`: at most 2000 characters."""
+    """A URN naming the method by which the rules' energy fees and a power profile are turned into a total.
+    `priceAlgorithm`: at most 2000 characters.
+    """
     price_rule_stacks: Annotated[
         Sequence[PriceRuleStack], Field(alias="priceRuleStacks", max_length=1024, min_length=1)
     ]
-    """`priceRuleStacks`: 1 or more items, at most 1024 items."""
+    """The energy and parking prices, grouped by the stretch of time in which they hold.
+    `priceRuleStacks`: 1 or more items, at most 1024 items.
+    """
     price_schedule_id: Annotated[int, Field(alias="priceScheduleID", ge=0)]
-    """`priceScheduleID`: at least 0."""
+    """A number that sets this price schedule apart from all others. `priceScheduleID`: at least 0."""
     time_anchor: Annotated[datetime, Field(alias="timeAnchor")]
-    """`timeAnchor` on the wire."""
+    """The moment at which the first stack of price rules begins. `timeAnchor` on the wire."""
     additional_selected_services: Annotated[
         Sequence[AdditionalSelectedServices] | None,
         Field(alias="additionalSelectedServices", max_length=5, min_length=1),
     ] = None
-    """`additionalSelectedServices`: 1 or more items, at most 5 items."""
+    """Optional extras, such as valet parking, and what each costs.
+    `additionalSelectedServices`: 1 or more items, at most 5 items.
+    """
     maximum_cost: Annotated[RationalNumber | None, Field(alias="maximumCost")] = None
-    """`maximumCost` on the wire."""
+    """The most that the session can be billed in total, counting energy, parking and overstay.
+    `maximumCost` on the wire.
+    """
     minimum_cost: Annotated[RationalNumber | None, Field(alias="minimumCost")] = None
-    """`minimumCost` on the wire."""
+    """The least that the session will be billed in total, counting energy, parking and overstay.
+    `minimumCost` on the wire.
+    """
     overstay_rule_list: Annotated[OverstayRuleList | None, Field(alias="overstayRuleList")] = None
-    """`overstayRuleList` on the wire."""
+    """The fees for staying too long, and what sets them off. `overstayRuleList` on the wire."""
     price_schedule_description: Annotated[str | None, Field(alias="priceScheduleDescription", max_length=160)] = None
-    """`priceScheduleDescription`: at most 160 characters."""
+    """A short text that says what the schedule is. `priceScheduleDescription`: at most 160 characters."""
     tax_rules: Annotated[Sequence[TaxRule] | None, Field(alias="taxRules", max_length=10, min_length=1)] = None
-    """`taxRules`: 1 or more items, at most 10 items."""
+    """The taxes, each with the fees on which it is levied. `taxRules`: 1 or more items, at most 10 items."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SalesTariff(Model, frozen=True):
+    """An ISO 15118-2 timetable from the driver's mobility provider that tells the vehicle when energy is cheaper or
+    dearer.
+    """
+
     id: Annotated[int, Field(alias="id", ge=0)]
-    """`id`: at least 0."""
+    """The number by which this sales tariff is known during the charging session. `id`: at least 0."""
     sales_tariff_entry: Annotated[
         Sequence[SalesTariffEntry], Field(alias="salesTariffEntry", max_length=1024, min_length=1)
     ]
-    """`salesTariffEntry`: 1 or more items, at most 1024 items."""
+    """The stretches of time that make up the tariff, each with how dear it is.
+    `salesTariffEntry`: 1 or more items, at most 1024 items.
+    """
     num_e_price_levels: Annotated[int | None, Field(alias="numEPriceLevels", ge=0)] = None
-    """`numEPriceLevels`: at least 0."""
+    """How many different price levels there are, counting all the offered sales tariffs together.
+    `numEPriceLevels`: at least 0.
+    """
     sales_tariff_description: Annotated[str | None, Field(alias="salesTariffDescription", max_length=32)] = None
-    """`salesTariffDescription`: at most 32 characters."""
+    """A brief name for the tariff, suitable for a display. `salesTariffDescription`: at most 32 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class Tariff(Model, frozen=True):
+    """The prices for energy, time and flat fees from which a station can work out a transaction's cost by itself."""
+
     currency: Annotated[str, Field(alias="currency", max_length=3)]
-    """`currency`: at most 3 characters."""
+    """The ISO 4217 code of all the prices, such as EUR. `currency`: at most 3 characters."""
     tariff_id: Annotated[str, Field(alias="tariffId", max_length=60)]
-    """`tariffId`: at most 60 characters."""
+    """The unique name by which transactions and other messages refer to this tariff.
+    `tariffId`: at most 60 characters.
+    """
     charging_time: Annotated[TariffTime | None, Field(alias="chargingTime")] = None
-    """`chargingTime` on the wire."""
+    """The prices for each minute spent charging. `chargingTime` on the wire."""
     description: Annotated[Sequence[MessageContent] | None, Field(alias="description", max_length=10, min_length=1)] = (
         None
     )
-    """`description`: 1 or more items, at most 10 items."""
+    """The tariff explained in words for the driver, in one or more languages.
+    `description`: 1 or more items, at most 10 items.
+    """
     energy: Annotated[TariffEnergy | None, Field(alias="energy")] = None
+    """The prices for each kWh."""
     fixed_fee: Annotated[TariffFixed | None, Field(alias="fixedFee")] = None
-    """`fixedFee` on the wire."""
+    """The flat fee charged once for a transaction. `fixedFee` on the wire."""
     idle_time: Annotated[TariffTime | None, Field(alias="idleTime")] = None
-    """`idleTime` on the wire."""
+    """The prices for each minute of a transaction spent not charging. `idleTime` on the wire."""
     max_cost: Annotated[Price | None, Field(alias="maxCost")] = None
-    """`maxCost` on the wire."""
+    """A ceiling on what one transaction can cost, before tax, after tax or both. `maxCost` on the wire."""
     min_cost: Annotated[Price | None, Field(alias="minCost")] = None
-    """`minCost` on the wire."""
+    """A floor under what one transaction costs, before tax, after tax or both. `minCost` on the wire."""
     reservation_fixed: Annotated[TariffFixed | None, Field(alias="reservationFixed")] = None
-    """`reservationFixed` on the wire."""
+    """The flat fee charged when the transaction follows a reservation. `reservationFixed` on the wire."""
     reservation_time: Annotated[TariffTime | None, Field(alias="reservationTime")] = None
-    """`reservationTime` on the wire."""
+    """The prices for each minute that a reservation was held before the transaction began.
+    `reservationTime` on the wire.
+    """
     valid_from: Annotated[datetime | None, Field(alias="validFrom")] = None
-    """`validFrom` on the wire."""
+    """When the tariff comes into force. Absence means straight away. `validFrom` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ChargingSchedule(Model, frozen=True):
+    """A timetable of charging rates, made of periods that follow one another."""
+
     charging_rate_unit: Annotated[ChargingRateUnitEnum, Field(alias="chargingRateUnit")]
-    """`chargingRateUnit` on the wire."""
+    """Whether the schedule's rates are in watts or in amperes. `chargingRateUnit` on the wire."""
     charging_schedule_period: Annotated[
         Sequence[ChargingSchedulePeriod], Field(alias="chargingSchedulePeriod", max_length=1024, min_length=1)
     ]
-    """`chargingSchedulePeriod`: 1 or more items, at most 1024 items."""
+    """The steps of the timetable, earliest first. A station's PeriodsPerSchedule variable says how many it can take.
+    `chargingSchedulePeriod`: 1 or more items, at most 1024 items.
+    """
     id: Annotated[int, Field(alias="id")]
+    """A number by which other messages can refer to this schedule."""
     absolute_price_schedule: Annotated[AbsolutePriceSchedule | None, Field(alias="absolutePriceSchedule")] = None
-    """`absolutePriceSchedule` on the wire."""
+    """Prices in real money for a vehicle that uses ISO 15118-20. Give either this or `price_level_schedule`, not
+    both.
+    `absolutePriceSchedule` on the wire.
+    """
     digest_value: Annotated[str | None, Field(alias="digestValue", max_length=88)] = None
-    """`digestValue`: at most 88 characters."""
+    """A Base64 hash of the price schedule in its EXI form, for when that is signed. ISO 15118-2 uses SHA-256 and ISO
+    15118-20 uses SHA-512.
+    `digestValue`: at most 88 characters.
+    """
     duration: Annotated[int | None, Field(alias="duration")] = None
+    """How many seconds the schedule lasts, counted from the latest update in a Dynamic profile. When absent, the
+    last period carries on without limit or until the transaction ends.
+    """
     limit_at_soc: Annotated[LimitAtSoC | None, Field(alias="limitAtSoC")] = None
-    """`limitAtSoC` on the wire."""
+    """A cap on the limits and setpoints that takes effect once the battery reaches a given level.
+    `limitAtSoC` on the wire.
+    """
     min_charging_rate: Annotated[float | None, Field(alias="minChargingRate")] = None
-    """`minChargingRate` on the wire."""
+    """The lowest rate that the vehicle supports, in `charging_rate_unit`. It helps local smart charging to avoid
+    inefficiently slow rates.
+    `minChargingRate` on the wire.
+    """
     power_tolerance: Annotated[float | None, Field(alias="powerTolerance")] = None
-    """`powerTolerance` on the wire."""
+    """How far the vehicle's power may stray from the power profile that it has planned under ISO 15118-20.
+    `powerTolerance` on the wire.
+    """
     price_level_schedule: Annotated[PriceLevelSchedule | None, Field(alias="priceLevelSchedule")] = None
-    """`priceLevelSchedule` on the wire."""
+    """Price ranks over time for a vehicle that uses ISO 15118-20. Give either this or `absolute_price_schedule`, not
+    both.
+    `priceLevelSchedule` on the wire.
+    """
     randomized_delay: Annotated[int | None, Field(alias="randomizedDelay", ge=0)] = None
-    """`randomizedDelay`: at least 0."""
+    """The most seconds by which the station randomly postpones each change of period; absent or 0 means no delay.
+    Only a TxProfile or TxDefaultProfile may use it.
+    `randomizedDelay`: at least 0.
+    """
     sales_tariff: Annotated[SalesTariff | None, Field(alias="salesTariff")] = None
-    """`salesTariff` on the wire."""
+    """Price information that goes with the schedule, for a vehicle that uses ISO 15118-2. `salesTariff` on the wire."""
     signature_id: Annotated[int | None, Field(alias="signatureId", ge=0)] = None
-    """`signatureId`: at least 0."""
+    """The id by which a digital signature points to this element. `signatureId`: at least 0."""
     start_schedule: Annotated[datetime | None, Field(alias="startSchedule")] = None
-    """`startSchedule` on the wire."""
+    """The moment from which the periods count. Absolute and Recurring profiles need it, and Relative ones leave it
+    out.
+    `startSchedule` on the wire.
+    """
     use_local_time: Annotated[bool | None, Field(alias="useLocalTime")] = None
-    """`useLocalTime` on the wire."""
+    """True makes the station ignore time zone offsets and read the schedule's times by its local clock, so that
+    daylight saving needs no new profile. Absence means false.
+    `useLocalTime` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ChargingProfile(Model, frozen=True):
+    """A smart charging instruction: schedules of the power or current allowed over time, and the rules for when they
+    apply.
+    """
+
     charging_profile_kind: Annotated[ChargingProfileKindEnum, Field(alias="chargingProfileKind")]
-    """`chargingProfileKind` on the wire."""
+    """How the schedule is placed in time, for instance from a fixed moment or on a repeating cycle.
+    `chargingProfileKind` on the wire.
+    """
     charging_profile_purpose: Annotated[ChargingProfilePurposeEnum, Field(alias="chargingProfilePurpose")]
-    """`chargingProfilePurpose` on the wire."""
+    """The profile's role, such as capping the whole station or governing one transaction.
+    `chargingProfilePurpose` on the wire.
+    """
     charging_schedule: Annotated[
         Sequence[ChargingSchedule], Field(alias="chargingSchedule", max_length=3, min_length=1)
     ]
-    """`chargingSchedule`: 1 or more items, at most 3 items."""
+    """The timetable of rates, normally just one. Only a TxProfile in an ISO 15118 session may offer several for the
+    vehicle to choose between.
+    `chargingSchedule`: 1 or more items, at most 3 items.
+    """
     id: Annotated[int, Field(alias="id")]
+    """The number that identifies the profile in the station; sending a profile with the same number replaces it. It
+    may be negative, which helps to mark limits from outside the CSMS.
+    """
     stack_level: Annotated[int, Field(alias="stackLevel", ge=0)]
-    """`stackLevel`: at least 0."""
+    """The profile's rank among those with the same purpose, from 0 upwards. Of those that are valid at the time, the
+    highest wins.
+    `stackLevel`: at least 0.
+    """
     dyn_update_interval: Annotated[int | None, Field(alias="dynUpdateInterval")] = None
-    """`dynUpdateInterval` on the wire."""
+    """For a Dynamic profile, how many seconds after the latest update the station asks for another with
+    PullDynamicScheduleUpdate. Absent or 0 means that it does not ask.
+    `dynUpdateInterval` on the wire.
+    """
     dyn_update_time: Annotated[datetime | None, Field(alias="dynUpdateTime")] = None
-    """`dynUpdateTime` on the wire."""
+    """For a Dynamic profile, when its limits or setpoints most recently got new values from the CSMS or an outside
+    system.
+    `dynUpdateTime` on the wire.
+    """
     invalid_after_offline_duration: Annotated[bool | None, Field(alias="invalidAfterOfflineDuration")] = None
-    """`invalidAfterOfflineDuration` on the wire."""
+    """True discards the profile for good once `max_offline_duration` is exceeded. When false or absent, it applies
+    again after the station reconnects.
+    `invalidAfterOfflineDuration` on the wire.
+    """
     max_offline_duration: Annotated[int | None, Field(alias="maxOfflineDuration")] = None
-    """`maxOfflineDuration` on the wire."""
+    """How many seconds the station keeps following this profile while offline before it falls back to a lower one. 0
+    means not at all, and absence means no time limit.
+    `maxOfflineDuration` on the wire.
+    """
     price_schedule_signature: Annotated[str | None, Field(alias="priceScheduleSignature", max_length=256)] = None
-    """`priceScheduleSignature`: at most 256 characters."""
+    """One ISO 15118-20 signature that covers the price schedules of every entry in `charging_schedule`.
+    `priceScheduleSignature`: at most 256 characters.
+    """
     recurrency_kind: Annotated[RecurrencyKindEnum | None, Field(alias="recurrencyKind")] = None
-    """`recurrencyKind` on the wire."""
+    """For a Recurring profile, whether it begins again each day or each week. `recurrencyKind` on the wire."""
     transaction_id: Annotated[str | None, Field(alias="transactionId", max_length=36)] = None
-    """`transactionId`: at most 36 characters."""
+    """The transaction that a TxProfile governs. Give it only for that purpose, and only in SetChargingProfile.
+    `transactionId`: at most 36 characters.
+    """
     valid_from: Annotated[datetime | None, Field(alias="validFrom")] = None
-    """`validFrom` on the wire."""
+    """When the profile comes into force. Absence means as soon as the station has it. `validFrom` on the wire."""
     valid_to: Annotated[datetime | None, Field(alias="validTo")] = None
-    """`validTo` on the wire."""
+    """When the profile lapses. Without it, the profile stays until it is replaced or cleared. `validTo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

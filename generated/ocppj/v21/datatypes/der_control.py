@@ -14,234 +14,365 @@ from ..enums import DERControlEnum, DERUnitEnum, PowerDuringCessationEnum
 
 
 class DERCurvePoints(Model, frozen=True):
+    """One point on a DER curve."""
+
     x: Annotated[float, Field(alias="x")]
+    """The input at this point. The type of curve decides what it measures, such as voltage, frequency or power."""
     y: Annotated[float, Field(alias="y")]
+    """The output at this point, in the curve's `y_unit`. A power factor is positive for absorbing reactive power
+    (under-excited) and negative for injecting it (over-excited).
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class EnterService(Model, frozen=True):
+    """The grid conditions and timing under which an inverter may go back into service after a trip. It can only be a
+    default control.
+    """
+
     high_freq: Annotated[float, Field(alias="highFreq")]
-    """`highFreq` on the wire."""
+    """The highest grid frequency at which the inverter may enter service, in Hz. `highFreq` on the wire."""
     high_voltage: Annotated[float, Field(alias="highVoltage")]
-    """`highVoltage` on the wire."""
+    """The highest grid voltage at which the inverter may enter service. `highVoltage` on the wire."""
     low_freq: Annotated[float, Field(alias="lowFreq")]
-    """`lowFreq` on the wire."""
+    """The lowest grid frequency at which the inverter may enter service, in Hz. `lowFreq` on the wire."""
     low_voltage: Annotated[float, Field(alias="lowVoltage")]
-    """`lowVoltage` on the wire."""
+    """The lowest grid voltage at which the inverter may enter service. `lowVoltage` on the wire."""
     priority: Annotated[int, Field(alias="priority", ge=0)]
-    """`priority`: at least 0."""
+    """Decides between controls of the same type: the lowest number wins, so 0 ranks highest. `priority`: at least 0."""
     delay: Annotated[float | None, Field(alias="delay")] = None
+    """How long the inverter waits before it enters service."""
     ramp_rate: Annotated[float | None, Field(alias="rampRate")] = None
-    """`rampRate` on the wire."""
+    """The ramp with which the inverter enters service, expressed in seconds. `rampRate` on the wire."""
     random_delay: Annotated[float | None, Field(alias="randomDelay")] = None
-    """`randomDelay` on the wire."""
+    """The randomised wait before the inverter enters service. `randomDelay` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class FixedPF(Model, frozen=True):
+    """A DER control that holds the inverter at a constant power factor."""
+
     displacement: Annotated[float, Field(alias="displacement")]
+    """The power factor to hold (cos phi), from 0 to 1. Its direction is given by `excitation`."""
     excitation: Annotated[bool, Field(alias="excitation")]
+    """The direction of the reactive power: true to absorb it (under-excited), false to inject it (over-excited)."""
     priority: Annotated[int, Field(alias="priority", ge=0)]
-    """`priority`: at least 0."""
+    """Decides between controls of the same type: the lowest number wins, so 0 ranks highest. `priority`: at least 0."""
     duration: Annotated[float | None, Field(alias="duration")] = None
+    """How many seconds a scheduled control stays in force from `start_time`. A default control must not have it."""
     start_time: Annotated[datetime | None, Field(alias="startTime")] = None
-    """`startTime` on the wire."""
+    """When a scheduled control comes into force. A default control must not have it. `startTime` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class FreqDroop(Model, frozen=True):
+    """A DER control that changes active power along a slope once the grid frequency leaves a dead band, to help
+    steady the grid.
+    """
+
     over_droop: Annotated[float, Field(alias="overDroop")]
-    """`overDroop` on the wire."""
+    """The droop (slope) that applies above `over_freq`, as a per-unit value. `overDroop` on the wire."""
     over_freq: Annotated[float, Field(alias="overFreq")]
-    """`overFreq` on the wire."""
+    """The upper edge of the dead band, where the response to high frequency begins. `overFreq` on the wire."""
     priority: Annotated[int, Field(alias="priority", ge=0)]
-    """`priority`: at least 0."""
+    """Decides between controls of the same type: the lowest number wins, so 0 ranks highest. `priority`: at least 0."""
     response_time: Annotated[float, Field(alias="responseTime")]
-    """`responseTime` on the wire."""
+    """How quickly the inverter must react to a change, as an open-loop response time in seconds.
+    `responseTime` on the wire.
+    """
     under_droop: Annotated[float, Field(alias="underDroop")]
-    """`underDroop` on the wire."""
+    """The droop (slope) that applies below `under_freq`, as a per-unit value. `underDroop` on the wire."""
     under_freq: Annotated[float, Field(alias="underFreq")]
-    """`underFreq` on the wire."""
+    """The lower edge of the dead band, where the response to low frequency begins. `underFreq` on the wire."""
     duration: Annotated[float | None, Field(alias="duration")] = None
+    """How many seconds a scheduled control stays in force from `start_time`. A default control must not have it."""
     start_time: Annotated[datetime | None, Field(alias="startTime")] = None
-    """`startTime` on the wire."""
+    """When a scheduled control comes into force. A default control must not have it. `startTime` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class Gradient(Model, frozen=True):
+    """A DER control that sets how quickly an inverter ramps its power. It can only be a default control."""
+
     gradient: Annotated[float, Field(alias="gradient")]
+    """The ramp rate for ordinary use, expressed in seconds; 0 means that none applies."""
     priority: Annotated[int, Field(alias="priority", ge=0)]
-    """`priority`: at least 0."""
+    """Decides between controls of the same type: the lowest number wins, so 0 ranks highest. `priority`: at least 0."""
     soft_gradient: Annotated[float, Field(alias="softGradient")]
-    """`softGradient` on the wire."""
+    """The ramp rate for a soft start, expressed in seconds; 0 means that none applies. `softGradient` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class Hysteresis(Model, frozen=True):
+    """When and how quickly an EV goes back to normal after a grid event has triggered a DER curve."""
+
     hysteresis_delay: Annotated[float | None, Field(alias="hysteresisDelay")] = None
-    """`hysteresisDelay` on the wire."""
+    """How many seconds the grid must be back between `hysteresis_low` and `hysteresis_high` before normal operation
+    resumes.
+    `hysteresisDelay` on the wire.
+    """
     hysteresis_gradient: Annotated[float | None, Field(alias="hysteresisGradient")] = None
-    """`hysteresisGradient` on the wire."""
+    """How fast the EV ramps back to normal, in percent per second. `hysteresisGradient` on the wire."""
     hysteresis_high: Annotated[float | None, Field(alias="hysteresisHigh")] = None
-    """`hysteresisHigh` on the wire."""
+    """The top of the band in which normal operation may resume, as an absolute value in the curve's `y_unit`.
+    `hysteresisHigh` on the wire.
+    """
     hysteresis_low: Annotated[float | None, Field(alias="hysteresisLow")] = None
-    """`hysteresisLow` on the wire."""
+    """The bottom of the band in which normal operation may resume, as an absolute value in the curve's `y_unit`.
+    `hysteresisLow` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ReactivePowerParams(Model, frozen=True):
+    """Settings for the reference voltage of a VoltVar curve. Other curves do not use them."""
+
     autonomous_v_ref_enable: Annotated[bool | None, Field(alias="autonomousVRefEnable")] = None
-    """`autonomousVRefEnable` on the wire."""
+    """True to let the inverter adjust the reference voltage by itself. `autonomousVRefEnable` on the wire."""
     autonomous_v_ref_time_constant: Annotated[float | None, Field(alias="autonomousVRefTimeConstant")] = None
-    """`autonomousVRefTimeConstant` on the wire."""
+    """The time constant for the inverter's own adjustment of the reference voltage.
+    `autonomousVRefTimeConstant` on the wire.
+    """
     v_ref: Annotated[float | None, Field(alias="vRef")] = None
-    """`vRef` on the wire."""
+    """The adjustment made to the voltage points of the curve, as a percentage of nominal RMS voltage.
+    `vRef` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class FixedVar(Model, frozen=True):
+    """A DER control that holds the inverter's reactive power at a constant level."""
+
     priority: Annotated[int, Field(alias="priority", ge=0)]
-    """`priority`: at least 0."""
+    """Decides between controls of the same type: the lowest number wins, so 0 ranks highest. `priority`: at least 0."""
     setpoint: Annotated[float, Field(alias="setpoint")]
+    """The reactive power to hold, from -100 to 100 percent of what `unit` names. Unlike in a charging schedule,
+    negative stands for charging and positive for discharging.
+    """
     unit: Annotated[DERUnitEnum, Field(alias="unit")]
+    """What `setpoint` is a percentage of."""
     duration: Annotated[float | None, Field(alias="duration")] = None
+    """How many seconds a scheduled control stays in force from `start_time`. A default control must not have it."""
     start_time: Annotated[datetime | None, Field(alias="startTime")] = None
-    """`startTime` on the wire."""
+    """When a scheduled control comes into force. A default control must not have it. `startTime` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class VoltageParams(Model, frozen=True):
+    """Further settings for a voltage curve: a trip on the ten-minute mean voltage, and what to feed in during a
+    fault.
+    """
+
     hv10_min_mean_trip_delay: Annotated[float | None, Field(alias="hv10MinMeanTripDelay")] = None
-    """`hv10MinMeanTripDelay` on the wire."""
+    """How long the voltage may stay above `hv10_min_mean_value` before the EV has to disconnect. Give both or
+    neither.
+    `hv10MinMeanTripDelay` on the wire.
+    """
     hv10_min_mean_value: Annotated[float | None, Field(alias="hv10MinMeanValue")] = None
-    """`hv10MinMeanValue` on the wire."""
+    """The over-voltage threshold for monitoring the ten-minute mean, as in EN 50549-1. Give it together with
+    `hv10_min_mean_trip_delay`.
+    `hv10MinMeanValue` on the wire.
+    """
     power_during_cessation: Annotated[PowerDuringCessationEnum | None, Field(alias="powerDuringCessation")] = None
-    """`powerDuringCessation` on the wire."""
+    """The kind of power that the EV must feed in while riding through a fault under an HVMomCess or LVMomCess curve.
+    Leave it out if none is required.
+    `powerDuringCessation` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class EnterServiceGet(Model, frozen=True):
+    """An installed EnterService control, as ReportDERControl lists it."""
+
     enter_service: Annotated[EnterService, Field(alias="enterService")]
-    """`enterService` on the wire."""
+    """The conditions for going back into service after a trip. `enterService` on the wire."""
     id: Annotated[str, Field(alias="id", max_length=36)]
-    """`id`: at most 36 characters."""
+    """The id that the control was given in SetDERControl. `id`: at most 36 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class FixedPFGet(Model, frozen=True):
+    """An installed fixed power factor control, as ReportDERControl lists it."""
+
     fixed_pf: Annotated[FixedPF, Field(alias="fixedPF")]
-    """`fixedPF` on the wire."""
+    """The power factor to hold, with its priority and timing. `fixedPF` on the wire."""
     id: Annotated[str, Field(alias="id", max_length=36)]
-    """`id`: at most 36 characters."""
+    """The id that the control was given in SetDERControl. `id`: at most 36 characters."""
     is_default: Annotated[bool, Field(alias="isDefault")]
-    """`isDefault` on the wire."""
+    """True for a default control, which applies while no scheduled one of its type is active; false for a scheduled
+    control.
+    `isDefault` on the wire.
+    """
     is_superseded: Annotated[bool, Field(alias="isSuperseded")]
-    """`isSuperseded` on the wire."""
+    """True if a control of the same type with a lower priority number has overridden this one, so that the station
+    no longer applies it.
+    `isSuperseded` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class FreqDroopGet(Model, frozen=True):
+    """An installed frequency droop control, as ReportDERControl lists it."""
+
     freq_droop: Annotated[FreqDroop, Field(alias="freqDroop")]
-    """`freqDroop` on the wire."""
+    """The dead band and slopes of the droop, with its priority and timing. `freqDroop` on the wire."""
     id: Annotated[str, Field(alias="id", max_length=36)]
-    """`id`: at most 36 characters."""
+    """The id that the control was given in SetDERControl. `id`: at most 36 characters."""
     is_default: Annotated[bool, Field(alias="isDefault")]
-    """`isDefault` on the wire."""
+    """True for a default control, which applies while no scheduled one of its type is active; false for a scheduled
+    control.
+    `isDefault` on the wire.
+    """
     is_superseded: Annotated[bool, Field(alias="isSuperseded")]
-    """`isSuperseded` on the wire."""
+    """True if a control of the same type with a lower priority number has overridden this one, so that the station
+    no longer applies it.
+    `isSuperseded` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GradientGet(Model, frozen=True):
+    """An installed ramp rate control, as ReportDERControl lists it."""
+
     gradient: Annotated[Gradient, Field(alias="gradient")]
+    """The ramp rates, with their priority."""
     id: Annotated[str, Field(alias="id", max_length=36)]
-    """`id`: at most 36 characters."""
+    """The id that the control was given in SetDERControl. `id`: at most 36 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class FixedVarGet(Model, frozen=True):
+    """An installed fixed reactive power control, as ReportDERControl lists it."""
+
     fixed_var: Annotated[FixedVar, Field(alias="fixedVar")]
-    """`fixedVar` on the wire."""
+    """The reactive power to hold, with its priority and timing. `fixedVar` on the wire."""
     id: Annotated[str, Field(alias="id", max_length=36)]
-    """`id`: at most 36 characters."""
+    """The id that the control was given in SetDERControl. `id`: at most 36 characters."""
     is_default: Annotated[bool, Field(alias="isDefault")]
-    """`isDefault` on the wire."""
+    """True for a default control, which applies while no scheduled one of its type is active; false for a scheduled
+    control.
+    `isDefault` on the wire.
+    """
     is_superseded: Annotated[bool, Field(alias="isSuperseded")]
-    """`isSuperseded` on the wire."""
+    """True if a control of the same type with a lower priority number has overridden this one, so that the station
+    no longer applies it.
+    `isSuperseded` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class DERCurve(Model, frozen=True):
+    """A curve that tells an inverter how to react by itself to the state of the grid, as part of a distributed
+    energy resource (DER).
+    """
+
     curve_data: Annotated[Sequence[DERCurvePoints], Field(alias="curveData", max_length=10, min_length=1)]
-    """`curveData`: 1 or more items, at most 10 items."""
+    """The points of the curve. The control's type decides what x measures, and `y_unit` what y does.
+    `curveData`: 1 or more items, at most 10 items.
+    """
     priority: Annotated[int, Field(alias="priority", ge=0)]
-    """`priority`: at least 0."""
+    """Decides between controls of the same type: the lowest number wins, so 0 ranks highest. `priority`: at least 0."""
     y_unit: Annotated[DERUnitEnum, Field(alias="yUnit")]
-    """`yUnit` on the wire."""
+    """The unit in which the points give their y values. `yUnit` on the wire."""
     duration: Annotated[float | None, Field(alias="duration")] = None
+    """How many seconds the curve stays in force from `start_time`. A scheduled curve needs it; a default one must
+    not have it.
+    """
     hysteresis: Annotated[Hysteresis | None, Field(alias="hysteresis")] = None
+    """When and how quickly to go back to normal after a grid event."""
     reactive_power_params: Annotated[ReactivePowerParams | None, Field(alias="reactivePowerParams")] = None
-    """`reactivePowerParams` on the wire."""
+    """Settings for the reference voltage, used only by a VoltVar curve. `reactivePowerParams` on the wire."""
     response_time: Annotated[float | None, Field(alias="responseTime")] = None
-    """`responseTime` on the wire."""
+    """The seconds allowed for getting 90% of the way to a new target after the voltage changes. 0 sets no limit; if
+    absent, the device behaves as it normally does.
+    `responseTime` on the wire.
+    """
     start_time: Annotated[datetime | None, Field(alias="startTime")] = None
-    """`startTime` on the wire."""
+    """When the curve comes into force. A scheduled curve needs it; a default one must not have it.
+    `startTime` on the wire.
+    """
     voltage_params: Annotated[VoltageParams | None, Field(alias="voltageParams")] = None
-    """`voltageParams` on the wire."""
+    """Further settings that only voltage curves use. `voltageParams` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class DERCurveGet(Model, frozen=True):
+    """An installed DER curve, as ReportDERControl lists it."""
+
     curve: Annotated[DERCurve, Field(alias="curve")]
+    """The points of the curve, with its priority and timing."""
     curve_type: Annotated[DERControlEnum, Field(alias="curveType")]
-    """`curveType` on the wire."""
+    """Which control the curve is for, and so what its axes measure. `curveType` on the wire."""
     id: Annotated[str, Field(alias="id", max_length=36)]
-    """`id`: at most 36 characters."""
+    """The id that the control was given in SetDERControl. `id`: at most 36 characters."""
     is_default: Annotated[bool, Field(alias="isDefault")]
-    """`isDefault` on the wire."""
+    """True for a default control, which applies while no scheduled one of its type is active; false for a scheduled
+    control.
+    `isDefault` on the wire.
+    """
     is_superseded: Annotated[bool, Field(alias="isSuperseded")]
-    """`isSuperseded` on the wire."""
+    """True if a control of the same type with a lower priority number has overridden this one, so that the station
+    no longer applies it.
+    `isSuperseded` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class LimitMaxDischarge(Model, frozen=True):
+    """A DER control that caps discharging at a share of the rated power."""
+
     priority: Annotated[int, Field(alias="priority", ge=0)]
-    """`priority`: at least 0."""
+    """Decides between controls of the same type: the lowest number wins, so 0 ranks highest. `priority`: at least 0."""
     duration: Annotated[float | None, Field(alias="duration")] = None
+    """How many seconds a scheduled control stays in force from `start_time`. A default control must not have it."""
     pct_max_discharge_power: Annotated[float | None, Field(alias="pctMaxDischargePower")] = None
-    """`pctMaxDischargePower` on the wire."""
+    """The cap, from 0 to 100 percent of the rated discharging power. Going above it triggers
+    `power_monitoring_must_trip`.
+    `pctMaxDischargePower` on the wire.
+    """
     power_monitoring_must_trip: Annotated[DERCurve | None, Field(alias="powerMonitoringMustTrip")] = None
-    """`powerMonitoringMustTrip` on the wire."""
+    """A curve of seconds (x) against percent of rated discharging power (y), applied once power passes
+    `pct_max_discharge_power`. An EV that strays outside it must disconnect.
+    `powerMonitoringMustTrip` on the wire.
+    """
     start_time: Annotated[datetime | None, Field(alias="startTime")] = None
-    """`startTime` on the wire."""
+    """When a scheduled control comes into force. A default control must not have it. `startTime` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class LimitMaxDischargeGet(Model, frozen=True):
+    """An installed limit on discharging power, as ReportDERControl lists it."""
+
     id: Annotated[str, Field(alias="id", max_length=36)]
-    """`id`: at most 36 characters."""
+    """The id that the control was given in SetDERControl. `id`: at most 36 characters."""
     is_default: Annotated[bool, Field(alias="isDefault")]
-    """`isDefault` on the wire."""
+    """True for a default control, which applies while no scheduled one of its type is active; false for a scheduled
+    control.
+    `isDefault` on the wire.
+    """
     is_superseded: Annotated[bool, Field(alias="isSuperseded")]
-    """`isSuperseded` on the wire."""
+    """True if a control of the same type with a lower priority number has overridden this one, so that the station
+    no longer applies it.
+    `isSuperseded` on the wire.
+    """
     limit_max_discharge: Annotated[LimitMaxDischarge, Field(alias="limitMaxDischarge")]
-    """`limitMaxDischarge` on the wire."""
+    """The limit itself, with its priority and timing. `limitMaxDischarge` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

@@ -20,131 +20,215 @@ from ..enums import (
 
 
 class LogParameters(Model, frozen=True):
+    """Where a log should be uploaded and which period it should cover."""
+
     remote_location: Annotated[str, Field(alias="remoteLocation", max_length=2000)]
-    """`remoteLocation`: at most 2000 characters."""
+    """The URL to which the station uploads the file. For HTTP, the station adds the file name if the URL ends in a
+    slash, and does not follow redirects.
+    `remoteLocation`: at most 2000 characters.
+    """
     latest_timestamp: Annotated[datetime | None, Field(alias="latestTimestamp")] = None
-    """`latestTimestamp` on the wire."""
+    """The end of the period: entries after this time are left out. `latestTimestamp` on the wire."""
     oldest_timestamp: Annotated[datetime | None, Field(alias="oldestTimestamp")] = None
-    """`oldestTimestamp` on the wire."""
+    """The start of the period: entries before this time are left out. `oldestTimestamp` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class PeriodicEventStreamParams(Model, frozen=True):
+    """Decides when the station sends a stream's buffered values: after a time, at a count, or whichever comes first.
+    Give at least one of the two.
+    """
+
     interval: Annotated[int | None, Field(alias="interval", ge=0)] = None
-    """`interval`: at least 0."""
+    """The longest time, in seconds, that the station collects values before sending them. `interval`: at least 0."""
     values: Annotated[int | None, Field(alias="values", ge=0)] = None
-    """`values`: at least 0."""
+    """The size of a full batch: the station sends as soon as it has this many values. `values`: at least 0."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class StreamDataElement(Model, frozen=True):
+    """One monitored value in a periodic event stream, with the time at which it was recorded."""
+
     t: Annotated[float, Field(alias="t")]
+    """How long after the message's `basetime` the value was recorded, so 0 for the first one. The standard names no
+    unit here, but gives the stream's interval in seconds.
+    """
     v: Annotated[str, Field(alias="v", max_length=2500)]
-    """`v`: at most 2500 characters."""
+    """The value of the monitored variable at that time, as text. `v`: at most 2500 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class VariableMonitoring(Model, frozen=True):
+    """One monitor on a variable: a rule that makes the station report events about it."""
+
     event_notification_type: Annotated[EventNotificationEnum, Field(alias="eventNotificationType")]
-    """`eventNotificationType` on the wire."""
+    """Whether the monitor is hard-wired, preconfigured by the manufacturer or set by the CSMS.
+    `eventNotificationType` on the wire.
+    """
     id: Annotated[int, Field(alias="id", ge=0)]
-    """`id`: at least 0."""
+    """The station's number for the monitor, used to replace or remove it. It may change when the station reboots.
+    `id`: at least 0.
+    """
     severity: Annotated[int, Field(alias="severity", ge=0)]
-    """`severity`: at least 0."""
+    """How serious this monitor's events are: 0 danger, 1 hardware failure, 2 system failure, 3 critical, 4 error, 5
+    alert, 6 warning, 7 notice, 8 informational, 9 debug.
+    `severity`: at least 0.
+    """
     transaction: Annotated[bool, Field(alias="transaction")]
+    """If true, the monitor works only during a transaction that involves the component."""
     type: Annotated[MonitorEnum, Field(alias="type")]
+    """What makes the monitor fire, which also decides what `value` means."""
     value: Annotated[float, Field(alias="value")]
+    """The threshold or the allowed change or, for a periodic monitor, the seconds between events. Which one depends
+    on `type`.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ConstantStreamData(Model, frozen=True):
+    """Describes a periodic event stream: a lightweight channel that carries one monitor's values to the CSMS in
+    batches.
+    """
+
     id: Annotated[int, Field(alias="id", ge=0)]
-    """`id`: at least 0."""
+    """The station's unique number for the stream, by which later messages refer to it. `id`: at least 0."""
     params: Annotated[PeriodicEventStreamParams, Field(alias="params")]
+    """How often the station sends the buffered values and how many go in one message."""
     variable_monitoring_id: Annotated[int, Field(alias="variableMonitoringId", ge=0)]
-    """`variableMonitoringId`: at least 0."""
+    """The monitor whose values the stream carries. From it the CSMS knows the component, variable and severity.
+    `variableMonitoringId`: at least 0.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ClearMonitoringResult(Model, frozen=True):
+    """The outcome of removing one monitor with ClearVariableMonitoring."""
+
     id: Annotated[int, Field(alias="id", ge=0)]
-    """`id`: at least 0."""
+    """The monitor from the request that this result is about. `id`: at least 0."""
     status: Annotated[ClearMonitoringStatusEnum, Field(alias="status")]
+    """Whether the monitor was removed and, if not, why."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class EventData(Model, frozen=True):
+    """One event concerning a variable, such as a crossed threshold, a changed value or a periodic reading."""
+
     actual_value: Annotated[str, Field(alias="actualValue", max_length=2500)]
-    """`actualValue`: at most 2500 characters."""
+    """The variable's Actual value at the event, as text. It is left empty for a write-only variable.
+    `actualValue`: at most 2500 characters.
+    """
     component: Annotated[Component, Field(alias="component")]
+    """The part of the station that the event concerns."""
     event_id: Annotated[int, Field(alias="eventId", ge=0)]
-    """`eventId`: at least 0."""
+    """The station's number for this event, which other events can quote in `cause`. `eventId`: at least 0."""
     event_notification_type: Annotated[EventNotificationEnum, Field(alias="eventNotificationType")]
-    """`eventNotificationType` on the wire."""
+    """Where the event came from: the firmware directly, or a hard-wired, preconfigured or custom monitor.
+    `eventNotificationType` on the wire.
+    """
     timestamp: Annotated[datetime, Field(alias="timestamp")]
+    """When the station produced this event report."""
     trigger: Annotated[EventTriggerEnum, Field(alias="trigger")]
+    """What kind of occurrence this is: an alert, a change of value or a periodic reading."""
     variable: Annotated[Variable, Field(alias="variable")]
+    """The variable of `component` that the event concerns."""
     cause: Annotated[int | None, Field(alias="cause", ge=0)] = None
-    """`cause`: at least 0."""
+    """The `event_id` of another event that is thought to have led to this one. `cause`: at least 0."""
     cleared: Annotated[bool | None, Field(alias="cleared")] = None
+    """True when the condition reported earlier is over, as when a value is back within its threshold."""
     severity: Annotated[int | None, Field(alias="severity", ge=0)] = None
-    """`severity`: at least 0."""
+    """How serious the event is, from 0 (danger to life) to 9 (debugging). It is the monitor's severity, or the
+    station's own choice for a hard-wired notification.
+    `severity`: at least 0.
+    """
     tech_code: Annotated[str | None, Field(alias="techCode", max_length=50)] = None
-    """`techCode`: at most 50 characters."""
+    """The component's own error or diagnostic code. `techCode`: at most 50 characters."""
     tech_info: Annotated[str | None, Field(alias="techInfo", max_length=500)] = None
-    """`techInfo`: at most 500 characters."""
+    """Further diagnostic text from the component. `techInfo`: at most 500 characters."""
     transaction_id: Annotated[str | None, Field(alias="transactionId", max_length=36)] = None
-    """`transactionId`: at most 36 characters."""
+    """The transaction that the event relates to, if any. `transactionId`: at most 36 characters."""
     variable_monitoring_id: Annotated[int | None, Field(alias="variableMonitoringId", ge=0)] = None
-    """`variableMonitoringId`: at least 0."""
+    """The monitor that fired. A hard-wired notification has none. `variableMonitoringId`: at least 0."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class MonitoringData(Model, frozen=True):
+    """One variable and the monitors watching it, as listed in a monitoring report."""
+
     component: Annotated[Component, Field(alias="component")]
+    """The part of the station that owns the monitored variable."""
     variable: Annotated[Variable, Field(alias="variable")]
+    """The variable of `component` that is being watched."""
     variable_monitoring: Annotated[Sequence[VariableMonitoring], Field(alias="variableMonitoring", min_length=1)]
-    """`variableMonitoring`: 1 or more items."""
+    """The settings of each reported monitor on this variable. `variableMonitoring`: 1 or more items."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SetMonitoringData(Model, frozen=True):
+    """One monitor to create or replace: a rule that makes the station report events about a variable."""
+
     component: Annotated[Component, Field(alias="component")]
+    """The part of the station that owns the variable to watch."""
     severity: Annotated[int, Field(alias="severity", ge=0)]
-    """`severity`: at least 0."""
+    """How serious this monitor's events are: 0 danger, 1 hardware failure, 2 system failure, 3 critical, 4 error, 5
+    alert, 6 warning, 7 notice, 8 informational, 9 debug.
+    `severity`: at least 0.
+    """
     type: Annotated[MonitorEnum, Field(alias="type")]
+    """What makes the monitor fire, which also decides what `value` means."""
     value: Annotated[float, Field(alias="value")]
+    """The threshold or the allowed change or, for a periodic monitor, the seconds between events. Which one depends
+    on `type`.
+    """
     variable: Annotated[Variable, Field(alias="variable")]
+    """The variable of `component` to watch."""
     id: Annotated[int | None, Field(alias="id", ge=0)] = None
-    """`id`: at least 0."""
+    """The existing monitor to replace, which must be on the same component and variable. Leave it out for a new
+    monitor, which the station numbers itself.
+    `id`: at least 0.
+    """
     periodic_event_stream: Annotated[PeriodicEventStreamParams | None, Field(alias="periodicEventStream")] = None
-    """`periodicEventStream` on the wire."""
+    """If given, the station sends this monitor's values in batches with NotifyPeriodicEventStream instead of
+    NotifyEvent. It applies to periodic and Delta monitors.
+    `periodicEventStream` on the wire.
+    """
     transaction: Annotated[bool | None, Field(alias="transaction")] = None
-    """`transaction`: absent means `false`."""
+    """If true, the monitor works only during a transaction that involves the component.
+    `transaction`: absent means `false`.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SetMonitoringResult(Model, frozen=True):
+    """The outcome of creating or replacing one monitor with SetVariableMonitoring."""
+
     component: Annotated[Component, Field(alias="component")]
+    """The component named in the request, repeated so that the result can be matched to it."""
     severity: Annotated[int, Field(alias="severity", ge=0)]
-    """`severity`: at least 0."""
+    """The severity of the monitor's events, from 0 (danger to life) to 9 (debugging). `severity`: at least 0."""
     status: Annotated[SetMonitoringStatusEnum, Field(alias="status")]
+    """Whether the monitor was set and, if not, why."""
     type: Annotated[MonitorEnum, Field(alias="type")]
+    """The kind of monitor that this result is about."""
     variable: Annotated[Variable, Field(alias="variable")]
+    """The variable named in the request, repeated so that the result can be matched to it."""
     id: Annotated[int | None, Field(alias="id", ge=0)] = None
-    """`id`: at least 0."""
+    """The station's number for the monitor, present only when `status` is Accepted. It may be reused once the
+    monitor is removed.
+    `id`: at least 0.
+    """
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

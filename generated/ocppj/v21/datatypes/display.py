@@ -14,21 +14,36 @@ from ..enums import MessagePriorityEnum, MessageStateEnum
 
 
 class MessageInfo(Model, frozen=True):
+    """A message for the station's screen, with the rules for when and how prominently it appears."""
+
     id: Annotated[int, Field(alias="id", ge=0)]
-    """`id`: at least 0."""
+    """The number by which the CSMS refers to this message. Setting another message with the same number replaces it.
+    `id`: at least 0.
+    """
     message: Annotated[MessageContent, Field(alias="message")]
+    """The content to show, with its format and language."""
     priority: Annotated[MessagePriorityEnum, Field(alias="priority")]
+    """How the message shares the screen with other messages."""
     display: Annotated[Component | None, Field(alias="display")] = None
+    """The screen to use on a station that has several. If absent, the message should go to the main one."""
     end_date_time: Annotated[datetime | None, Field(alias="endDateTime")] = None
-    """`endDateTime` on the wire."""
+    """The time after which the station stops showing the message and deletes it. `endDateTime` on the wire."""
     message_extra: Annotated[
         Sequence[MessageContent] | None, Field(alias="messageExtra", max_length=4, min_length=1)
     ] = None
-    """`messageExtra`: 1 or more items, at most 4 items."""
+    """The same message in further languages, so that the station can use the one the driver prefers.
+    `messageExtra`: 1 or more items, at most 4 items.
+    """
     start_date_time: Annotated[datetime | None, Field(alias="startDateTime")] = None
-    """`startDateTime` on the wire."""
+    """The time before which the message stays hidden. If absent, it can appear straight away.
+    `startDateTime` on the wire.
+    """
     state: Annotated[MessageStateEnum | None, Field(alias="state")] = None
+    """Restricts the message to times when the station is in this state."""
     transaction_id: Annotated[str | None, Field(alias="transactionId", max_length=36)] = None
-    """`transactionId`: at most 36 characters."""
+    """Restricts the message to one running transaction. The station deletes the message once that transaction is
+    over.
+    `transactionId`: at most 36 characters.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

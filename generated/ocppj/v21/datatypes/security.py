@@ -14,36 +14,56 @@ from ..enums import CertificateStatusEnum, CertificateStatusSourceEnum, GetCerti
 
 
 class CertificateHashDataChain(Model, frozen=True):
+    """Identifies one certificate installed on the station, along with any certificates listed under it."""
+
     certificate_hash_data: Annotated[CertificateHashData, Field(alias="certificateHashData")]
-    """`certificateHashData` on the wire."""
+    """The hashes and serial number that identify the certificate. DeleteCertificate refers to a certificate by the
+    same data.
+    `certificateHashData` on the wire.
+    """
     certificate_type: Annotated[GetCertificateIdUseEnum, Field(alias="certificateType")]
-    """`certificateType` on the wire."""
+    """What the station uses this certificate for. `certificateType` on the wire."""
     child_certificate_hash_data: Annotated[
         Sequence[CertificateHashData] | None, Field(alias="childCertificateHashData", max_length=4, min_length=1)
     ] = None
-    """`childCertificateHashData`: 1 or more items, at most 4 items."""
+    """The other certificates of the chain. For a V2GCertificateChain these are the intermediate (sub-CA)
+    certificates that go with the station's own.
+    `childCertificateHashData`: 1 or more items, at most 4 items.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class CertificateStatus(Model, frozen=True):
+    """The outcome of checking whether one certificate has been revoked."""
+
     certificate_hash_data: Annotated[CertificateHashData, Field(alias="certificateHashData")]
-    """`certificateHashData` on the wire."""
+    """Identifies the certificate that was checked. `certificateHashData` on the wire."""
     next_update: Annotated[datetime, Field(alias="nextUpdate")]
-    """`nextUpdate` on the wire."""
+    """When fresher revocation information is due. Until then the station should use its cached result, though it
+    should keep that for a week at most.
+    `nextUpdate` on the wire.
+    """
     source: Annotated[CertificateStatusSourceEnum, Field(alias="source")]
+    """Whether the answer came from an OCSP responder or a certificate revocation list."""
     status: Annotated[CertificateStatusEnum, Field(alias="status")]
+    """Whether the certificate is revoked, or that this could not be established."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class CertificateStatusRequestInfo(Model, frozen=True):
+    """One certificate that the station wants checked for revocation, and where the CSMS can check it."""
+
     certificate_hash_data: Annotated[CertificateHashData, Field(alias="certificateHashData")]
-    """`certificateHashData` on the wire."""
+    """Identifies the certificate to check. `certificateHashData` on the wire."""
     source: Annotated[CertificateStatusSourceEnum, Field(alias="source")]
+    """Whether `urls` point to OCSP responders or to certificate revocation lists."""
     urls: Annotated[
         Sequence[Annotated[str, StringConstraints(max_length=2000)]], Field(alias="urls", max_length=5, min_length=1)
     ]
-    """`urls`: 1 or more items, at most 5 items, each at most 2000 characters."""
+    """Addresses at which the revocation status can be looked up. The CSMS uses one of them.
+    `urls`: 1 or more items, at most 5 items, each at most 2000 characters.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

@@ -22,348 +22,592 @@ from ..enums import (
 
 
 class ACChargingParameters(Model, frozen=True):
+    """The energy that an EV wants and its electrical limits, as it reports them for AC charging under ISO 15118-2."""
+
     energy_amount: Annotated[float, Field(alias="energyAmount")]
-    """`energyAmount` on the wire."""
+    """How much energy the EV wants, in Wh, counting what preconditioning will use. `energyAmount` on the wire."""
     ev_max_current: Annotated[float, Field(alias="evMaxCurrent")]
-    """`evMaxCurrent` on the wire."""
+    """The highest current that the EV and its cable can take, in A per phase. `evMaxCurrent` on the wire."""
     ev_max_voltage: Annotated[float, Field(alias="evMaxVoltage")]
-    """`evMaxVoltage` on the wire."""
+    """The highest voltage that the EV can take, in V. `evMaxVoltage` on the wire."""
     ev_min_current: Annotated[float, Field(alias="evMinCurrent")]
-    """`evMinCurrent` on the wire."""
+    """The lowest current at which the EV can charge, in A per phase. `evMinCurrent` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ChargingLimit(Model, frozen=True):
+    """Where an externally imposed charging limit comes from, and whether the grid depends on it."""
+
     charging_limit_source: Annotated[str, Field(alias="chargingLimitSource", max_length=20)]
-    """`chargingLimitSource`: at most 20 characters."""
+    """Who imposed the limit, such as EMS (an energy management system) or SO (a grid operator). It is never CSO
+    here.
+    `chargingLimitSource`: at most 20 characters.
+    """
     is_grid_critical: Annotated[bool | None, Field(alias="isGridCritical")] = None
-    """`isGridCritical` on the wire."""
+    """True if keeping to this limit is critical to the grid. `isGridCritical` on the wire."""
     is_local_generation: Annotated[bool | None, Field(alias="isLocalGeneration")] = None
-    """`isLocalGeneration` on the wire."""
+    """True if the figures are extra capacity from power generated on site, not a restriction.
+    `isLocalGeneration` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ChargingScheduleUpdate(Model, frozen=True):
+    """New limits and setpoints for the single period of a Dynamic charging profile. They take effect at once."""
+
     discharge_limit: Annotated[float | None, Field(alias="dischargeLimit", le=0.0)] = None
-    """`dischargeLimit`: at most 0."""
+    """The cap on discharging, as a negative number in the schedule's unit (W or A). It covers all phases, or L1
+    alone if the L2 and L3 fields are given.
+    `dischargeLimit`: at most 0.
+    """
     discharge_limit_l2: Annotated[float | None, Field(alias="dischargeLimit_L2", le=0.0)] = None
-    """`dischargeLimit_L2`: at most 0."""
+    """The cap on discharging on phase L2, as a negative number in the schedule's unit (W or A). It needs
+    `discharge_limit`, which then stands for L1.
+    `dischargeLimit_L2`: at most 0.
+    """
     discharge_limit_l3: Annotated[float | None, Field(alias="dischargeLimit_L3", le=0.0)] = None
-    """`dischargeLimit_L3`: at most 0."""
+    """The cap on discharging on phase L3, as a negative number in the schedule's unit (W or A). It needs
+    `discharge_limit`, which then stands for L1.
+    `dischargeLimit_L3`: at most 0.
+    """
     limit: Annotated[float | None, Field(alias="limit")] = None
+    """The cap on charging, in the schedule's unit: W over all phases, or A per phase. It covers L1 alone if
+    `limit_l2` and `limit_l3` are given.
+    """
     limit_l2: Annotated[float | None, Field(alias="limit_L2")] = None
-    """`limit_L2` on the wire."""
+    """The cap on charging on phase L2, in the schedule's unit (W or A). It needs `limit`, which then stands for L1.
+    `limit_L2` on the wire.
+    """
     limit_l3: Annotated[float | None, Field(alias="limit_L3")] = None
-    """`limit_L3` on the wire."""
+    """The cap on charging on phase L3, in the schedule's unit (W or A). It needs `limit`, which then stands for L1.
+    `limit_L3` on the wire.
+    """
     setpoint: Annotated[float | None, Field(alias="setpoint")] = None
+    """The rate for the EV to aim at, in the schedule's unit (W or A): positive charges, negative discharges. It
+    covers all phases, or L1 alone if the L2 and L3 fields are given.
+    """
     setpoint_l2: Annotated[float | None, Field(alias="setpoint_L2")] = None
-    """`setpoint_L2` on the wire."""
+    """The rate to aim at on phase L2, in the schedule's unit (W or A); negative discharges. It needs `setpoint`,
+    which then stands for L1.
+    `setpoint_L2` on the wire.
+    """
     setpoint_l3: Annotated[float | None, Field(alias="setpoint_L3")] = None
-    """`setpoint_L3` on the wire."""
+    """The rate to aim at on phase L3, in the schedule's unit (W or A); negative discharges. It needs `setpoint`,
+    which then stands for L1.
+    `setpoint_L3` on the wire.
+    """
     setpoint_reactive: Annotated[float | None, Field(alias="setpointReactive")] = None
-    """`setpointReactive` on the wire."""
+    """The reactive power or current to aim at, in the schedule's unit: positive is inductive, negative capacitive.
+    It covers all phases, or L1 alone if the L2 and L3 fields are given.
+    `setpointReactive` on the wire.
+    """
     setpoint_reactive_l2: Annotated[float | None, Field(alias="setpointReactive_L2")] = None
-    """`setpointReactive_L2` on the wire."""
+    """The reactive power or current to aim at on phase L2: positive is inductive, negative capacitive. It needs
+    `setpoint_reactive`, which then stands for L1.
+    `setpointReactive_L2` on the wire.
+    """
     setpoint_reactive_l3: Annotated[float | None, Field(alias="setpointReactive_L3")] = None
-    """`setpointReactive_L3` on the wire."""
+    """The reactive power or current to aim at on phase L3: positive is inductive, negative capacitive. It needs
+    `setpoint_reactive`, which then stands for L1.
+    `setpointReactive_L3` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class DCChargingParameters(Model, frozen=True):
+    """The state of an EV's battery, the energy it wants and its electrical limits, as it reports them for DC
+    charging under ISO 15118-2.
+    """
+
     ev_max_current: Annotated[float, Field(alias="evMaxCurrent")]
-    """`evMaxCurrent` on the wire."""
+    """The highest current that the EV and its cable can take, in A. `evMaxCurrent` on the wire."""
     ev_max_voltage: Annotated[float, Field(alias="evMaxVoltage")]
-    """`evMaxVoltage` on the wire."""
+    """The highest voltage that the EV can take, in V. `evMaxVoltage` on the wire."""
     bulk_soc: Annotated[int | None, Field(alias="bulkSoC", ge=0, le=100)] = None
-    """`bulkSoC`: at least 0, at most 100."""
+    """The state of charge, in percent, where the EV regards fast charging as over.
+    `bulkSoC`: at least 0, at most 100.
+    """
     energy_amount: Annotated[float | None, Field(alias="energyAmount")] = None
-    """`energyAmount` on the wire."""
+    """How much energy the EV wants, in Wh, counting what preconditioning will use. `energyAmount` on the wire."""
     ev_energy_capacity: Annotated[float | None, Field(alias="evEnergyCapacity")] = None
-    """`evEnergyCapacity` on the wire."""
+    """How much energy the EV's battery holds when full, in Wh. `evEnergyCapacity` on the wire."""
     ev_max_power: Annotated[float | None, Field(alias="evMaxPower")] = None
-    """`evMaxPower` on the wire."""
+    """The highest power that the EV can take, in W. The standard's text requires it for DC charging, though the
+    schema does not.
+    `evMaxPower` on the wire.
+    """
     full_soc: Annotated[int | None, Field(alias="fullSoC", ge=0, le=100)] = None
-    """`fullSoC`: at least 0, at most 100."""
+    """The state of charge, in percent, that the EV counts as full. `fullSoC`: at least 0, at most 100."""
     state_of_charge: Annotated[int | None, Field(alias="stateOfCharge", ge=0, le=100)] = None
-    """`stateOfCharge`: at least 0, at most 100."""
+    """How full the battery is now, in percent. `stateOfCharge`: at least 0, at most 100."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class EVPowerScheduleEntry(Model, frozen=True):
+    """One stretch of time in an EV's offer to discharge, with the power on offer."""
+
     duration: Annotated[int, Field(alias="duration")]
+    """How long this entry lasts, in seconds."""
     power: Annotated[float, Field(alias="power")]
+    """The most power that the EV will give during this entry, as a negative number. A positive number means that it
+    has nothing to offer then.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class EVPriceRule(Model, frozen=True):
+    """The price at which an EV will discharge within one band of power."""
+
     energy_fee: Annotated[float, Field(alias="energyFee")]
-    """`energyFee` on the wire."""
+    """The price of one kWh in this band, in the price schedule's currency. `energyFee` on the wire."""
     power_range_start: Annotated[float, Field(alias="powerRangeStart")]
-    """`powerRangeStart` on the wire."""
+    """The power at which this band begins; it runs up to where the next rule begins. Discharging power is negative.
+    `powerRangeStart` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class V2XChargingParameters(Model, frozen=True):
+    """The power limits and energy needs of an ISO 15118-20 or other bidirectional session. Only the energy requests
+    can be negative; discharge limits are not.
+    """
+
     ev_max_energy_request: Annotated[float | None, Field(alias="evMaxEnergyRequest")] = None
-    """`evMaxEnergyRequest` on the wire."""
+    """The energy that would bring the battery to its maximum state of charge, in Wh. It can be negative.
+    `evMaxEnergyRequest` on the wire.
+    """
     ev_max_v2x_energy_request: Annotated[float | None, Field(alias="evMaxV2XEnergyRequest")] = None
-    """`evMaxV2XEnergyRequest` on the wire."""
+    """The energy, in Wh, from the present charge to the top of the range meant for bidirectional cycling. It is
+    negative when the battery is above that range.
+    `evMaxV2XEnergyRequest` on the wire.
+    """
     ev_min_energy_request: Annotated[float | None, Field(alias="evMinEnergyRequest")] = None
-    """`evMinEnergyRequest` on the wire."""
+    """The energy that would bring the battery to its lowest permitted state of charge, in Wh. It can be negative.
+    `evMinEnergyRequest` on the wire.
+    """
     ev_min_v2x_energy_request: Annotated[float | None, Field(alias="evMinV2XEnergyRequest")] = None
-    """`evMinV2XEnergyRequest` on the wire."""
+    """The energy, in Wh, from the present charge to the bottom of the range meant for bidirectional cycling. It is
+    positive when the battery is below that range.
+    `evMinV2XEnergyRequest` on the wire.
+    """
     ev_target_energy_request: Annotated[float | None, Field(alias="evTargetEnergyRequest")] = None
-    """`evTargetEnergyRequest` on the wire."""
+    """The energy that would bring the battery to the state of charge asked for, in Wh. It can be negative.
+    `evTargetEnergyRequest` on the wire.
+    """
     max_charge_current: Annotated[float | None, Field(alias="maxChargeCurrent")] = None
-    """`maxChargeCurrent` on the wire."""
+    """The highest charging current that both the EV and the EVSE support, in A. `maxChargeCurrent` on the wire."""
     max_charge_power: Annotated[float | None, Field(alias="maxChargePower")] = None
-    """`maxChargePower` on the wire."""
+    """The highest charging power that both the EV and the EVSE support, in W. It is the total over all phases, or L1
+    alone if the L2 and L3 fields are given.
+    `maxChargePower` on the wire.
+    """
     max_charge_power_l2: Annotated[float | None, Field(alias="maxChargePower_L2")] = None
-    """`maxChargePower_L2` on the wire."""
+    """The highest charging power on phase L2 that both the EV and the EVSE support, in W.
+    `maxChargePower_L2` on the wire.
+    """
     max_charge_power_l3: Annotated[float | None, Field(alias="maxChargePower_L3")] = None
-    """`maxChargePower_L3` on the wire."""
+    """The highest charging power on phase L3 that both the EV and the EVSE support, in W.
+    `maxChargePower_L3` on the wire.
+    """
     max_discharge_current: Annotated[float | None, Field(alias="maxDischargeCurrent")] = None
-    """`maxDischargeCurrent` on the wire."""
+    """The highest discharging current that both the EV and the EVSE support, in A and never negative.
+    `maxDischargeCurrent` on the wire.
+    """
     max_discharge_power: Annotated[float | None, Field(alias="maxDischargePower")] = None
-    """`maxDischargePower` on the wire."""
+    """The highest discharging power that both the EV and the EVSE support, in W and never negative. It is the total
+    over all phases, or L1 alone if the L2 and L3 fields are given.
+    `maxDischargePower` on the wire.
+    """
     max_discharge_power_l2: Annotated[float | None, Field(alias="maxDischargePower_L2")] = None
-    """`maxDischargePower_L2` on the wire."""
+    """The highest discharging power on phase L2 that both the EV and the EVSE support, in W and never negative.
+    `maxDischargePower_L2` on the wire.
+    """
     max_discharge_power_l3: Annotated[float | None, Field(alias="maxDischargePower_L3")] = None
-    """`maxDischargePower_L3` on the wire."""
+    """The highest discharging power on phase L3 that both the EV and the EVSE support, in W and never negative.
+    `maxDischargePower_L3` on the wire.
+    """
     max_voltage: Annotated[float | None, Field(alias="maxVoltage")] = None
-    """`maxVoltage` on the wire."""
+    """The highest voltage that both the EV and the EVSE support, in V. `maxVoltage` on the wire."""
     min_charge_current: Annotated[float | None, Field(alias="minChargeCurrent")] = None
-    """`minChargeCurrent` on the wire."""
+    """The lowest charging current that both the EV and the EVSE support, in A. `minChargeCurrent` on the wire."""
     min_charge_power: Annotated[float | None, Field(alias="minChargePower")] = None
-    """`minChargePower` on the wire."""
+    """The lowest charging power that both the EV and the EVSE support, in W. It is the total over all phases, or L1
+    alone if the L2 and L3 fields are given.
+    `minChargePower` on the wire.
+    """
     min_charge_power_l2: Annotated[float | None, Field(alias="minChargePower_L2")] = None
-    """`minChargePower_L2` on the wire."""
+    """The lowest charging power on phase L2 that both the EV and the EVSE support, in W.
+    `minChargePower_L2` on the wire.
+    """
     min_charge_power_l3: Annotated[float | None, Field(alias="minChargePower_L3")] = None
-    """`minChargePower_L3` on the wire."""
+    """The lowest charging power on phase L3 that both the EV and the EVSE support, in W.
+    `minChargePower_L3` on the wire.
+    """
     min_discharge_current: Annotated[float | None, Field(alias="minDischargeCurrent")] = None
-    """`minDischargeCurrent` on the wire."""
+    """The lowest discharging current that both the EV and the EVSE support, in A and never negative.
+    `minDischargeCurrent` on the wire.
+    """
     min_discharge_power: Annotated[float | None, Field(alias="minDischargePower")] = None
-    """`minDischargePower` on the wire."""
+    """The lowest discharging power that both the EV and the EVSE support, in W and never negative. It is the total
+    over all phases, or L1 alone if the L2 and L3 fields are given.
+    `minDischargePower` on the wire.
+    """
     min_discharge_power_l2: Annotated[float | None, Field(alias="minDischargePower_L2")] = None
-    """`minDischargePower_L2` on the wire."""
+    """The lowest discharging power on phase L2 that both the EV and the EVSE support, in W and never negative.
+    `minDischargePower_L2` on the wire.
+    """
     min_discharge_power_l3: Annotated[float | None, Field(alias="minDischargePower_L3")] = None
-    """`minDischargePower_L3` on the wire."""
+    """The lowest discharging power on phase L3 that both the EV and the EVSE support, in W and never negative.
+    `minDischargePower_L3` on the wire.
+    """
     min_voltage: Annotated[float | None, Field(alias="minVoltage")] = None
-    """`minVoltage` on the wire."""
+    """The lowest voltage that both the EV and the EVSE support, in V. `minVoltage` on the wire."""
     target_soc: Annotated[int | None, Field(alias="targetSoC", ge=0, le=100)] = None
-    """`targetSoC`: at least 0, at most 100."""
+    """How full the battery should be when the EV leaves, in percent. `targetSoC`: at least 0, at most 100."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ChargingProfileCriterion(Model, frozen=True):
+    """The filter of GetChargingProfiles; a profile must match every field given. Give either profile ids or at least
+    one of the other criteria.
+    """
+
     charging_limit_source: Annotated[
         Sequence[Annotated[str, StringConstraints(max_length=20)]] | None,
         Field(alias="chargingLimitSource", max_length=4, min_length=1),
     ] = None
-    """`chargingLimitSource`: 1 or more items, at most 4 items, each at most 20 characters."""
+    """Selects profiles that come from any of these parties, such as CSO (the operator) or EMS (an energy management
+    system). If absent, any source matches.
+    `chargingLimitSource`: 1 or more items, at most 4 items, each at most 20 characters.
+    """
     charging_profile_id: Annotated[Sequence[int] | None, Field(alias="chargingProfileId", min_length=1)] = None
-    """`chargingProfileId`: 1 or more items."""
+    """Selects profiles with any of these ids; if absent, any id matches. List no more ids than the station can hold
+    profiles.
+    `chargingProfileId`: 1 or more items.
+    """
     charging_profile_purpose: Annotated[ChargingProfilePurposeEnum | None, Field(alias="chargingProfilePurpose")] = None
-    """`chargingProfilePurpose` on the wire."""
+    """Selects profiles with this purpose. If absent, any purpose matches. `chargingProfilePurpose` on the wire."""
     stack_level: Annotated[int | None, Field(alias="stackLevel", ge=0)] = None
-    """`stackLevel`: at least 0."""
+    """Selects profiles at this stack level. If absent, any level matches. `stackLevel`: at least 0."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ClearChargingProfile(Model, frozen=True):
+    """The filter of ClearChargingProfile; a profile is removed if it matches every field given."""
+
     charging_profile_purpose: Annotated[ChargingProfilePurposeEnum | None, Field(alias="chargingProfilePurpose")] = None
-    """`chargingProfilePurpose` on the wire."""
+    """Removes only profiles with this purpose, which must not be ChargingStationExternalConstraints or
+    LocalGeneration. If absent, any other purpose matches.
+    `chargingProfilePurpose` on the wire.
+    """
     evse_id: Annotated[int | None, Field(alias="evseId", ge=0)] = None
-    """`evseId`: at least 0."""
+    """Removes only the profiles of this EVSE; 0 means those set on the station as a whole. If absent, profiles match
+    wherever they are.
+    `evseId`: at least 0.
+    """
     stack_level: Annotated[int | None, Field(alias="stackLevel", ge=0)] = None
-    """`stackLevel`: at least 0."""
+    """Removes only profiles at this stack level. If absent, any level matches. `stackLevel`: at least 0."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class DERChargingParameters(Model, frozen=True):
+    """What an EV's inverter can do for the grid in an ISO 15118-20 AC session with DER control. Fields that begin
+    with `ev_` are the EV's own, the rest suit both EV and EVSE; none is negative.
+    """
+
     ev_duration_level1_dc_injection: Annotated[float | None, Field(alias="evDurationLevel1DCInjection")] = None
-    """`evDurationLevel1DCInjection` on the wire."""
+    """The longest time for which DC may be injected during level 1 charging.
+    `evDurationLevel1DCInjection` on the wire.
+    """
     ev_duration_level2_dc_injection: Annotated[float | None, Field(alias="evDurationLevel2DCInjection")] = None
-    """`evDurationLevel2DCInjection` on the wire."""
+    """The longest time for which DC may be injected during level 2 charging.
+    `evDurationLevel2DCInjection` on the wire.
+    """
     ev_inverter_hw_version: Annotated[str | None, Field(alias="evInverterHwVersion", max_length=50)] = None
-    """`evInverterHwVersion`: at most 50 characters."""
+    """The hardware revision of the inverter on board the EV. `evInverterHwVersion`: at most 50 characters."""
     ev_inverter_manufacturer: Annotated[str | None, Field(alias="evInverterManufacturer", max_length=50)] = None
-    """`evInverterManufacturer`: at most 50 characters."""
+    """Who made the inverter on board the EV. `evInverterManufacturer`: at most 50 characters."""
     ev_inverter_model: Annotated[str | None, Field(alias="evInverterModel", max_length=50)] = None
-    """`evInverterModel`: at most 50 characters."""
+    """The model of the inverter on board the EV. `evInverterModel`: at most 50 characters."""
     ev_inverter_serial_number: Annotated[str | None, Field(alias="evInverterSerialNumber", max_length=50)] = None
-    """`evInverterSerialNumber`: at most 50 characters."""
+    """The serial number of the inverter on board the EV. `evInverterSerialNumber`: at most 50 characters."""
     ev_inverter_sw_version: Annotated[str | None, Field(alias="evInverterSwVersion", max_length=50)] = None
-    """`evInverterSwVersion`: at most 50 characters."""
+    """The version of the software in the inverter on board the EV. `evInverterSwVersion`: at most 50 characters."""
     ev_islanding_detection_method: Annotated[
         Sequence[IslandingDetectionEnum] | None, Field(alias="evIslandingDetectionMethod", min_length=1)
     ] = None
-    """`evIslandingDetectionMethod`: 1 or more items."""
+    """The ways in which the EV can notice that it has been cut off from the grid. It is needed only at sites that
+    demand such detection.
+    `evIslandingDetectionMethod`: 1 or more items.
+    """
     ev_islanding_trip_time: Annotated[float | None, Field(alias="evIslandingTripTime")] = None
-    """`evIslandingTripTime` on the wire."""
+    """How long the EV takes to disconnect once it notices that it has been cut off from the grid.
+    `evIslandingTripTime` on the wire.
+    """
     ev_maximum_level1_dc_injection: Annotated[float | None, Field(alias="evMaximumLevel1DCInjection")] = None
-    """`evMaximumLevel1DCInjection` on the wire."""
+    """The most direct current that may be injected during level 1 charging.
+    `evMaximumLevel1DCInjection` on the wire.
+    """
     ev_maximum_level2_dc_injection: Annotated[float | None, Field(alias="evMaximumLevel2DCInjection")] = None
-    """`evMaximumLevel2DCInjection` on the wire."""
+    """The most direct current that may be injected during level 2 charging.
+    `evMaximumLevel2DCInjection` on the wire.
+    """
     ev_over_excited_max_discharge_power: Annotated[float | None, Field(alias="evOverExcitedMaxDischargePower")] = None
-    """`evOverExcitedMaxDischargePower` on the wire."""
+    """The most active power that the EV is rated to feed in at `ev_over_excited_power_factor`. While supplying
+    reactive power, it may hold its discharge to this.
+    `evOverExcitedMaxDischargePower` on the wire.
+    """
     ev_over_excited_power_factor: Annotated[float | None, Field(alias="evOverExcitedPowerFactor")] = None
-    """`evOverExcitedPowerFactor` on the wire."""
+    """The EV's power factor when it is over-excited and injects its minimum reactive power.
+    `evOverExcitedPowerFactor` on the wire.
+    """
     ev_reactive_susceptance: Annotated[float | None, Field(alias="evReactiveSusceptance")] = None
-    """`evReactiveSusceptance` on the wire."""
+    """The reactive susceptance that the EV reports for its circuit, in siemens. `evReactiveSusceptance` on the wire."""
     ev_session_total_discharge_energy_available: Annotated[
         float | None, Field(alias="evSessionTotalDischargeEnergyAvailable")
     ] = None
-    """`evSessionTotalDischargeEnergyAvailable` on the wire."""
+    """How much energy the EV may give over the whole session, in Wh. At 0 it may refuse to discharge, to spare its
+    battery.
+    `evSessionTotalDischargeEnergyAvailable` on the wire.
+    """
     ev_supported_der_control: Annotated[
         Sequence[DERControlEnum] | None, Field(alias="evSupportedDERControl", min_length=1)
     ] = None
-    """`evSupportedDERControl`: 1 or more items."""
+    """The types of DER control that the EV can carry out itself. `evSupportedDERControl`: 1 or more items."""
     ev_under_excited_max_discharge_power: Annotated[float | None, Field(alias="evUnderExcitedMaxDischargePower")] = None
-    """`evUnderExcitedMaxDischargePower` on the wire."""
+    """The most active power that the EV is rated to feed in at `ev_under_excited_power_factor`. While absorbing
+    reactive power, it may hold its discharge to this.
+    `evUnderExcitedMaxDischargePower` on the wire.
+    """
     ev_under_excited_power_factor: Annotated[float | None, Field(alias="evUnderExcitedPowerFactor")] = None
-    """`evUnderExcitedPowerFactor` on the wire."""
+    """The EV's power factor when it runs under-excited at its minimum reactive power.
+    `evUnderExcitedPowerFactor` on the wire.
+    """
     max_apparent_power: Annotated[float | None, Field(alias="maxApparentPower")] = None
-    """`maxApparentPower` on the wire."""
+    """The highest total apparent power that both the EV and the EVSE support, in VA. `maxApparentPower` on the wire."""
     max_charge_apparent_power: Annotated[float | None, Field(alias="maxChargeApparentPower")] = None
-    """`maxChargeApparentPower` on the wire."""
+    """The highest absorbed apparent power that both the EV and the EVSE support, in VA. It is the total over all
+    phases, or L1 alone if the L2 and L3 fields are given.
+    `maxChargeApparentPower` on the wire.
+    """
     max_charge_apparent_power_l2: Annotated[float | None, Field(alias="maxChargeApparentPower_L2")] = None
-    """`maxChargeApparentPower_L2` on the wire."""
+    """The highest absorbed apparent power on phase L2 that both the EV and the EVSE support, in VA.
+    `maxChargeApparentPower_L2` on the wire.
+    """
     max_charge_apparent_power_l3: Annotated[float | None, Field(alias="maxChargeApparentPower_L3")] = None
-    """`maxChargeApparentPower_L3` on the wire."""
+    """The highest absorbed apparent power on phase L3 that both the EV and the EVSE support, in VA.
+    `maxChargeApparentPower_L3` on the wire.
+    """
     max_charge_reactive_power: Annotated[float | None, Field(alias="maxChargeReactivePower")] = None
-    """`maxChargeReactivePower` on the wire."""
+    """The highest absorbed reactive power that both the EV and the EVSE support, in var. It is the total over all
+    phases, or L1 alone if the L2 and L3 fields are given.
+    `maxChargeReactivePower` on the wire.
+    """
     max_charge_reactive_power_l2: Annotated[float | None, Field(alias="maxChargeReactivePower_L2")] = None
-    """`maxChargeReactivePower_L2` on the wire."""
+    """The highest absorbed reactive power on phase L2 that both the EV and the EVSE support, in var.
+    `maxChargeReactivePower_L2` on the wire.
+    """
     max_charge_reactive_power_l3: Annotated[float | None, Field(alias="maxChargeReactivePower_L3")] = None
-    """`maxChargeReactivePower_L3` on the wire."""
+    """The highest absorbed reactive power on phase L3 that both the EV and the EVSE support, in var.
+    `maxChargeReactivePower_L3` on the wire.
+    """
     max_discharge_apparent_power: Annotated[float | None, Field(alias="maxDischargeApparentPower")] = None
-    """`maxDischargeApparentPower` on the wire."""
+    """The highest injected apparent power that both the EV and the EVSE support, in VA. It is the total over all
+    phases, or L1 alone if the L2 and L3 fields are given.
+    `maxDischargeApparentPower` on the wire.
+    """
     max_discharge_apparent_power_l2: Annotated[float | None, Field(alias="maxDischargeApparentPower_L2")] = None
-    """`maxDischargeApparentPower_L2` on the wire."""
+    """The highest injected apparent power on phase L2 that both the EV and the EVSE support, in VA.
+    `maxDischargeApparentPower_L2` on the wire.
+    """
     max_discharge_apparent_power_l3: Annotated[float | None, Field(alias="maxDischargeApparentPower_L3")] = None
-    """`maxDischargeApparentPower_L3` on the wire."""
+    """The highest injected apparent power on phase L3 that both the EV and the EVSE support, in VA.
+    `maxDischargeApparentPower_L3` on the wire.
+    """
     max_discharge_reactive_power: Annotated[float | None, Field(alias="maxDischargeReactivePower")] = None
-    """`maxDischargeReactivePower` on the wire."""
+    """The highest injected reactive power that both the EV and the EVSE support, in var. It is the total over all
+    phases, or L1 alone if the L2 and L3 fields are given.
+    `maxDischargeReactivePower` on the wire.
+    """
     max_discharge_reactive_power_l2: Annotated[float | None, Field(alias="maxDischargeReactivePower_L2")] = None
-    """`maxDischargeReactivePower_L2` on the wire."""
+    """The highest injected reactive power on phase L2 that both the EV and the EVSE support, in var.
+    `maxDischargeReactivePower_L2` on the wire.
+    """
     max_discharge_reactive_power_l3: Annotated[float | None, Field(alias="maxDischargeReactivePower_L3")] = None
-    """`maxDischargeReactivePower_L3` on the wire."""
+    """The highest injected reactive power on phase L3 that both the EV and the EVSE support, in var.
+    `maxDischargeReactivePower_L3` on the wire.
+    """
     max_nominal_voltage: Annotated[float | None, Field(alias="maxNominalVoltage")] = None
-    """`maxNominalVoltage` on the wire."""
+    """The highest AC voltage (RMS) that both the EV and the EVSE support, in V. `maxNominalVoltage` on the wire."""
     min_charge_reactive_power: Annotated[float | None, Field(alias="minChargeReactivePower")] = None
-    """`minChargeReactivePower` on the wire."""
+    """The lowest absorbed reactive power that both the EV and the EVSE support, in var. It is the total over all
+    phases, or L1 alone if the L2 and L3 fields are given.
+    `minChargeReactivePower` on the wire.
+    """
     min_charge_reactive_power_l2: Annotated[float | None, Field(alias="minChargeReactivePower_L2")] = None
-    """`minChargeReactivePower_L2` on the wire."""
+    """The lowest absorbed reactive power on phase L2 that both the EV and the EVSE support, in var.
+    `minChargeReactivePower_L2` on the wire.
+    """
     min_charge_reactive_power_l3: Annotated[float | None, Field(alias="minChargeReactivePower_L3")] = None
-    """`minChargeReactivePower_L3` on the wire."""
+    """The lowest absorbed reactive power on phase L3 that both the EV and the EVSE support, in var.
+    `minChargeReactivePower_L3` on the wire.
+    """
     min_discharge_reactive_power: Annotated[float | None, Field(alias="minDischargeReactivePower")] = None
-    """`minDischargeReactivePower` on the wire."""
+    """The lowest injected reactive power that both the EV and the EVSE support, in var. It is the total over all
+    phases, or L1 alone if the L2 and L3 fields are given.
+    `minDischargeReactivePower` on the wire.
+    """
     min_discharge_reactive_power_l2: Annotated[float | None, Field(alias="minDischargeReactivePower_L2")] = None
-    """`minDischargeReactivePower_L2` on the wire."""
+    """The lowest injected reactive power on phase L2 that both the EV and the EVSE support, in var.
+    `minDischargeReactivePower_L2` on the wire.
+    """
     min_discharge_reactive_power_l3: Annotated[float | None, Field(alias="minDischargeReactivePower_L3")] = None
-    """`minDischargeReactivePower_L3` on the wire."""
+    """The lowest injected reactive power on phase L3 that both the EV and the EVSE support, in var.
+    `minDischargeReactivePower_L3` on the wire.
+    """
     min_nominal_voltage: Annotated[float | None, Field(alias="minNominalVoltage")] = None
-    """`minNominalVoltage` on the wire."""
+    """The lowest AC voltage (RMS) that both the EV and the EVSE support, in V. `minNominalVoltage` on the wire."""
     nominal_voltage: Annotated[float | None, Field(alias="nominalVoltage")] = None
-    """`nominalVoltage` on the wire."""
+    """The line voltage that both the EV and the EVSE support, in V. `nominalVoltage` on the wire."""
     nominal_voltage_offset: Annotated[float | None, Field(alias="nominalVoltageOffset")] = None
-    """`nominalVoltageOffset` on the wire."""
+    """How far the nominal AC voltage (RMS) where the station is connected differs from that where the site joins the
+    utility's grid.
+    `nominalVoltageOffset` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class EVPowerSchedule(Model, frozen=True):
+    """How much power an EV offers to discharge over time."""
+
     ev_power_schedule_entries: Annotated[
         Sequence[EVPowerScheduleEntry], Field(alias="evPowerScheduleEntries", max_length=1024, min_length=1)
     ]
-    """`evPowerScheduleEntries`: 1 or more items, at most 1024 items."""
+    """The successive stretches of the offer, each with its length and power.
+    `evPowerScheduleEntries`: 1 or more items, at most 1024 items.
+    """
     time_anchor: Annotated[datetime, Field(alias="timeAnchor")]
-    """`timeAnchor` on the wire."""
+    """The moment at which the first entry begins. `timeAnchor` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class EVAbsolutePriceScheduleEntry(Model, frozen=True):
+    """One stretch of time in an EV's asking prices for discharging."""
+
     duration: Annotated[int, Field(alias="duration")]
+    """How long this entry lasts, in seconds."""
     ev_price_rule: Annotated[Sequence[EVPriceRule], Field(alias="evPriceRule", max_length=8, min_length=1)]
-    """`evPriceRule`: 1 or more items, at most 8 items."""
+    """The prices during this entry, one for each band of power. `evPriceRule`: 1 or more items, at most 8 items."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class EVAbsolutePriceSchedule(Model, frozen=True):
+    """The prices that an EV asks over time for discharging."""
+
     currency: Annotated[str, Field(alias="currency", max_length=3)]
-    """`currency`: at most 3 characters."""
+    """The currency of the prices, as an ISO 4217 code such as EUR. `currency`: at most 3 characters."""
     ev_absolute_price_schedule_entries: Annotated[
         Sequence[EVAbsolutePriceScheduleEntry],
         Field(alias="evAbsolutePriceScheduleEntries", max_length=1024, min_length=1),
     ]
-    """`evAbsolutePriceScheduleEntries`: 1 or more items, at most 1024 items."""
+    """The successive stretches of the schedule, each with its length and prices.
+    `evAbsolutePriceScheduleEntries`: 1 or more items, at most 1024 items.
+    """
     price_algorithm: Annotated[str, Field(alias="priceAlgorithm", max_length=2000)]
-    """`priceAlgorithm`: at most 2000 characters."""
+    """How the price rules are applied, named by the ISO 15118-20 URN for Power, PeakPower or StackedEnergy.
+    `priceAlgorithm`: at most 2000 characters.
+    """
     time_anchor: Annotated[datetime, Field(alias="timeAnchor")]
-    """`timeAnchor` on the wire."""
+    """The moment at which the first entry begins. `timeAnchor` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class CompositeSchedule(Model, frozen=True):
+    """The one schedule that results when the station merges all the charging profiles and limits that apply."""
+
     charging_rate_unit: Annotated[ChargingRateUnitEnum, Field(alias="chargingRateUnit")]
-    """`chargingRateUnit` on the wire."""
+    """Whether the periods give power (W) or current (A). `chargingRateUnit` on the wire."""
     charging_schedule_period: Annotated[
         Sequence[ChargingSchedulePeriod], Field(alias="chargingSchedulePeriod", min_length=1)
     ]
-    """`chargingSchedulePeriod`: 1 or more items."""
+    """The successive periods, each with the most power or current allowed during it.
+    `chargingSchedulePeriod`: 1 or more items.
+    """
     duration: Annotated[int, Field(alias="duration")]
+    """How many seconds the schedule covers."""
     evse_id: Annotated[int, Field(alias="evseId", ge=0)]
-    """`evseId`: at least 0."""
+    """The EVSE that the schedule is for; 0 means the station's grid connection as a whole. `evseId`: at least 0."""
     schedule_start: Annotated[datetime, Field(alias="scheduleStart")]
-    """`scheduleStart` on the wire."""
+    """The moment that the schedule begins, from which its periods count their seconds. `scheduleStart` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class EVEnergyOffer(Model, frozen=True):
+    """An EV's offer to discharge: how much power it can give and when, and optionally at what price."""
+
     ev_power_schedule: Annotated[EVPowerSchedule, Field(alias="evPowerSchedule")]
-    """`evPowerSchedule` on the wire."""
+    """The power on offer over time. Negative values offer to discharge; positive ones mean that there is no offer
+    then.
+    `evPowerSchedule` on the wire.
+    """
     ev_absolute_price_schedule: Annotated[EVAbsolutePriceSchedule | None, Field(alias="evAbsolutePriceSchedule")] = None
-    """`evAbsolutePriceSchedule` on the wire."""
+    """The prices that the EV asks for the energy it offers. `evAbsolutePriceSchedule` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ChargingNeeds(Model, frozen=True):
+    """What an EV has told the station that it needs, from which the CSMS can plan a charging profile."""
+
     requested_energy_transfer: Annotated[EnergyTransferModeEnum, Field(alias="requestedEnergyTransfer")]
-    """`requestedEnergyTransfer` on the wire."""
+    """The kind of energy transfer that the EV wants, such as DC or three-phase AC.
+    `requestedEnergyTransfer` on the wire.
+    """
     ac_charging_parameters: Annotated[ACChargingParameters | None, Field(alias="acChargingParameters")] = None
-    """`acChargingParameters` on the wire."""
+    """The EV's energy request and limits for AC charging under ISO 15118-2. `acChargingParameters` on the wire."""
     available_energy_transfer: Annotated[
         Sequence[EnergyTransferModeEnum] | None, Field(alias="availableEnergyTransfer", min_length=1)
     ] = None
-    """`availableEnergyTransfer`: 1 or more items."""
+    """All the kinds of energy transfer that the EV says it could use. `availableEnergyTransfer`: 1 or more items."""
     control_mode: Annotated[ControlModeEnum | None, Field(alias="controlMode")] = None
-    """`controlMode` on the wire."""
+    """Whether the EV wants to pick a schedule or be steered by setpoints. If absent, ScheduledControl applies.
+    `controlMode` on the wire.
+    """
     dc_charging_parameters: Annotated[DCChargingParameters | None, Field(alias="dcChargingParameters")] = None
-    """`dcChargingParameters` on the wire."""
+    """The EV's battery state, energy request and limits for DC charging under ISO 15118-2.
+    `dcChargingParameters` on the wire.
+    """
     departure_time: Annotated[datetime | None, Field(alias="departureTime")] = None
-    """`departureTime` on the wire."""
+    """When the EV is expected to leave. `departureTime` on the wire."""
     der_charging_parameters: Annotated[DERChargingParameters | None, Field(alias="derChargingParameters")] = None
-    """`derChargingParameters` on the wire."""
+    """What the EV's inverter can do for the grid, in a bidirectional ISO 15118-20 AC session with DER control.
+    `derChargingParameters` on the wire.
+    """
     ev_energy_offer: Annotated[EVEnergyOffer | None, Field(alias="evEnergyOffer")] = None
-    """`evEnergyOffer` on the wire."""
+    """When, how much and at what price the EV is prepared to discharge. `evEnergyOffer` on the wire."""
     mobility_needs_mode: Annotated[MobilityNeedsModeEnum | None, Field(alias="mobilityNeedsMode")] = None
-    """`mobilityNeedsMode` on the wire."""
+    """Whether the station and CSMS, or only the EV, may change the departure time and the minimum and target state
+    of charge.
+    `mobilityNeedsMode` on the wire.
+    """
     v2x_charging_parameters: Annotated[V2XChargingParameters | None, Field(alias="v2xChargingParameters")] = None
-    """`v2xChargingParameters` on the wire."""
+    """The limits and energy needs of an ISO 15118-20 or other bidirectional session. ISO 15118-20 uses this in place
+    of the AC and DC parameters.
+    `v2xChargingParameters` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

@@ -14,44 +14,57 @@ from ..enums import TariffClearStatusEnum, TariffKindEnum
 
 
 class Address(Model, frozen=True):
+    """A postal address, used for the company on a VAT receipt."""
+
     address1: Annotated[str, Field(alias="address1", max_length=100)]
-    """`address1`: at most 100 characters."""
+    """The first line of the street address. `address1`: at most 100 characters."""
     city: Annotated[str, Field(alias="city", max_length=100)]
-    """`city`: at most 100 characters."""
+    """The town or city of the address. `city`: at most 100 characters."""
     country: Annotated[str, Field(alias="country", max_length=50)]
-    """`country`: at most 50 characters."""
+    """The country, written as a name. `country`: at most 50 characters."""
     name: Annotated[str, Field(alias="name", max_length=50)]
-    """`name`: at most 50 characters."""
+    """The person or company at this address. `name`: at most 50 characters."""
     address2: Annotated[str | None, Field(alias="address2", max_length=100)] = None
-    """`address2`: at most 100 characters."""
+    """The second line of the street address, if it needs one. `address2`: at most 100 characters."""
     postal_code: Annotated[str | None, Field(alias="postalCode", max_length=20)] = None
-    """`postalCode`: at most 20 characters."""
+    """The postcode or ZIP code of the address. `postalCode`: at most 20 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class TariffAssignment(Model, frozen=True):
+    """A tariff that the station holds, with the EVSEs or tokens that it applies to."""
+
     tariff_id: Annotated[str, Field(alias="tariffId", max_length=60)]
-    """`tariffId`: at most 60 characters."""
+    """The id of the tariff that this entry is about. `tariffId`: at most 60 characters."""
     tariff_kind: Annotated[TariffKindEnum, Field(alias="tariffKind")]
-    """`tariffKind` on the wire."""
+    """Whether this is an EVSE's default tariff or a driver's own. `tariffKind` on the wire."""
     evse_ids: Annotated[Sequence[NonNegativeInt] | None, Field(alias="evseIds", min_length=1)] = None
-    """`evseIds`: 1 or more items, each at least 0."""
+    """The EVSEs on which the tariff is installed or is being used by a transaction.
+    `evseIds`: 1 or more items, each at least 0.
+    """
     id_tokens: Annotated[
         Sequence[Annotated[str, StringConstraints(max_length=255)]] | None, Field(alias="idTokens", min_length=1)
     ] = None
-    """`idTokens`: 1 or more items, each at most 255 characters."""
+    """The tokens of the drivers that the tariff applies to.
+    `idTokens`: 1 or more items, each at most 255 characters.
+    """
     valid_from: Annotated[datetime | None, Field(alias="validFrom")] = None
-    """`validFrom` on the wire."""
+    """When the tariff comes into force. It is present if the tariff itself names such a time.
+    `validFrom` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ClearTariffsResult(Model, frozen=True):
+    """What ClearTariffs did with one tariff."""
+
     status: Annotated[TariffClearStatusEnum, Field(alias="status")]
+    """Whether the tariff was removed, or NoTariff if nothing matched."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     tariff_id: Annotated[str | None, Field(alias="tariffId", max_length=60)] = None
-    """`tariffId`: at most 60 characters."""
+    """The tariff that this outcome is about. It is absent when nothing matched. `tariffId`: at most 60 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

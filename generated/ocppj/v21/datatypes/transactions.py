@@ -24,155 +24,242 @@ from ..enums import (
 
 
 class SignedMeterValue(Model, frozen=True):
+    """A meter reading with a digital signature, so that others can check it has not been altered."""
+
     encoding_method: Annotated[str, Field(alias="encodingMethod", max_length=50)]
-    """`encodingMethod`: at most 50 characters."""
+    """The data format that the meter uses, such as OCMF or EDL. `encodingMethod`: at most 50 characters."""
     signed_meter_data: Annotated[str, Field(alias="signedMeterData", max_length=32768)]
-    """`signedMeterData`: at most 32768 characters."""
+    """What the meter signed, in Base64. Besides the reading it may hold such things as times or a customer
+    reference.
+    `signedMeterData`: at most 32768 characters.
+    """
     public_key: Annotated[str | None, Field(alias="publicKey", max_length=2500)] = None
-    """`publicKey`: at most 2500 characters."""
+    """The key for checking the signature, in Base64. It is absent or empty if the PublicKeyWithSignedMeterValue
+    variable says not to send it.
+    `publicKey`: at most 2500 characters.
+    """
     signing_method: Annotated[str | None, Field(alias="signingMethod", max_length=50)] = None
-    """`signingMethod`: at most 50 characters."""
+    """The algorithm that produced the signature. It may be left out when `signed_meter_data` already names it.
+    `signingMethod`: at most 50 characters.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class TotalPrice(Model, frozen=True):
+    """The grand total of a transaction's costs, before tax, after tax or both."""
+
     excl_tax: Annotated[float | None, Field(alias="exclTax")] = None
-    """`exclTax` on the wire."""
+    """The grand total before tax. It may be left out if `incl_tax` is given. `exclTax` on the wire."""
     incl_tax: Annotated[float | None, Field(alias="inclTax")] = None
-    """`inclTax` on the wire."""
+    """The grand total after tax. It may be left out if `excl_tax` is given. `inclTax` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class TotalUsage(Model, frozen=True):
+    """How much energy and time a transaction has used."""
+
     charging_time: Annotated[int, Field(alias="chargingTime")]
-    """`chargingTime` on the wire."""
+    """The session's length in seconds. Despite the name, the standard defines it to include time spent not charging.
+    `chargingTime` on the wire.
+    """
     energy: Annotated[float, Field(alias="energy")]
+    """The transaction's total energy, in Wh."""
     idle_time: Annotated[int, Field(alias="idleTime")]
-    """`idleTime` on the wire."""
+    """The seconds of the session in which no energy flowed. `idleTime` on the wire."""
     reservation_time: Annotated[int | None, Field(alias="reservationTime")] = None
-    """`reservationTime` on the wire."""
+    """The seconds from the arrival of ReserveNow until the transaction began. `reservationTime` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class TransactionLimit(Model, frozen=True):
+    """Caps on a single transaction, set by the driver or the CSMS. The station stops delivering energy when one is
+    reached.
+    """
+
     max_cost: Annotated[float | None, Field(alias="maxCost")] = None
-    """`maxCost` on the wire."""
+    """The most that the transaction may cost, in the tariff's currency. `maxCost` on the wire."""
     max_energy: Annotated[float | None, Field(alias="maxEnergy")] = None
-    """`maxEnergy` on the wire."""
+    """The most energy that may be delivered, in Wh. `maxEnergy` on the wire."""
     max_soc: Annotated[int | None, Field(alias="maxSoC", ge=0, le=100)] = None
-    """`maxSoC`: at least 0, at most 100."""
+    """The battery level, in per cent, at which charging is to stop. `maxSoC`: at least 0, at most 100."""
     max_time: Annotated[int | None, Field(alias="maxTime")] = None
-    """`maxTime` on the wire."""
+    """The longest that the transaction may last, in seconds from its start rather than from when energy first flows.
+    `maxTime` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class UnitOfMeasure(Model, frozen=True):
+    """The unit of a meter reading, and a power of ten that scales it."""
+
     multiplier: Annotated[int | None, Field(alias="multiplier")] = None
-    """`multiplier`: absent means `0`."""
+    """The power of ten to multiply the reading by, so 3 means a thousand times. The unit stays as it is.
+    `multiplier`: absent means `0`.
+    """
     unit: Annotated[str | None, Field(alias="unit", max_length=20)] = None
-    """`unit`: at most 20 characters, absent means `"Wh"`."""
+    """The unit's symbol, taken from the standard's list of units. A custom one is allowed only where none of those
+    fits.
+    `unit`: at most 20 characters, absent means `"Wh"`.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class CostDimension(Model, frozen=True):
+    """One quantity, such as energy or time, recorded for a charging period."""
+
     type: Annotated[CostDimensionEnum, Field(alias="type")]
+    """Which quantity was recorded. It also fixes the unit of `volume`."""
     volume: Annotated[float, Field(alias="volume")]
+    """The amount recorded, in Wh, amperes, watts or seconds as `type` requires."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class Transaction(Model, frozen=True):
+    """The identity and present state of a transaction, as reported in TransactionEvent."""
+
     transaction_id: Annotated[str, Field(alias="transactionId", max_length=36)]
-    """`transactionId`: at most 36 characters."""
+    """The id that the station gave the transaction. All the transaction's events carry the same one.
+    `transactionId`: at most 36 characters.
+    """
     charging_state: Annotated[ChargingStateEnum | None, Field(alias="chargingState")] = None
-    """`chargingState` on the wire."""
+    """Whether energy is flowing and, if not, why. It has to be sent whenever it has changed.
+    `chargingState` on the wire.
+    """
     operation_mode: Annotated[OperationModeEnum | None, Field(alias="operationMode")] = None
-    """`operationMode` on the wire."""
+    """The mode that is steering charging or discharging at present. `operationMode` on the wire."""
     remote_start_id: Annotated[int | None, Field(alias="remoteStartId")] = None
-    """`remoteStartId` on the wire."""
+    """The id from the RequestStartTransaction behind this transaction, which lets the CSMS link the two.
+    `remoteStartId` on the wire.
+    """
     stopped_reason: Annotated[ReasonEnum | None, Field(alias="stoppedReason")] = None
-    """`stoppedReason` on the wire."""
+    """What first set the ending of the transaction in motion. If the transaction ends without one, the reason is
+    Local.
+    `stoppedReason` on the wire.
+    """
     tariff_id: Annotated[str | None, Field(alias="tariffId", max_length=60)] = None
-    """`tariffId`: at most 60 characters."""
+    """The tariff by which this transaction is being priced. `tariffId`: at most 60 characters."""
     time_spent_charging: Annotated[int | None, Field(alias="timeSpentCharging")] = None
-    """`timeSpentCharging` on the wire."""
+    """The seconds for which the vehicle actually received energy, which may be fewer than the transaction has
+    lasted.
+    `timeSpentCharging` on the wire.
+    """
     transaction_limit: Annotated[TransactionLimit | None, Field(alias="transactionLimit")] = None
-    """`transactionLimit` on the wire."""
+    """The caps now placed on the transaction. The station sends them once after each change, which also confirms
+    caps that the CSMS set.
+    `transactionLimit` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SampledValue(Model, frozen=True):
+    """One meter reading and what it measures. With only `value` set, it is the meter's running total of imported
+    energy in Wh.
+    """
+
     value: Annotated[float, Field(alias="value")]
+    """The number that was read, in the unit and scale given by `unit_of_measure`."""
     context: Annotated[ReadingContextEnum | None, Field(alias="context")] = None
-    """`context`: absent means `"Sample.Periodic"`."""
+    """The occasion for the reading. When absent, it is a regular sample (Sample.Periodic).
+    `context`: absent means `"Sample.Periodic"`.
+    """
     location: Annotated[LocationEnum | None, Field(alias="location")] = None
-    """`location`: absent means `"Outlet"`."""
+    """Where the reading was taken. When absent, it was at the connector (Outlet).
+    `location`: absent means `"Outlet"`.
+    """
     measurand: Annotated[MeasurandEnum | None, Field(alias="measurand")] = None
-    """`measurand`: absent means `"Energy.Active.Import.Register"`."""
+    """The quantity that was read. When absent, it is the running total of imported energy
+    (Energy.Active.Import.Register).
+    `measurand`: absent means `"Energy.Active.Import.Register"`.
+    """
     phase: Annotated[PhaseEnum | None, Field(alias="phase")] = None
+    """The conductor or pair of conductors that was measured. When absent, the reading covers all phases together."""
     signed_meter_value: Annotated[SignedMeterValue | None, Field(alias="signedMeterValue")] = None
-    """`signedMeterValue` on the wire."""
+    """The reading in digitally signed form, with what is needed to check it. `signedMeterValue` on the wire."""
     unit_of_measure: Annotated[UnitOfMeasure | None, Field(alias="unitOfMeasure")] = None
-    """`unitOfMeasure` on the wire."""
+    """The unit of `value`, and a power of ten that scales it. When absent, energy is in Wh.
+    `unitOfMeasure` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ChargingPeriod(Model, frozen=True):
+    """A part of a transaction during which the same prices applied, with the usage recorded for it."""
+
     start_period: Annotated[datetime, Field(alias="startPeriod")]
-    """`startPeriod` on the wire."""
+    """When this part began. It lasts until the next one begins or the transaction ends. `startPeriod` on the wire."""
     dimensions: Annotated[Sequence[CostDimension] | None, Field(alias="dimensions", min_length=1)] = None
-    """`dimensions`: 1 or more items."""
+    """The quantities recorded in this part, such as energy, time or peak power. `dimensions`: 1 or more items."""
     tariff_id: Annotated[str | None, Field(alias="tariffId", max_length=60)] = None
-    """`tariffId`: at most 60 characters."""
+    """The tariff by which this part was priced. Absence means that the cost was arrived at another way.
+    `tariffId`: at most 60 characters.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class TotalCost(Model, frozen=True):
+    """What a transaction has cost, so far or in the end, broken down by what was charged for."""
+
     currency: Annotated[str, Field(alias="currency", max_length=3)]
-    """`currency`: at most 3 characters."""
+    """The ISO 4217 code of all the amounts, such as EUR. It is the same as the tariff's.
+    `currency`: at most 3 characters.
+    """
     total: Annotated[TotalPrice, Field(alias="total")]
+    """All the separate costs added together."""
     type_of_cost: Annotated[TariffCostEnum, Field(alias="typeOfCost")]
-    """`typeOfCost` on the wire."""
+    """Whether the total is as calculated, or is the tariff's minimum or maximum instead. `typeOfCost` on the wire."""
     charging_time: Annotated[Price | None, Field(alias="chargingTime")] = None
-    """`chargingTime` on the wire."""
+    """The part of the cost that is for time spent charging. `chargingTime` on the wire."""
     energy: Annotated[Price | None, Field(alias="energy")] = None
+    """The part of the cost that is for energy."""
     fixed: Annotated[Price | None, Field(alias="fixed")] = None
+    """The part of the cost that is flat fees, other than those for a reservation."""
     idle_time: Annotated[Price | None, Field(alias="idleTime")] = None
-    """`idleTime` on the wire."""
+    """The part of the cost that is for time spent not charging. `idleTime` on the wire."""
     reservation_fixed: Annotated[Price | None, Field(alias="reservationFixed")] = None
-    """`reservationFixed` on the wire."""
+    """The part of the cost that is a flat fee for reserving. `reservationFixed` on the wire."""
     reservation_time: Annotated[Price | None, Field(alias="reservationTime")] = None
-    """`reservationTime` on the wire."""
+    """The part of the cost that is for how long the reservation was held. `reservationTime` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class MeterValue(Model, frozen=True):
+    """A set of meter readings that were all taken at one moment."""
+
     sampled_value: Annotated[Sequence[SampledValue], Field(alias="sampledValue", min_length=1)]
-    """`sampledValue`: 1 or more items."""
+    """The readings, for instance one for each quantity or phase. `sampledValue`: 1 or more items."""
     timestamp: Annotated[datetime, Field(alias="timestamp")]
+    """When the readings were taken."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class CostDetails(Model, frozen=True):
+    """The station's own calculation of what a transaction costs under its tariff, with the usage behind it."""
+
     total_cost: Annotated[TotalCost, Field(alias="totalCost")]
-    """`totalCost` on the wire."""
+    """The money owed, overall and by what was charged for. `totalCost` on the wire."""
     total_usage: Annotated[TotalUsage, Field(alias="totalUsage")]
-    """`totalUsage` on the wire."""
+    """The energy and time that the transaction has used. `totalUsage` on the wire."""
     charging_periods: Annotated[Sequence[ChargingPeriod] | None, Field(alias="chargingPeriods", min_length=1)] = None
-    """`chargingPeriods`: 1 or more items."""
+    """The transaction split up wherever the prices in force changed. Running cost updates leave it out, and a
+    reservation never appears in it.
+    `chargingPeriods`: 1 or more items.
+    """
     failure_reason: Annotated[str | None, Field(alias="failureReason", max_length=500)] = None
-    """`failureReason`: at most 500 characters."""
+    """Why the cost could not be worked out, for people to read. `failureReason`: at most 500 characters."""
     failure_to_calculate: Annotated[bool | None, Field(alias="failureToCalculate")] = None
-    """`failureToCalculate` on the wire."""
+    """True if the station could not work out some or all of the cost, so the figures may be incomplete.
+    `failureToCalculate` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

@@ -17,10 +17,11 @@ class ChangeAvailabilityResponse(Model, frozen=True):
     """The answer to `ChangeAvailabilityRequest`."""
 
     status: Annotated[ChangeAvailabilityStatusEnum, Field(alias="status")]
+    """Whether the change happens now, after running transactions end, or not at all."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ChangeAvailabilityRequest(Model, FromCsms[V21, ChangeAvailabilityResponse], frozen=True):
@@ -30,19 +31,22 @@ class ChangeAvailabilityRequest(Model, FromCsms[V21, ChangeAvailabilityResponse]
     """
 
     operational_status: Annotated[OperationalStatusEnum, Field(alias="operationalStatus")]
-    """`operationalStatus` on the wire."""
+    """Whether to put the equipment into service or take it out. The setting survives a reboot.
+    `operationalStatus` on the wire.
+    """
     evse: Annotated[EVSE | None, Field(alias="evse")] = None
+    """The EVSE, or single connector of it, to change. If absent, the change covers the entire station."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class HeartbeatResponse(Model, frozen=True):
     """The answer to `HeartbeatRequest`."""
 
     current_time: Annotated[datetime, Field(alias="currentTime")]
-    """`currentTime` on the wire."""
+    """The time on the CSMS's clock, from which the station can set its own. `currentTime` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class HeartbeatRequest(Model, FromStation[V21, HeartbeatResponse], frozen=True):
@@ -52,14 +56,14 @@ class HeartbeatRequest(Model, FromStation[V21, HeartbeatResponse], frozen=True):
     """
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class StatusNotificationResponse(Model, frozen=True):
     """The answer to `StatusNotificationRequest`."""
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class StatusNotificationRequest(Model, FromStation[V21, StatusNotificationResponse], frozen=True):
@@ -69,11 +73,14 @@ class StatusNotificationRequest(Model, FromStation[V21, StatusNotificationRespon
     """
 
     connector_id: Annotated[int, Field(alias="connectorId", ge=0)]
-    """`connectorId`: at least 0."""
+    """The connector being reported on, numbered within its EVSE rather than across the station.
+    `connectorId`: at least 0.
+    """
     connector_status: Annotated[ConnectorStatusEnum, Field(alias="connectorStatus")]
-    """`connectorStatus` on the wire."""
+    """Whether the connector is now free, in use, reserved, out of service or faulty. `connectorStatus` on the wire."""
     evse_id: Annotated[int, Field(alias="evseId", ge=0)]
-    """`evseId`: at least 0."""
+    """The EVSE that the connector is part of. `evseId`: at least 0."""
     timestamp: Annotated[datetime, Field(alias="timestamp")]
+    """The moment at which the connector had this status."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

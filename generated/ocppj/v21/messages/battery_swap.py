@@ -18,7 +18,7 @@ class BatterySwapResponse(Model, frozen=True):
     """The answer to `BatterySwapRequest`."""
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class BatterySwapRequest(Model, FromStation[V21, BatterySwapResponse], frozen=True):
@@ -28,25 +28,29 @@ class BatterySwapRequest(Model, FromStation[V21, BatterySwapResponse], frozen=Tr
     """
 
     battery_data: Annotated[Sequence[BatteryData], Field(alias="batteryData", min_length=1)]
-    """`batteryData`: 1 or more items."""
+    """One entry for each battery that went in or came out. `batteryData`: 1 or more items."""
     event_type: Annotated[BatterySwapEventEnum, Field(alias="eventType")]
-    """`eventType` on the wire."""
+    """Whether batteries went in, came out or were left uncollected. `eventType` on the wire."""
     id_token: Annotated[IdToken, Field(alias="idToken")]
-    """`idToken` on the wire."""
+    """The token of the driver who is swapping. `idToken` on the wire."""
     request_id: Annotated[int, Field(alias="requestId")]
-    """`requestId` on the wire."""
+    """The id shared by the in and out events of one swap. If RequestBatterySwap began the swap, it is the id given
+    there.
+    `requestId` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class RequestBatterySwapResponse(Model, frozen=True):
     """The answer to `RequestBatterySwapRequest`."""
 
     status: Annotated[GenericStatusEnum, Field(alias="status")]
+    """Whether the swap can go ahead. A station with too few batteries ready answers Rejected."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class RequestBatterySwapRequest(Model, FromCsms[V21, RequestBatterySwapResponse], frozen=True):
@@ -56,8 +60,8 @@ class RequestBatterySwapRequest(Model, FromCsms[V21, RequestBatterySwapResponse]
     """
 
     id_token: Annotated[IdToken, Field(alias="idToken")]
-    """`idToken` on the wire."""
+    """The token of the driver who wants to swap, which the CSMS must already have authorised. `idToken` on the wire."""
     request_id: Annotated[int, Field(alias="requestId")]
-    """`requestId` on the wire."""
+    """An id that the station repeats in the BatterySwap messages of this swap. `requestId` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

@@ -18,10 +18,13 @@ class AFRRSignalResponse(Model, frozen=True):
     """The answer to `AFRRSignalRequest`."""
 
     status: Annotated[GenericStatusEnum, Field(alias="status")]
+    """Rejected when no LocalFrequency schedule period with a `v2x_signal_watt_curve` is in force to interpret the
+    signal.
+    """
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class AFRRSignalRequest(Model, FromCsms[V21, AFRRSignalResponse], frozen=True):
@@ -31,19 +34,24 @@ class AFRRSignalRequest(Model, FromCsms[V21, AFRRSignalResponse], frozen=True):
     """
 
     signal: Annotated[int, Field(alias="signal")]
+    """The grid operator's aFRR (automatic frequency restoration reserve) signal. The station looks it up in the
+    period's `v2x_signal_watt_curve` and adds that power to its setpoint.
+    """
     timestamp: Annotated[datetime, Field(alias="timestamp")]
+    """The moment from which the station applies the signal."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyAllowedEnergyTransferResponse(Model, frozen=True):
     """The answer to `NotifyAllowedEnergyTransferRequest`."""
 
     status: Annotated[NotifyAllowedEnergyTransferStatusEnum, Field(alias="status")]
+    """Whether the station took the new list, as it should unless there is a technical fault."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyAllowedEnergyTransferRequest(Model, FromCsms[V21, NotifyAllowedEnergyTransferResponse], frozen=True):
@@ -55,8 +63,11 @@ class NotifyAllowedEnergyTransferRequest(Model, FromCsms[V21, NotifyAllowedEnerg
     allowed_energy_transfer: Annotated[
         Sequence[EnergyTransferModeEnum], Field(alias="allowedEnergyTransfer", min_length=1)
     ]
-    """`allowedEnergyTransfer`: 1 or more items."""
+    """The kinds of energy transfer that the CSMS now permits, such as bidirectional ones. Leaving out the one in use
+    asks for a change.
+    `allowedEnergyTransfer`: 1 or more items.
+    """
     transaction_id: Annotated[str, Field(alias="transactionId", max_length=36)]
-    """`transactionId`: at most 36 characters."""
+    """The running transaction that the list applies to. `transactionId`: at most 36 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

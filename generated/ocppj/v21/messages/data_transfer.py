@@ -16,11 +16,13 @@ class DataTransferResponse(DataCarrier, frozen=True):
     """The answer to `DataTransferRequest`."""
 
     status: Annotated[DataTransferStatusEnum, Field(alias="status")]
+    """Whether the receiver recognised the custom message and agreed to it."""
     data: Annotated[JsonValue | None, Field(alias="data")] = None
+    """The payload of the reply, in whatever shape the vendor's extension defines."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class DataTransferRequest(
@@ -32,9 +34,15 @@ class DataTransferRequest(
     """
 
     vendor_id: Annotated[str, Field(alias="vendorId", max_length=255)]
-    """`vendorId`: at most 255 characters."""
+    """Says whose extension this is, preferably as a reversed domain name such as `com.example`.
+    `vendorId`: at most 255 characters.
+    """
     data: Annotated[JsonValue | None, Field(alias="data")] = None
+    """The payload of the custom message. OCPP sets no shape or size for it, so the two sides must agree on these."""
     message_id: Annotated[str | None, Field(alias="messageId", max_length=50)] = None
-    """`messageId`: at most 50 characters."""
+    """Says which of the vendor's custom messages this is. It is unrelated to the ID that pairs a call with its
+    response.
+    `messageId`: at most 50 characters.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

@@ -34,10 +34,11 @@ class ClearDERControlResponse(Model, frozen=True):
     """The answer to `ClearDERControlRequest`."""
 
     status: Annotated[DERControlStatusEnum, Field(alias="status")]
+    """Whether the controls were removed; NotFound means that none matched."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ClearDERControlRequest(Model, FromCsms[V21, ClearDERControlResponse], frozen=True):
@@ -47,23 +48,29 @@ class ClearDERControlRequest(Model, FromCsms[V21, ClearDERControlResponse], froz
     """
 
     is_default: Annotated[bool, Field(alias="isDefault")]
-    """`isDefault` on the wire."""
+    """True to remove default controls, false to remove scheduled ones. `isDefault` on the wire."""
     control_id: Annotated[str | None, Field(alias="controlId", max_length=36)] = None
-    """`controlId`: at most 36 characters."""
+    """The one control to remove. If absent, all that match `is_default` and `control_type` are removed.
+    `controlId`: at most 36 characters.
+    """
     control_type: Annotated[DERControlEnum | None, Field(alias="controlType")] = None
-    """`controlType` on the wire."""
+    """Removes only controls of this type; it is not used with `control_id`. With neither, every control that matches
+    `is_default` goes.
+    `controlType` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetDERControlResponse(Model, frozen=True):
     """The answer to `GetDERControlRequest`."""
 
     status: Annotated[DERControlStatusEnum, Field(alias="status")]
+    """Accepted means that matching controls exist and will follow in ReportDERControl."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetDERControlRequest(Model, FromCsms[V21, GetDERControlResponse], frozen=True):
@@ -73,22 +80,26 @@ class GetDERControlRequest(Model, FromCsms[V21, GetDERControlResponse], frozen=T
     """
 
     request_id: Annotated[int, Field(alias="requestId")]
-    """`requestId` on the wire."""
+    """An id that the station repeats in every ReportDERControl that answers this request. `requestId` on the wire."""
     control_id: Annotated[str | None, Field(alias="controlId", max_length=36)] = None
-    """`controlId`: at most 36 characters."""
+    """The one control to report. If absent, any id matches. `controlId`: at most 36 characters."""
     control_type: Annotated[DERControlEnum | None, Field(alias="controlType")] = None
-    """`controlType` on the wire."""
+    """Reports only controls of this type; it is not used with `control_id`. If absent, any type matches.
+    `controlType` on the wire.
+    """
     is_default: Annotated[bool | None, Field(alias="isDefault")] = None
-    """`isDefault` on the wire."""
+    """True to report default controls, false to report scheduled ones. If absent, both kinds match.
+    `isDefault` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyDERAlarmResponse(Model, frozen=True):
     """The answer to `NotifyDERAlarmRequest`."""
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyDERAlarmRequest(Model, FromStation[V21, NotifyDERAlarmResponse], frozen=True):
@@ -98,23 +109,26 @@ class NotifyDERAlarmRequest(Model, FromStation[V21, NotifyDERAlarmResponse], fro
     """
 
     control_type: Annotated[DERControlEnum, Field(alias="controlType")]
-    """`controlType` on the wire."""
+    """The type of DER control that is making, or was making, the station depart from its normal charging.
+    `controlType` on the wire.
+    """
     timestamp: Annotated[datetime, Field(alias="timestamp")]
+    """When the alarm began or, if `alarm_ended` is true, when it ended."""
     alarm_ended: Annotated[bool | None, Field(alias="alarmEnded")] = None
-    """`alarmEnded` on the wire."""
+    """True when the alarm is over. False or absent reports its beginning. `alarmEnded` on the wire."""
     extra_info: Annotated[str | None, Field(alias="extraInfo", max_length=200)] = None
-    """`extraInfo`: at most 200 characters."""
+    """Any further detail that the EV gave about the alarm. `extraInfo`: at most 200 characters."""
     grid_event_fault: Annotated[GridEventFaultEnum | None, Field(alias="gridEventFault")] = None
-    """`gridEventFault` on the wire."""
+    """The grid disturbance that triggered the control. `gridEventFault` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyDERStartStopResponse(Model, frozen=True):
     """The answer to `NotifyDERStartStopRequest`."""
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyDERStartStopRequest(Model, FromStation[V21, NotifyDERStartStopResponse], frozen=True):
@@ -124,23 +138,29 @@ class NotifyDERStartStopRequest(Model, FromStation[V21, NotifyDERStartStopRespon
     """
 
     control_id: Annotated[str, Field(alias="controlId", max_length=36)]
-    """`controlId`: at most 36 characters."""
+    """The scheduled control that began or ended, by the id it was given in SetDERControl.
+    `controlId`: at most 36 characters.
+    """
     started: Annotated[bool, Field(alias="started")]
+    """True when the control has just come into force, false when its time is over."""
     timestamp: Annotated[datetime, Field(alias="timestamp")]
+    """When the control began or ended."""
     superseded_ids: Annotated[
         Sequence[Annotated[str, StringConstraints(max_length=36)]] | None,
         Field(alias="supersededIds", max_length=24, min_length=1),
     ] = None
-    """`supersededIds`: 1 or more items, at most 24 items, each at most 36 characters."""
+    """The ids of the controls that this one overrides by starting.
+    `supersededIds`: 1 or more items, at most 24 items, each at most 36 characters.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ReportDERControlResponse(Model, frozen=True):
     """The answer to `ReportDERControlRequest`."""
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ReportDERControlRequest(Model, FromStation[V21, ReportDERControlResponse], frozen=True):
@@ -150,49 +170,64 @@ class ReportDERControlRequest(Model, FromStation[V21, ReportDERControlResponse],
     """
 
     request_id: Annotated[int, Field(alias="requestId")]
-    """`requestId` on the wire."""
+    """The id from the GetDERControl that this report answers. `requestId` on the wire."""
     curve: Annotated[Sequence[DERCurveGet] | None, Field(alias="curve", max_length=24, min_length=1)] = None
-    """`curve`: 1 or more items, at most 24 items."""
+    """The matching controls that take the form of a curve, each with its type.
+    `curve`: 1 or more items, at most 24 items.
+    """
     enter_service: Annotated[
         Sequence[EnterServiceGet] | None, Field(alias="enterService", max_length=24, min_length=1)
     ] = None
-    """`enterService`: 1 or more items, at most 24 items."""
+    """The matching controls for going back into service after a trip.
+    `enterService`: 1 or more items, at most 24 items.
+    """
     fixed_pf_absorb: Annotated[
         Sequence[FixedPFGet] | None, Field(alias="fixedPFAbsorb", max_length=24, min_length=1)
     ] = None
-    """`fixedPFAbsorb`: 1 or more items, at most 24 items."""
+    """The matching controls that fix the power factor while drawing active power.
+    `fixedPFAbsorb`: 1 or more items, at most 24 items.
+    """
     fixed_pf_inject: Annotated[
         Sequence[FixedPFGet] | None, Field(alias="fixedPFInject", max_length=24, min_length=1)
     ] = None
-    """`fixedPFInject`: 1 or more items, at most 24 items."""
+    """The matching controls that fix the power factor while feeding in active power.
+    `fixedPFInject`: 1 or more items, at most 24 items.
+    """
     fixed_var: Annotated[Sequence[FixedVarGet] | None, Field(alias="fixedVar", max_length=24, min_length=1)] = None
-    """`fixedVar`: 1 or more items, at most 24 items."""
+    """The matching controls that fix the reactive power. `fixedVar`: 1 or more items, at most 24 items."""
     freq_droop: Annotated[Sequence[FreqDroopGet] | None, Field(alias="freqDroop", max_length=24, min_length=1)] = None
-    """`freqDroop`: 1 or more items, at most 24 items."""
+    """The matching controls that make active power respond to the grid frequency.
+    `freqDroop`: 1 or more items, at most 24 items.
+    """
     gradient: Annotated[Sequence[GradientGet] | None, Field(alias="gradient", max_length=24, min_length=1)] = None
-    """`gradient`: 1 or more items, at most 24 items."""
+    """The matching controls that set ramp rates. `gradient`: 1 or more items, at most 24 items."""
     limit_max_discharge: Annotated[
         Sequence[LimitMaxDischargeGet] | None, Field(alias="limitMaxDischarge", max_length=24, min_length=1)
     ] = None
-    """`limitMaxDischarge`: 1 or more items, at most 24 items."""
+    """The matching controls that cap discharging power. `limitMaxDischarge`: 1 or more items, at most 24 items."""
     tbc: Annotated[bool | None, Field(alias="tbc")] = None
+    """To be continued: true if more parts of this report follow. False or absent marks the last part."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SetDERControlResponse(Model, frozen=True):
     """The answer to `SetDERControlRequest`."""
 
     status: Annotated[DERControlStatusEnum, Field(alias="status")]
+    """Whether the station stored the control. An accepted one may still be overridden at once; see `superseded_ids`."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     superseded_ids: Annotated[
         Sequence[Annotated[str, StringConstraints(max_length=36)]] | None,
         Field(alias="supersededIds", max_length=24, min_length=1),
     ] = None
-    """`supersededIds`: 1 or more items, at most 24 items, each at most 36 characters."""
+    """The ids of the controls that are overridden as a result. The new control's own id appears if an active one
+    outranks it.
+    `supersededIds`: 1 or more items, at most 24 items, each at most 36 characters.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SetDERControlRequest(Model, FromCsms[V21, SetDERControlResponse], frozen=True):
@@ -202,24 +237,41 @@ class SetDERControlRequest(Model, FromCsms[V21, SetDERControlResponse], frozen=T
     """
 
     control_id: Annotated[str, Field(alias="controlId", max_length=36)]
-    """`controlId`: at most 36 characters."""
+    """A unique id for this control, such as a UUID, by which later messages refer to it.
+    `controlId`: at most 36 characters.
+    """
     control_type: Annotated[DERControlEnum, Field(alias="controlType")]
-    """`controlType` on the wire."""
+    """What the control does. It decides which one of the optional settings fields must be given; the station rejects
+    any other.
+    `controlType` on the wire.
+    """
     is_default: Annotated[bool, Field(alias="isDefault")]
-    """`isDefault` on the wire."""
+    """True for a default control, which has no start time or duration and applies while no scheduled one of its type
+    is active. False for a scheduled control.
+    `isDefault` on the wire.
+    """
     curve: Annotated[DERCurve | None, Field(alias="curve")] = None
+    """The curve to follow, for every `control_type` that has no field of its own."""
     enter_service: Annotated[EnterService | None, Field(alias="enterService")] = None
-    """`enterService` on the wire."""
+    """The conditions for going back into service after a trip, for the EnterService type. It needs `is_default` to
+    be true.
+    `enterService` on the wire.
+    """
     fixed_pf_absorb: Annotated[FixedPF | None, Field(alias="fixedPFAbsorb")] = None
-    """`fixedPFAbsorb` on the wire."""
+    """The power factor to hold while drawing active power, for the FixedPFAbsorb type. `fixedPFAbsorb` on the wire."""
     fixed_pf_inject: Annotated[FixedPF | None, Field(alias="fixedPFInject")] = None
-    """`fixedPFInject` on the wire."""
+    """The power factor to hold while feeding in active power, for the FixedPFInject type.
+    `fixedPFInject` on the wire.
+    """
     fixed_var: Annotated[FixedVar | None, Field(alias="fixedVar")] = None
-    """`fixedVar` on the wire."""
+    """The reactive power to hold, for the FixedVar type. `fixedVar` on the wire."""
     freq_droop: Annotated[FreqDroop | None, Field(alias="freqDroop")] = None
-    """`freqDroop` on the wire."""
+    """How active power responds to the grid frequency, for the FreqDroop type. `freqDroop` on the wire."""
     gradient: Annotated[Gradient | None, Field(alias="gradient")] = None
+    """The ramp rates, for the Gradients type. It needs `is_default` to be true."""
     limit_max_discharge: Annotated[LimitMaxDischarge | None, Field(alias="limitMaxDischarge")] = None
-    """`limitMaxDischarge` on the wire."""
+    """The cap on discharging, as a share of rated power, for the LimitMaxDischarge type.
+    `limitMaxDischarge` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

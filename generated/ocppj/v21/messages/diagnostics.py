@@ -38,10 +38,11 @@ class AdjustPeriodicEventStreamResponse(Model, frozen=True):
     """The answer to `AdjustPeriodicEventStreamRequest`."""
 
     status: Annotated[GenericStatusEnum, Field(alias="status")]
+    """Whether the station can follow the new settings and has applied them to the stream."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class AdjustPeriodicEventStreamRequest(Model, FromCsms[V21, AdjustPeriodicEventStreamResponse], frozen=True):
@@ -51,10 +52,11 @@ class AdjustPeriodicEventStreamRequest(Model, FromCsms[V21, AdjustPeriodicEventS
     """
 
     id: Annotated[int, Field(alias="id", ge=0)]
-    """`id`: at least 0."""
+    """The open stream to adjust, as the station numbered it in OpenPeriodicEventStream. `id`: at least 0."""
     params: Annotated[PeriodicEventStreamParams, Field(alias="params")]
+    """The new settings for how often the station sends the stream's values and how many go in one message."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ClearVariableMonitoringResponse(Model, frozen=True):
@@ -63,9 +65,9 @@ class ClearVariableMonitoringResponse(Model, frozen=True):
     clear_monitoring_result: Annotated[
         Sequence[ClearMonitoringResult], Field(alias="clearMonitoringResult", min_length=1)
     ]
-    """`clearMonitoringResult`: 1 or more items."""
+    """One outcome for each monitor ID in the request. `clearMonitoringResult`: 1 or more items."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ClearVariableMonitoringRequest(Model, FromCsms[V21, ClearVariableMonitoringResponse], frozen=True):
@@ -75,16 +77,19 @@ class ClearVariableMonitoringRequest(Model, FromCsms[V21, ClearVariableMonitorin
     """
 
     id: Annotated[Sequence[NonNegativeInt], Field(alias="id", min_length=1)]
-    """`id`: 1 or more items, each at least 0."""
+    """The IDs of the monitors to remove. The station's ItemsPerMessage variable for this action limits how many fit
+    in one request.
+    `id`: 1 or more items, each at least 0.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ClosePeriodicEventStreamResponse(Model, frozen=True):
     """The answer to `ClosePeriodicEventStreamRequest`."""
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ClosePeriodicEventStreamRequest(Model, FromStation[V21, ClosePeriodicEventStreamResponse], frozen=True):
@@ -94,19 +99,23 @@ class ClosePeriodicEventStreamRequest(Model, FromStation[V21, ClosePeriodicEvent
     """
 
     id: Annotated[int, Field(alias="id", ge=0)]
-    """`id`: at least 0."""
+    """The stream that the station is ending, as numbered in OpenPeriodicEventStream. Its buffered values must
+    already have been sent.
+    `id`: at least 0.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class CustomerInformationResponse(Model, frozen=True):
     """The answer to `CustomerInformationRequest`."""
 
     status: Annotated[CustomerInformationStatusEnum, Field(alias="status")]
+    """Whether the station will report or erase the customer's data as asked."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class CustomerInformationRequest(Model, FromCsms[V21, CustomerInformationResponse], frozen=True):
@@ -116,29 +125,46 @@ class CustomerInformationRequest(Model, FromCsms[V21, CustomerInformationRespons
     """
 
     clear: Annotated[bool, Field(alias="clear")]
+    """If true, the station erases what it has stored about the customer, apart from entries in the local
+    authorisation list.
+    """
     report: Annotated[bool, Field(alias="report")]
+    """If true, the station sends what it has stored about the customer in NotifyCustomerInformation messages."""
     request_id: Annotated[int, Field(alias="requestId", ge=0)]
-    """`requestId`: at least 0."""
+    """A number chosen by the CSMS to tie the resulting NotifyCustomerInformation messages to this request.
+    `requestId`: at least 0.
+    """
     customer_certificate: Annotated[CertificateHashData | None, Field(alias="customerCertificate")] = None
-    """`customerCertificate` on the wire."""
+    """Identifies the customer by a certificate. Give exactly one of this, `id_token` and `customer_identifier`.
+    `customerCertificate` on the wire.
+    """
     customer_identifier: Annotated[str | None, Field(alias="customerIdentifier", max_length=64)] = None
-    """`customerIdentifier`: at most 64 characters."""
+    """Identifies the customer in some other, perhaps vendor-specific, way. Give exactly one of this, `id_token` and
+    `customer_certificate`.
+    `customerIdentifier`: at most 64 characters.
+    """
     id_token: Annotated[IdToken | None, Field(alias="idToken")] = None
-    """`idToken` on the wire."""
+    """Identifies the customer by an authorisation token. Give exactly one of this, `customer_certificate` and
+    `customer_identifier`.
+    `idToken` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetLogResponse(Model, frozen=True):
     """The answer to `GetLogRequest`."""
 
     status: Annotated[LogStatusEnum, Field(alias="status")]
+    """Whether the station will upload the log. Progress follows in LogStatusNotification."""
     filename: Annotated[str | None, Field(alias="filename", max_length=255)] = None
-    """`filename`: at most 255 characters."""
+    """What the uploaded file will be called. It is absent if the station has nothing to upload.
+    `filename`: at most 255 characters.
+    """
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetLogRequest(Model, FromCsms[V21, GetLogResponse], frozen=True):
@@ -148,26 +174,36 @@ class GetLogRequest(Model, FromCsms[V21, GetLogResponse], frozen=True):
     """
 
     log: Annotated[LogParameters, Field(alias="log")]
+    """Where to upload the log and which period it should cover."""
     log_type: Annotated[LogEnum, Field(alias="logType")]
-    """`logType` on the wire."""
+    """Which of the station's logs to upload. `logType` on the wire."""
     request_id: Annotated[int, Field(alias="requestId")]
-    """`requestId` on the wire."""
+    """A number chosen by the CSMS, which the station repeats in every LogStatusNotification about this upload.
+    `requestId` on the wire.
+    """
     retries: Annotated[int | None, Field(alias="retries", ge=0)] = None
-    """`retries`: at least 0."""
+    """How many further attempts to make after a failed upload; 0 means none. If absent, the station chooses.
+    `retries`: at least 0.
+    """
     retry_interval: Annotated[int | None, Field(alias="retryInterval")] = None
-    """`retryInterval` on the wire."""
+    """Seconds to wait before attempting the upload again. If absent, the station chooses.
+    `retryInterval` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetMonitoringReportResponse(Model, frozen=True):
     """The answer to `GetMonitoringReportRequest`."""
 
     status: Annotated[GenericDeviceModelStatusEnum, Field(alias="status")]
+    """Whether the station will produce the report. The content follows separately in NotifyMonitoringReport
+    messages.
+    """
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetMonitoringReportRequest(Model, FromCsms[V21, GetMonitoringReportResponse], frozen=True):
@@ -177,17 +213,24 @@ class GetMonitoringReportRequest(Model, FromCsms[V21, GetMonitoringReportRespons
     """
 
     request_id: Annotated[int, Field(alias="requestId")]
-    """`requestId` on the wire."""
+    """A number chosen by the CSMS, which the station repeats in every NotifyMonitoringReport message of this report.
+    `requestId` on the wire.
+    """
     component_variable: Annotated[
         Sequence[ComponentVariable] | None, Field(alias="componentVariable", min_length=1)
     ] = None
-    """`componentVariable`: 1 or more items."""
+    """Limits the report to monitors on these components and variables. If this and `monitoring_criteria` are both
+    absent, every monitor is reported.
+    `componentVariable`: 1 or more items.
+    """
     monitoring_criteria: Annotated[
         Sequence[MonitoringCriterionEnum] | None, Field(alias="monitoringCriteria", max_length=3, min_length=1)
     ] = None
-    """`monitoringCriteria`: 1 or more items, at most 3 items."""
+    """Limits the report to these kinds of monitor. If absent, any kind matches.
+    `monitoringCriteria`: 1 or more items, at most 3 items.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetPeriodicEventStreamResponse(Model, frozen=True):
@@ -196,9 +239,11 @@ class GetPeriodicEventStreamResponse(Model, frozen=True):
     constant_stream_data: Annotated[
         Sequence[ConstantStreamData] | None, Field(alias="constantStreamData", min_length=1)
     ] = None
-    """`constantStreamData`: 1 or more items."""
+    """One entry for each stream that is open. It is absent when there are none.
+    `constantStreamData`: 1 or more items.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetPeriodicEventStreamRequest(Model, FromCsms[V21, GetPeriodicEventStreamResponse], frozen=True):
@@ -208,14 +253,14 @@ class GetPeriodicEventStreamRequest(Model, FromCsms[V21, GetPeriodicEventStreamR
     """
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class LogStatusNotificationResponse(Model, frozen=True):
     """The answer to `LogStatusNotificationRequest`."""
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class LogStatusNotificationRequest(Model, FromStation[V21, LogStatusNotificationResponse], frozen=True):
@@ -225,19 +270,23 @@ class LogStatusNotificationRequest(Model, FromStation[V21, LogStatusNotification
     """
 
     status: Annotated[UploadLogStatusEnum, Field(alias="status")]
+    """The stage that the upload has reached, or why it failed."""
     request_id: Annotated[int | None, Field(alias="requestId")] = None
-    """`requestId` on the wire."""
+    """Repeats the ID from the GetLog request. It may be left out only when answering TriggerMessage while no upload
+    is under way.
+    `requestId` on the wire.
+    """
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyCustomerInformationResponse(Model, frozen=True):
     """The answer to `NotifyCustomerInformationRequest`."""
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyCustomerInformationRequest(Model, FromStation[V21, NotifyCustomerInformationResponse], frozen=True):
@@ -247,24 +296,26 @@ class NotifyCustomerInformationRequest(Model, FromStation[V21, NotifyCustomerInf
     """
 
     data: Annotated[str, Field(alias="data", max_length=512)]
-    """`data`: at most 512 characters."""
+    """What the station has stored about the customer, or one piece of it, as free text meant for people to read.
+    `data`: at most 512 characters.
+    """
     generated_at: Annotated[datetime, Field(alias="generatedAt")]
-    """`generatedAt` on the wire."""
+    """When the station put this message together. `generatedAt` on the wire."""
     request_id: Annotated[int, Field(alias="requestId", ge=0)]
-    """`requestId`: at least 0."""
+    """Repeats the ID from the CustomerInformation request being answered. `requestId`: at least 0."""
     seq_no: Annotated[int, Field(alias="seqNo", ge=0)]
-    """`seqNo`: at least 0."""
+    """The position of this piece within the answer, counting from 0. `seqNo`: at least 0."""
     tbc: Annotated[bool | None, Field(alias="tbc")] = None
-    """`tbc`: absent means `false`."""
+    """Short for "to be continued": true if more pieces of the answer are still to come. `tbc`: absent means `false`."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyEventResponse(Model, frozen=True):
     """The answer to `NotifyEventRequest`."""
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyEventRequest(Model, FromStation[V21, NotifyEventResponse], frozen=True):
@@ -274,22 +325,24 @@ class NotifyEventRequest(Model, FromStation[V21, NotifyEventResponse], frozen=Tr
     """
 
     event_data: Annotated[Sequence[EventData], Field(alias="eventData", min_length=1)]
-    """`eventData`: 1 or more items."""
+    """The events being reported, each about one variable of one component. `eventData`: 1 or more items."""
     generated_at: Annotated[datetime, Field(alias="generatedAt")]
-    """`generatedAt` on the wire."""
+    """When the station put this message together. Each event also has its own timestamp. `generatedAt` on the wire."""
     seq_no: Annotated[int, Field(alias="seqNo", ge=0)]
-    """`seqNo`: at least 0."""
+    """The position of this part within the report, counting from 0. A report that fits in one message uses 0.
+    `seqNo`: at least 0.
+    """
     tbc: Annotated[bool | None, Field(alias="tbc")] = None
-    """`tbc`: absent means `false`."""
+    """Short for "to be continued": true if more parts of this report are still to come. `tbc`: absent means `false`."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyMonitoringReportResponse(Model, frozen=True):
     """The answer to `NotifyMonitoringReportRequest`."""
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyMonitoringReportRequest(Model, FromStation[V21, NotifyMonitoringReportResponse], frozen=True):
@@ -299,17 +352,17 @@ class NotifyMonitoringReportRequest(Model, FromStation[V21, NotifyMonitoringRepo
     """
 
     generated_at: Annotated[datetime, Field(alias="generatedAt")]
-    """`generatedAt` on the wire."""
+    """When the station put this message together. `generatedAt` on the wire."""
     request_id: Annotated[int, Field(alias="requestId")]
-    """`requestId` on the wire."""
+    """Repeats the ID from the GetMonitoringReport request being answered. `requestId` on the wire."""
     seq_no: Annotated[int, Field(alias="seqNo", ge=0)]
-    """`seqNo`: at least 0."""
+    """The position of this part within the report, counting from 0. `seqNo`: at least 0."""
     monitor: Annotated[Sequence[MonitoringData] | None, Field(alias="monitor", min_length=1)] = None
-    """`monitor`: 1 or more items."""
+    """The monitors in this part of the report, grouped by the variable they watch. `monitor`: 1 or more items."""
     tbc: Annotated[bool | None, Field(alias="tbc")] = None
-    """`tbc`: absent means `false`."""
+    """Short for "to be continued": true if more parts of this report are still to come. `tbc`: absent means `false`."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyPeriodicEventStream(Model, SentByStation[V21], frozen=True):
@@ -319,24 +372,31 @@ class NotifyPeriodicEventStream(Model, SentByStation[V21], frozen=True):
     """
 
     basetime: Annotated[datetime, Field(alias="basetime")]
+    """When the first value in `data` was recorded. Each value's time is given as an offset from this."""
     data: Annotated[Sequence[StreamDataElement], Field(alias="data", min_length=1)]
-    """`data`: 1 or more items."""
+    """The batch of monitored values, each with its time offset. `data`: 1 or more items."""
     id: Annotated[int, Field(alias="id", ge=0)]
-    """`id`: at least 0."""
+    """The stream that these values belong to, as numbered in OpenPeriodicEventStream. `id`: at least 0."""
     pending: Annotated[int, Field(alias="pending", ge=0)]
-    """`pending`: at least 0."""
+    """How many values the station still has waiting after this message. If it keeps growing, the CSMS should
+    consider allowing larger or more frequent batches.
+    `pending`: at least 0.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class OpenPeriodicEventStreamResponse(Model, frozen=True):
     """The answer to `OpenPeriodicEventStreamRequest`."""
 
     status: Annotated[GenericStatusEnum, Field(alias="status")]
+    """Whether the CSMS will take the stream. If it will not, the station reports that monitor with NotifyEvent
+    instead.
+    """
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class OpenPeriodicEventStreamRequest(Model, FromStation[V21, OpenPeriodicEventStreamResponse], frozen=True):
@@ -346,19 +406,22 @@ class OpenPeriodicEventStreamRequest(Model, FromStation[V21, OpenPeriodicEventSt
     """
 
     constant_stream_data: Annotated[ConstantStreamData, Field(alias="constantStreamData")]
-    """`constantStreamData` on the wire."""
+    """The stream that the station wants to open: its number, the monitor that feeds it and how values are batched.
+    `constantStreamData` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SetMonitoringBaseResponse(Model, frozen=True):
     """The answer to `SetMonitoringBaseRequest`."""
 
     status: Annotated[GenericDeviceModelStatusEnum, Field(alias="status")]
+    """Whether the station will switch to the set of monitors asked for."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SetMonitoringBaseRequest(Model, FromCsms[V21, SetMonitoringBaseResponse], frozen=True):
@@ -368,19 +431,22 @@ class SetMonitoringBaseRequest(Model, FromCsms[V21, SetMonitoringBaseResponse], 
     """
 
     monitoring_base: Annotated[MonitoringBaseEnum, Field(alias="monitoringBase")]
-    """`monitoringBase` on the wire."""
+    """The set of monitors to switch to. Every choice except All deletes the custom monitors.
+    `monitoringBase` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SetMonitoringLevelResponse(Model, frozen=True):
     """The answer to `SetMonitoringLevelRequest`."""
 
     status: Annotated[GenericStatusEnum, Field(alias="status")]
+    """Whether the station applied the new level. It rejects one outside 0 to 9."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SetMonitoringLevelRequest(Model, FromCsms[V21, SetMonitoringLevelResponse], frozen=True):
@@ -390,18 +456,21 @@ class SetMonitoringLevelRequest(Model, FromCsms[V21, SetMonitoringLevelResponse]
     """
 
     severity: Annotated[int, Field(alias="severity", ge=0)]
-    """`severity`: at least 0."""
+    """The least serious level still to be reported, from 0 (danger to life) to 9 (debugging). Monitors with a higher
+    number send no events.
+    `severity`: at least 0.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SetVariableMonitoringResponse(Model, frozen=True):
     """The answer to `SetVariableMonitoringRequest`."""
 
     set_monitoring_result: Annotated[Sequence[SetMonitoringResult], Field(alias="setMonitoringResult", min_length=1)]
-    """`setMonitoringResult`: 1 or more items."""
+    """One result for each monitor in the request, each with its own status. `setMonitoringResult`: 1 or more items."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SetVariableMonitoringRequest(Model, FromCsms[V21, SetVariableMonitoringResponse], frozen=True):
@@ -411,6 +480,9 @@ class SetVariableMonitoringRequest(Model, FromCsms[V21, SetVariableMonitoringRes
     """
 
     set_monitoring_data: Annotated[Sequence[SetMonitoringData], Field(alias="setMonitoringData", min_length=1)]
-    """`setMonitoringData`: 1 or more items."""
+    """The monitors to create or replace. The station's ItemsPerMessage variable for this action limits how many fit
+    in one request.
+    `setMonitoringData`: 1 or more items.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

@@ -24,10 +24,11 @@ class ClearDisplayMessageResponse(Model, frozen=True):
     """The answer to `ClearDisplayMessageRequest`."""
 
     status: Annotated[ClearMessageStatusEnum, Field(alias="status")]
+    """Whether the display message was deleted."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ClearDisplayMessageRequest(Model, FromCsms[V21, ClearDisplayMessageResponse], frozen=True):
@@ -37,19 +38,20 @@ class ClearDisplayMessageRequest(Model, FromCsms[V21, ClearDisplayMessageRespons
     """
 
     id: Annotated[int, Field(alias="id", ge=0)]
-    """`id`: at least 0."""
+    """The display message to delete, by the ID it was given in SetDisplayMessage. `id`: at least 0."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetDisplayMessagesResponse(Model, frozen=True):
     """The answer to `GetDisplayMessagesRequest`."""
 
     status: Annotated[GetDisplayMessagesStatusEnum, Field(alias="status")]
+    """Whether any stored message matches. The matches follow separately in NotifyDisplayMessages."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetDisplayMessagesRequest(Model, FromCsms[V21, GetDisplayMessagesResponse], frozen=True):
@@ -59,20 +61,27 @@ class GetDisplayMessagesRequest(Model, FromCsms[V21, GetDisplayMessagesResponse]
     """
 
     request_id: Annotated[int, Field(alias="requestId")]
-    """`requestId` on the wire."""
+    """A number chosen by the CSMS, which the station repeats in the resulting NotifyDisplayMessages messages.
+    `requestId` on the wire.
+    """
     id: Annotated[Sequence[NonNegativeInt] | None, Field(alias="id", min_length=1)] = None
-    """`id`: 1 or more items, each at least 0."""
+    """Limits the answer to messages with these IDs. List no more than the station can store, which is the maximum of
+    its NumberOfDisplayMessages variable.
+    `id`: 1 or more items, each at least 0.
+    """
     priority: Annotated[MessagePriorityEnum | None, Field(alias="priority")] = None
+    """Limits the answer to messages of this priority. If absent, any priority matches."""
     state: Annotated[MessageStateEnum | None, Field(alias="state")] = None
+    """Limits the answer to messages tied to this station state. If absent, any state matches."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyDisplayMessagesResponse(Model, frozen=True):
     """The answer to `NotifyDisplayMessagesRequest`."""
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyDisplayMessagesRequest(Model, FromStation[V21, NotifyDisplayMessagesResponse], frozen=True):
@@ -82,23 +91,26 @@ class NotifyDisplayMessagesRequest(Model, FromStation[V21, NotifyDisplayMessages
     """
 
     request_id: Annotated[int, Field(alias="requestId")]
-    """`requestId` on the wire."""
+    """Repeats the ID from the GetDisplayMessages request being answered. `requestId` on the wire."""
     message_info: Annotated[Sequence[MessageInfo] | None, Field(alias="messageInfo", min_length=1)] = None
-    """`messageInfo`: 1 or more items."""
+    """The stored display messages that match the request, or one batch of them. `messageInfo`: 1 or more items."""
     tbc: Annotated[bool | None, Field(alias="tbc")] = None
-    """`tbc`: absent means `false`."""
+    """Short for "to be continued": true if more batches of display messages are still to come.
+    `tbc`: absent means `false`.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SetDisplayMessageResponse(Model, frozen=True):
     """The answer to `SetDisplayMessageRequest`."""
 
     status: Annotated[DisplayMessageStatusEnum, Field(alias="status")]
+    """Whether the station took the message and, if not, what it could not handle."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SetDisplayMessageRequest(Model, FromCsms[V21, SetDisplayMessageResponse], frozen=True):
@@ -108,5 +120,6 @@ class SetDisplayMessageRequest(Model, FromCsms[V21, SetDisplayMessageResponse], 
     """
 
     message: Annotated[MessageInfo, Field(alias="message")]
+    """The message for the station to store and show. It replaces any stored message with the same ID."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

@@ -24,7 +24,7 @@ class FirmwareStatusNotificationResponse(Model, frozen=True):
     """The answer to `FirmwareStatusNotificationRequest`."""
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class FirmwareStatusNotificationRequest(Model, FromStation[V21, FirmwareStatusNotificationResponse], frozen=True):
@@ -34,22 +34,29 @@ class FirmwareStatusNotificationRequest(Model, FromStation[V21, FirmwareStatusNo
     """
 
     status: Annotated[FirmwareStatusEnum, Field(alias="status")]
+    """The stage that the firmware update has now reached."""
     request_id: Annotated[int | None, Field(alias="requestId")] = None
-    """`requestId` on the wire."""
+    """Repeats the ID from the UpdateFirmware request. It may be left out only when answering TriggerMessage while no
+    update is under way.
+    `requestId` on the wire.
+    """
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class PublishFirmwareResponse(Model, frozen=True):
     """The answer to `PublishFirmwareRequest`."""
 
     status: Annotated[GenericStatusEnum, Field(alias="status")]
+    """Whether the local controller will download and serve the firmware. Progress follows in
+    PublishFirmwareStatusNotification.
+    """
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class PublishFirmwareRequest(Model, FromCsms[V21, PublishFirmwareResponse], frozen=True):
@@ -59,24 +66,36 @@ class PublishFirmwareRequest(Model, FromCsms[V21, PublishFirmwareResponse], froz
     """
 
     checksum: Annotated[str, Field(alias="checksum", max_length=32)]
-    """`checksum`: at most 32 characters."""
+    """The MD5 hash of the whole file, in hexadecimal. The local controller checks its download against it, and
+    UnpublishFirmware names the file by it.
+    `checksum`: at most 32 characters.
+    """
     location: Annotated[str, Field(alias="location", max_length=2000)]
-    """`location`: at most 2000 characters."""
+    """The URI from which the local controller downloads the firmware that it will serve to its stations.
+    `location`: at most 2000 characters.
+    """
     request_id: Annotated[int, Field(alias="requestId", ge=0)]
-    """`requestId`: at least 0."""
+    """A number chosen by the CSMS, which the local controller repeats in PublishFirmwareStatusNotification.
+    `requestId`: at least 0.
+    """
     retries: Annotated[int | None, Field(alias="retries", ge=0)] = None
-    """`retries`: at least 0."""
+    """How many further attempts to make after a failed download; 0 means none. If absent, the local controller
+    chooses.
+    `retries`: at least 0.
+    """
     retry_interval: Annotated[int | None, Field(alias="retryInterval", ge=0)] = None
-    """`retryInterval`: at least 0."""
+    """Seconds to wait before attempting the download again. If absent, the local controller chooses.
+    `retryInterval`: at least 0.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class PublishFirmwareStatusNotificationResponse(Model, frozen=True):
     """The answer to `PublishFirmwareStatusNotificationRequest`."""
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class PublishFirmwareStatusNotificationRequest(
@@ -88,24 +107,29 @@ class PublishFirmwareStatusNotificationRequest(
     """
 
     status: Annotated[PublishFirmwareStatusEnum, Field(alias="status")]
+    """The stage that the local controller has reached in publishing the firmware."""
     location: Annotated[
         Sequence[Annotated[str, StringConstraints(max_length=2000)]] | None, Field(alias="location", min_length=1)
     ] = None
-    """`location`: 1 or more items, each at most 2000 characters."""
+    """The URIs at which stations can fetch the file, one for each protocol that the local controller offers. They
+    must be given when `status` is Published.
+    `location`: 1 or more items, each at most 2000 characters.
+    """
     request_id: Annotated[int | None, Field(alias="requestId", ge=0)] = None
-    """`requestId`: at least 0."""
+    """Repeats the ID from the PublishFirmware request that this is about. `requestId`: at least 0."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class UnpublishFirmwareResponse(Model, frozen=True):
     """The answer to `UnpublishFirmwareRequest`."""
 
     status: Annotated[UnpublishFirmwareStatusEnum, Field(alias="status")]
+    """Whether the local controller stopped serving the file and, if not, why."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class UnpublishFirmwareRequest(Model, FromCsms[V21, UnpublishFirmwareResponse], frozen=True):
@@ -115,19 +139,22 @@ class UnpublishFirmwareRequest(Model, FromCsms[V21, UnpublishFirmwareResponse], 
     """
 
     checksum: Annotated[str, Field(alias="checksum", max_length=32)]
-    """`checksum`: at most 32 characters."""
+    """Names the file to stop serving by its MD5 hash in hexadecimal, as given in PublishFirmware.
+    `checksum`: at most 32 characters.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class UpdateFirmwareResponse(Model, frozen=True):
     """The answer to `UpdateFirmwareRequest`."""
 
     status: Annotated[UpdateFirmwareStatusEnum, Field(alias="status")]
+    """Whether the station will attempt the update. Progress follows in FirmwareStatusNotification."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class UpdateFirmwareRequest(Model, FromCsms[V21, UpdateFirmwareResponse], frozen=True):
@@ -137,11 +164,18 @@ class UpdateFirmwareRequest(Model, FromCsms[V21, UpdateFirmwareResponse], frozen
     """
 
     firmware: Annotated[Firmware, Field(alias="firmware")]
+    """The image to install: where to get it, when, and how to verify it."""
     request_id: Annotated[int, Field(alias="requestId")]
-    """`requestId` on the wire."""
+    """A number chosen by the CSMS, which the station repeats in every FirmwareStatusNotification about this update.
+    `requestId` on the wire.
+    """
     retries: Annotated[int | None, Field(alias="retries", ge=0)] = None
-    """`retries`: at least 0."""
+    """How many further attempts to make after a failed download; 0 means none. If absent, the station chooses.
+    `retries`: at least 0.
+    """
     retry_interval: Annotated[int | None, Field(alias="retryInterval")] = None
-    """`retryInterval` on the wire."""
+    """Seconds to wait before attempting the download again. If absent, the station chooses.
+    `retryInterval` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

@@ -36,13 +36,17 @@ class BootNotificationResponse(Model, frozen=True):
     """The answer to `BootNotificationRequest`."""
 
     current_time: Annotated[datetime, Field(alias="currentTime")]
-    """`currentTime` on the wire."""
+    """The time on the CSMS's clock, from which the station can set its own. `currentTime` on the wire."""
     interval: Annotated[int, Field(alias="interval")]
+    """Seconds between heartbeats if `status` is Accepted. Otherwise, the seconds to wait before sending
+    BootNotification again, where 0 lets the station pick the delay.
+    """
     status: Annotated[RegistrationStatusEnum, Field(alias="status")]
+    """Whether the station may begin normal operation, must wait, or is refused."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class BootNotificationRequest(Model, FromStation[V21, BootNotificationResponse], frozen=True):
@@ -52,20 +56,22 @@ class BootNotificationRequest(Model, FromStation[V21, BootNotificationResponse],
     """
 
     charging_station: Annotated[ChargingStation, Field(alias="chargingStation")]
-    """`chargingStation` on the wire."""
+    """Details of the station that is registering, such as its vendor and model. `chargingStation` on the wire."""
     reason: Annotated[BootReasonEnum, Field(alias="reason")]
+    """Why the station started up, or that it is sending this only because the CSMS asked."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetBaseReportResponse(Model, frozen=True):
     """The answer to `GetBaseReportRequest`."""
 
     status: Annotated[GenericDeviceModelStatusEnum, Field(alias="status")]
+    """Whether the station will produce the report. The content follows separately in NotifyReport messages."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetBaseReportRequest(Model, FromCsms[V21, GetBaseReportResponse], frozen=True):
@@ -75,21 +81,26 @@ class GetBaseReportRequest(Model, FromCsms[V21, GetBaseReportResponse], frozen=T
     """
 
     report_base: Annotated[ReportBaseEnum, Field(alias="reportBase")]
-    """`reportBase` on the wire."""
+    """Which of the predefined reports the station should send. `reportBase` on the wire."""
     request_id: Annotated[int, Field(alias="requestId")]
-    """`requestId` on the wire."""
+    """A number chosen by the CSMS, which the station repeats in every NotifyReport message of this report.
+    `requestId` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetReportResponse(Model, frozen=True):
     """The answer to `GetReportRequest`."""
 
     status: Annotated[GenericDeviceModelStatusEnum, Field(alias="status")]
+    """Whether the station will produce the report, or that nothing matches. The content follows separately in
+    NotifyReport messages.
+    """
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetReportRequest(Model, FromCsms[V21, GetReportResponse], frozen=True):
@@ -99,26 +110,33 @@ class GetReportRequest(Model, FromCsms[V21, GetReportResponse], frozen=True):
     """
 
     request_id: Annotated[int, Field(alias="requestId")]
-    """`requestId` on the wire."""
+    """A number chosen by the CSMS, which the station repeats in every NotifyReport message of this report.
+    `requestId` on the wire.
+    """
     component_criteria: Annotated[
         Sequence[ComponentCriterionEnum] | None, Field(alias="componentCriteria", max_length=4, min_length=1)
     ] = None
-    """`componentCriteria`: 1 or more items, at most 4 items."""
+    """Limits the report to components that meet at least one of these conditions.
+    `componentCriteria`: 1 or more items, at most 4 items.
+    """
     component_variable: Annotated[
         Sequence[ComponentVariable] | None, Field(alias="componentVariable", min_length=1)
     ] = None
-    """`componentVariable`: 1 or more items."""
+    """Limits the report to these components and variables. An entry without a variable covers all the variables of
+    its component.
+    `componentVariable`: 1 or more items.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetVariablesResponse(Model, frozen=True):
     """The answer to `GetVariablesRequest`."""
 
     get_variable_result: Annotated[Sequence[GetVariableResult], Field(alias="getVariableResult", min_length=1)]
-    """`getVariableResult`: 1 or more items."""
+    """One result for each entry in the request, each with its own status. `getVariableResult`: 1 or more items."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetVariablesRequest(Model, FromCsms[V21, GetVariablesResponse], frozen=True):
@@ -128,16 +146,18 @@ class GetVariablesRequest(Model, FromCsms[V21, GetVariablesResponse], frozen=Tru
     """
 
     get_variable_data: Annotated[Sequence[GetVariableData], Field(alias="getVariableData", min_length=1)]
-    """`getVariableData`: 1 or more items."""
+    """The values to read. The station's ItemsPerMessage variable for this action limits how many fit in one request.
+    `getVariableData`: 1 or more items.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyReportResponse(Model, frozen=True):
     """The answer to `NotifyReportRequest`."""
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyReportRequest(Model, FromStation[V21, NotifyReportResponse], frozen=True):
@@ -147,27 +167,28 @@ class NotifyReportRequest(Model, FromStation[V21, NotifyReportResponse], frozen=
     """
 
     generated_at: Annotated[datetime, Field(alias="generatedAt")]
-    """`generatedAt` on the wire."""
+    """When the station put this message together. `generatedAt` on the wire."""
     request_id: Annotated[int, Field(alias="requestId")]
-    """`requestId` on the wire."""
+    """Repeats the ID from the GetBaseReport or GetReport request being answered. `requestId` on the wire."""
     seq_no: Annotated[int, Field(alias="seqNo", ge=0)]
-    """`seqNo`: at least 0."""
+    """The position of this part within the report, counting from 0. `seqNo`: at least 0."""
     report_data: Annotated[Sequence[ReportData] | None, Field(alias="reportData", min_length=1)] = None
-    """`reportData`: 1 or more items."""
+    """The variables in this part of the report, with their values and properties. `reportData`: 1 or more items."""
     tbc: Annotated[bool | None, Field(alias="tbc")] = None
-    """`tbc`: absent means `false`."""
+    """Short for "to be continued": true if more parts of this report are still to come. `tbc`: absent means `false`."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ResetResponse(Model, frozen=True):
     """The answer to `ResetRequest`."""
 
     status: Annotated[ResetStatusEnum, Field(alias="status")]
+    """Whether the reset happens now, later or not at all."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ResetRequest(Model, FromCsms[V21, ResetResponse], frozen=True):
@@ -177,20 +198,24 @@ class ResetRequest(Model, FromCsms[V21, ResetResponse], frozen=True):
     """
 
     type: Annotated[ResetEnum, Field(alias="type")]
+    """Whether to reset straight away or wait until the equipment is idle."""
     evse_id: Annotated[int | None, Field(alias="evseId", ge=0)] = None
-    """`evseId`: at least 0."""
+    """Resets only this EVSE, which not every station supports. If absent, the whole station reboots.
+    `evseId`: at least 0.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SetNetworkProfileResponse(Model, frozen=True):
     """The answer to `SetNetworkProfileRequest`."""
 
     status: Annotated[SetNetworkProfileStatusEnum, Field(alias="status")]
+    """Whether the station stored the profile. That does not mean it has connected with it."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SetNetworkProfileRequest(Model, FromCsms[V21, SetNetworkProfileResponse], frozen=True):
@@ -200,20 +225,25 @@ class SetNetworkProfileRequest(Model, FromCsms[V21, SetNetworkProfileResponse], 
     """
 
     configuration_slot: Annotated[int, Field(alias="configurationSlot")]
-    """`configurationSlot` on the wire."""
+    """The numbered slot in which to keep the profile. The variable NetworkConfigurationPriority defines which slots
+    exist and the order in which they are tried.
+    `configurationSlot` on the wire.
+    """
     connection_data: Annotated[NetworkConnectionProfile, Field(alias="connectionData")]
-    """`connectionData` on the wire."""
+    """The address, network and security settings to keep in the slot. `connectionData` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SetVariablesResponse(Model, frozen=True):
     """The answer to `SetVariablesRequest`."""
 
     set_variable_result: Annotated[Sequence[SetVariableResult], Field(alias="setVariableResult", min_length=1)]
-    """`setVariableResult`: 1 or more items."""
+    """One result for each entry in the request, so some can succeed while others fail.
+    `setVariableResult`: 1 or more items.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SetVariablesRequest(Model, FromCsms[V21, SetVariablesResponse], frozen=True):
@@ -223,6 +253,9 @@ class SetVariablesRequest(Model, FromCsms[V21, SetVariablesResponse], frozen=Tru
     """
 
     set_variable_data: Annotated[Sequence[SetVariableData], Field(alias="setVariableData", min_length=1)]
-    """`setVariableData`: 1 or more items."""
+    """The values to write, naming each attribute of a variable at most once. The station's ItemsPerMessage variable
+    for this action limits how many fit in one request.
+    `setVariableData`: 1 or more items.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

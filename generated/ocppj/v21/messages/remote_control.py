@@ -16,12 +16,16 @@ class RequestStartTransactionResponse(Model, frozen=True):
     """The answer to `RequestStartTransactionRequest`."""
 
     status: Annotated[RequestStartStopStatusEnum, Field(alias="status")]
+    """Whether the station will try to start. The start itself is reported by TransactionEvent."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     transaction_id: Annotated[str | None, Field(alias="transactionId", max_length=36)] = None
-    """`transactionId`: at most 36 characters."""
+    """Given when a transaction was under way before the request came, as when the driver plugged in first; it is
+    that transaction's id.
+    `transactionId`: at most 36 characters.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class RequestStartTransactionRequest(Model, FromCsms[V21, RequestStartTransactionResponse], frozen=True):
@@ -31,27 +35,38 @@ class RequestStartTransactionRequest(Model, FromCsms[V21, RequestStartTransactio
     """
 
     id_token: Annotated[IdToken, Field(alias="idToken")]
-    """`idToken` on the wire."""
+    """The credential under which the transaction is to run. `idToken` on the wire."""
     remote_start_id: Annotated[int, Field(alias="remoteStartId")]
-    """`remoteStartId` on the wire."""
+    """A number that the CSMS picks for this request. The station repeats it in TransactionEvent, which shows which
+    transaction resulted.
+    `remoteStartId` on the wire.
+    """
     charging_profile: Annotated[ChargingProfile | None, Field(alias="chargingProfile")] = None
-    """`chargingProfile` on the wire."""
+    """Smart charging limits for the new transaction. Their purpose has to be TxProfile.
+    `chargingProfile` on the wire.
+    """
     evse_id: Annotated[int | None, Field(alias="evseId", ge=1)] = None
-    """`evseId`: at least 1."""
+    """The EVSE to start on, counting from 1. When absent, the station either picks one or refuses the request.
+    `evseId`: at least 1.
+    """
     group_id_token: Annotated[IdToken | None, Field(alias="groupIdToken")] = None
-    """`groupIdToken` on the wire."""
+    """The token's group, which lets it take up a group reservation. It matters only if AuthorizeRemoteStart is
+    false, since the station then does not learn the group from Authorize.
+    `groupIdToken` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class RequestStopTransactionResponse(Model, frozen=True):
     """The answer to `RequestStopTransactionRequest`."""
 
     status: Annotated[RequestStartStopStatusEnum, Field(alias="status")]
+    """Whether the station agrees to stop. The stop itself is reported by TransactionEvent."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class RequestStopTransactionRequest(Model, FromCsms[V21, RequestStopTransactionResponse], frozen=True):
@@ -61,19 +76,22 @@ class RequestStopTransactionRequest(Model, FromCsms[V21, RequestStopTransactionR
     """
 
     transaction_id: Annotated[str, Field(alias="transactionId", max_length=36)]
-    """`transactionId`: at most 36 characters."""
+    """The transaction to end, by the id that the station reported in TransactionEvent.
+    `transactionId`: at most 36 characters.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class TriggerMessageResponse(Model, frozen=True):
     """The answer to `TriggerMessageRequest`."""
 
     status: Annotated[TriggerMessageStatusEnum, Field(alias="status")]
+    """Whether the message asked for will follow. It comes separately, as a request from the station."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class TriggerMessageRequest(Model, FromCsms[V21, TriggerMessageResponse], frozen=True):
@@ -83,22 +101,29 @@ class TriggerMessageRequest(Model, FromCsms[V21, TriggerMessageResponse], frozen
     """
 
     requested_message: Annotated[MessageTriggerEnum, Field(alias="requestedMessage")]
-    """`requestedMessage` on the wire."""
+    """The message that the CSMS wants the station to send now. `requestedMessage` on the wire."""
     custom_trigger: Annotated[str | None, Field(alias="customTrigger", max_length=50)] = None
-    """`customTrigger`: at most 50 characters."""
+    """Names the message to send when `requested_message` is CustomTrigger. It has to be one that the station
+    supports.
+    `customTrigger`: at most 50 characters.
+    """
     evse: Annotated[EVSE | None, Field(alias="evse")] = None
+    """The EVSE or connector to report on; if it matters and is absent, all are meant. A StatusNotification trigger
+    may be refused unless a connector is named.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class UnlockConnectorResponse(Model, frozen=True):
     """The answer to `UnlockConnectorRequest`."""
 
     status: Annotated[UnlockStatusEnum, Field(alias="status")]
+    """Whether the cable lock was released and, if not, why."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class UnlockConnectorRequest(Model, FromCsms[V21, UnlockConnectorResponse], frozen=True):
@@ -108,8 +133,8 @@ class UnlockConnectorRequest(Model, FromCsms[V21, UnlockConnectorResponse], froz
     """
 
     connector_id: Annotated[int, Field(alias="connectorId", ge=0)]
-    """`connectorId`: at least 0."""
+    """The connector whose cable is to be released, by its number within the EVSE. `connectorId`: at least 0."""
     evse_id: Annotated[int, Field(alias="evseId", ge=0)]
-    """`evseId`: at least 0."""
+    """The EVSE that the connector belongs to. `evseId`: at least 0."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

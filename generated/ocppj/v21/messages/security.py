@@ -31,10 +31,11 @@ class CertificateSignedResponse(Model, frozen=True):
     """The answer to `CertificateSignedRequest`."""
 
     status: Annotated[CertificateSignedStatusEnum, Field(alias="status")]
+    """Whether the station found the new certificate valid and took it."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class CertificateSignedRequest(Model, FromCsms[V21, CertificateSignedResponse], frozen=True):
@@ -44,23 +45,33 @@ class CertificateSignedRequest(Model, FromCsms[V21, CertificateSignedResponse], 
     """
 
     certificate_chain: Annotated[str, Field(alias="certificateChain", max_length=10000)]
-    """`certificateChain`: at most 10000 characters."""
+    """The station's newly signed X.509 certificate followed by any intermediate CA certificates in chain order, all
+    in PEM form. The variable MaxCertificateChainSize may cap the size.
+    `certificateChain`: at most 10000 characters.
+    """
     certificate_type: Annotated[CertificateSigningUseEnum | None, Field(alias="certificateType")] = None
-    """`certificateType` on the wire."""
+    """Which connection the certificate is for, matching what SignCertificate asked for. If absent, it serves both
+    the CSMS connection and any ISO 15118 connection.
+    `certificateType` on the wire.
+    """
     request_id: Annotated[int | None, Field(alias="requestId")] = None
-    """`requestId` on the wire."""
+    """Repeats the ID from the SignCertificate request being answered, if that had one. The station rejects an ID it
+    does not know.
+    `requestId` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class DeleteCertificateResponse(Model, frozen=True):
     """The answer to `DeleteCertificateRequest`."""
 
     status: Annotated[DeleteCertificateStatusEnum, Field(alias="status")]
+    """Whether the certificate was removed and, if not, why."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class DeleteCertificateRequest(Model, FromCsms[V21, DeleteCertificateResponse], frozen=True):
@@ -70,23 +81,33 @@ class DeleteCertificateRequest(Model, FromCsms[V21, DeleteCertificateResponse], 
     """
 
     certificate_hash_data: Annotated[CertificateHashData, Field(alias="certificateHashData")]
-    """`certificateHashData` on the wire."""
+    """Identifies the certificate to remove. Use the hash algorithm that the station used for it in
+    GetInstalledCertificateIds.
+    `certificateHashData` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class Get15118EVCertificateResponse(Model, frozen=True):
     """The answer to `Get15118EVCertificateRequest`."""
 
     exi_response: Annotated[str, Field(alias="exiResponse", max_length=17000)]
-    """`exiResponse`: at most 17000 characters."""
+    """The ISO 15118 certificate response for the station to hand to the vehicle, in binary EXI encoding wrapped in
+    Base64.
+    `exiResponse`: at most 17000 characters.
+    """
     status: Annotated[Iso15118EVCertificateStatusEnum, Field(alias="status")]
+    """Whether the CSMS could process the request. It does not tell whether the vehicle gets a certificate."""
     remaining_contracts: Annotated[int | None, Field(alias="remainingContracts", ge=0)] = None
-    """`remainingContracts`: at least 0."""
+    """How many contracts are still to be fetched under ISO 15118-20. The station repeats its request while this is
+    above 0.
+    `remainingContracts`: at least 0.
+    """
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class Get15118EVCertificateRequest(Model, FromStation[V21, Get15118EVCertificateResponse], frozen=True):
@@ -96,21 +117,34 @@ class Get15118EVCertificateRequest(Model, FromStation[V21, Get15118EVCertificate
     """
 
     action: Annotated[CertificateActionEnum, Field(alias="action")]
+    """Whether the vehicle wants a contract certificate installed or an existing one renewed."""
     exi_request: Annotated[str, Field(alias="exiRequest", max_length=11000)]
-    """`exiRequest`: at most 11000 characters."""
+    """The vehicle's ISO 15118 certificate request, passed on unchanged in its binary EXI encoding and wrapped in
+    Base64.
+    `exiRequest`: at most 11000 characters.
+    """
     iso15118_schema_version: Annotated[str, Field(alias="iso15118SchemaVersion", max_length=50)]
-    """`iso15118SchemaVersion`: at most 50 characters."""
+    """The ISO 15118 schema version that the vehicle and station are speaking, without which the CSMS cannot decode
+    `exi_request`.
+    `iso15118SchemaVersion`: at most 50 characters.
+    """
     maximum_contract_certificate_chains: Annotated[
         int | None, Field(alias="maximumContractCertificateChains", ge=0)
     ] = None
-    """`maximumContractCertificateChains`: at least 0."""
+    """How many contract certificates the vehicle will take at most. It must be given for ISO 15118-20 and left out
+    for ISO 15118-2.
+    `maximumContractCertificateChains`: at least 0.
+    """
     prioritized_emaids: Annotated[
         Sequence[Annotated[str, StringConstraints(max_length=255)]] | None,
         Field(alias="prioritizedEMAIDs", max_length=8, min_length=1),
     ] = None
-    """`prioritizedEMAIDs`: 1 or more items, at most 8 items, each at most 255 characters."""
+    """The e-mobility account IDs whose contracts come first if there are more than
+    `maximum_contract_certificate_chains`. It is used only with ISO 15118-20.
+    `prioritizedEMAIDs`: 1 or more items, at most 8 items, each at most 255 characters.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetCertificateChainStatusResponse(Model, frozen=True):
@@ -119,9 +153,11 @@ class GetCertificateChainStatusResponse(Model, frozen=True):
     certificate_status: Annotated[
         Sequence[CertificateStatus], Field(alias="certificateStatus", max_length=4, min_length=1)
     ]
-    """`certificateStatus`: 1 or more items, at most 4 items."""
+    """One revocation result for each certificate that was checked.
+    `certificateStatus`: 1 or more items, at most 4 items.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetCertificateChainStatusRequest(Model, FromStation[V21, GetCertificateChainStatusResponse], frozen=True):
@@ -133,21 +169,28 @@ class GetCertificateChainStatusRequest(Model, FromStation[V21, GetCertificateCha
     certificate_status_requests: Annotated[
         Sequence[CertificateStatusRequestInfo], Field(alias="certificateStatusRequests", max_length=4, min_length=1)
     ]
-    """`certificateStatusRequests`: 1 or more items, at most 4 items."""
+    """The certificates of a chain that the CSMS should check for revocation, leaving out those whose status the
+    station has cached.
+    `certificateStatusRequests`: 1 or more items, at most 4 items.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetCertificateStatusResponse(Model, frozen=True):
     """The answer to `GetCertificateStatusRequest`."""
 
     status: Annotated[GetCertificateStatusEnum, Field(alias="status")]
+    """Whether the CSMS obtained an OCSP response. The verdict on the certificate itself is inside `ocsp_result`."""
     ocsp_result: Annotated[str | None, Field(alias="ocspResult", max_length=18000)] = None
-    """`ocspResult`: at most 18000 characters."""
+    """The responder's answer: an RFC 6960 OCSPResponse in DER form, wrapped in Base64. It must be present when
+    `status` is Accepted.
+    `ocspResult`: at most 18000 characters.
+    """
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetCertificateStatusRequest(Model, FromStation[V21, GetCertificateStatusResponse], frozen=True):
@@ -157,23 +200,28 @@ class GetCertificateStatusRequest(Model, FromStation[V21, GetCertificateStatusRe
     """
 
     ocsp_request_data: Annotated[OCSPRequestData, Field(alias="ocspRequestData")]
-    """`ocspRequestData` on the wire."""
+    """The certificate to check for revocation and the OCSP responder that the CSMS should ask.
+    `ocspRequestData` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetInstalledCertificateIdsResponse(Model, frozen=True):
     """The answer to `GetInstalledCertificateIdsRequest`."""
 
     status: Annotated[GetInstalledCertificateStatusEnum, Field(alias="status")]
+    """Whether the station has any certificate of the kinds asked for."""
     certificate_hash_data_chain: Annotated[
         Sequence[CertificateHashDataChain] | None, Field(alias="certificateHashDataChain", min_length=1)
     ] = None
-    """`certificateHashDataChain`: 1 or more items."""
+    """One entry for each matching certificate, giving its identifying hashes rather than the certificate itself.
+    `certificateHashDataChain`: 1 or more items.
+    """
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetInstalledCertificateIdsRequest(Model, FromCsms[V21, GetInstalledCertificateIdsResponse], frozen=True):
@@ -185,19 +233,20 @@ class GetInstalledCertificateIdsRequest(Model, FromCsms[V21, GetInstalledCertifi
     certificate_type: Annotated[
         Sequence[GetCertificateIdUseEnum] | None, Field(alias="certificateType", min_length=1)
     ] = None
-    """`certificateType`: 1 or more items."""
+    """The kinds of certificate to list. If absent, the station lists every kind. `certificateType`: 1 or more items."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class InstallCertificateResponse(Model, frozen=True):
     """The answer to `InstallCertificateRequest`."""
 
     status: Annotated[InstallCertificateStatusEnum, Field(alias="status")]
+    """Whether the certificate was installed and, if not, why."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class InstallCertificateRequest(Model, FromCsms[V21, InstallCertificateResponse], frozen=True):
@@ -207,18 +256,21 @@ class InstallCertificateRequest(Model, FromCsms[V21, InstallCertificateResponse]
     """
 
     certificate: Annotated[str, Field(alias="certificate", max_length=10000)]
-    """`certificate`: at most 10000 characters."""
+    """The X.509 root certificate for the station to trust, in PEM form. The station's own certificate is delivered
+    with CertificateSigned instead.
+    `certificate`: at most 10000 characters.
+    """
     certificate_type: Annotated[InstallCertificateUseEnum, Field(alias="certificateType")]
-    """`certificateType` on the wire."""
+    """What the station should use this root certificate for. `certificateType` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SecurityEventNotificationResponse(Model, frozen=True):
     """The answer to `SecurityEventNotificationRequest`."""
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SecurityEventNotificationRequest(Model, FromStation[V21, SecurityEventNotificationResponse], frozen=True):
@@ -228,22 +280,28 @@ class SecurityEventNotificationRequest(Model, FromStation[V21, SecurityEventNoti
     """
 
     timestamp: Annotated[datetime, Field(alias="timestamp")]
+    """When the event happened, which can be well before it is sent if the station was offline."""
     type: Annotated[str, Field(alias="type", max_length=50)]
-    """`type`: at most 50 characters."""
+    """The name of the event, preferably one from the standard's list of security events, such as `FirmwareUpdated`.
+    `type`: at most 50 characters.
+    """
     tech_info: Annotated[str | None, Field(alias="techInfo", max_length=255)] = None
-    """`techInfo`: at most 255 characters."""
+    """Free text with further detail about what happened. `techInfo`: at most 255 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SignCertificateResponse(Model, frozen=True):
     """The answer to `SignCertificateRequest`."""
 
     status: Annotated[GenericStatusEnum, Field(alias="status")]
+    """Whether the CSMS will try to get the certificate signed. The certificate itself arrives later in
+    CertificateSigned.
+    """
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SignCertificateRequest(Model, FromStation[V21, SignCertificateResponse], frozen=True):
@@ -253,12 +311,22 @@ class SignCertificateRequest(Model, FromStation[V21, SignCertificateResponse], f
     """
 
     csr: Annotated[str, Field(alias="csr", max_length=5500)]
-    """`csr`: at most 5500 characters."""
+    """A PEM-encoded certificate signing request (RFC 2986) holding the station's new public key.
+    `csr`: at most 5500 characters.
+    """
     certificate_type: Annotated[CertificateSigningUseEnum | None, Field(alias="certificateType")] = None
-    """`certificateType` on the wire."""
+    """Which connection the new certificate is for. If absent, one certificate serves both the CSMS connection and
+    any ISO 15118 connection.
+    `certificateType` on the wire.
+    """
     hash_root_certificate: Annotated[CertificateHashData | None, Field(alias="hashRootCertificate")] = None
-    """`hashRootCertificate` on the wire."""
+    """Identifies the root under which the certificate should be issued, so that the CSMS knows which authority to
+    ask. It is recommended for ISO 15118 certificates.
+    `hashRootCertificate` on the wire.
+    """
     request_id: Annotated[int | None, Field(alias="requestId")] = None
-    """`requestId` on the wire."""
+    """A number chosen by the station, which the CSMS repeats in the resulting CertificateSigned request.
+    `requestId` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

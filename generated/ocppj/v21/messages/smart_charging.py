@@ -34,10 +34,11 @@ class ClearChargingProfileResponse(Model, frozen=True):
     """The answer to `ClearChargingProfileRequest`."""
 
     status: Annotated[ClearChargingProfileStatusEnum, Field(alias="status")]
+    """Accepted if the station removed at least one profile, otherwise Unknown."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ClearChargingProfileRequest(Model, FromCsms[V21, ClearChargingProfileResponse], frozen=True):
@@ -47,18 +48,20 @@ class ClearChargingProfileRequest(Model, FromCsms[V21, ClearChargingProfileRespo
     """
 
     charging_profile_criteria: Annotated[ClearChargingProfile | None, Field(alias="chargingProfileCriteria")] = None
-    """`chargingProfileCriteria` on the wire."""
+    """A filter for the profiles to remove. Give either this or `charging_profile_id`.
+    `chargingProfileCriteria` on the wire.
+    """
     charging_profile_id: Annotated[int | None, Field(alias="chargingProfileId")] = None
-    """`chargingProfileId` on the wire."""
+    """The one profile to remove. Give either this or `charging_profile_criteria`. `chargingProfileId` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ClearedChargingLimitResponse(Model, frozen=True):
     """The answer to `ClearedChargingLimitRequest`."""
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ClearedChargingLimitRequest(Model, FromStation[V21, ClearedChargingLimitResponse], frozen=True):
@@ -68,21 +71,25 @@ class ClearedChargingLimitRequest(Model, FromStation[V21, ClearedChargingLimitRe
     """
 
     charging_limit_source: Annotated[str, Field(alias="chargingLimitSource", max_length=20)]
-    """`chargingLimitSource`: at most 20 characters."""
+    """Who had imposed the limit that is now lifted, such as EMS (an energy management system) or SO (a grid
+    operator).
+    `chargingLimitSource`: at most 20 characters.
+    """
     evse_id: Annotated[int | None, Field(alias="evseId", ge=0)] = None
-    """`evseId`: at least 0."""
+    """The EVSE that the lifted limit applied to. `evseId`: at least 0."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetChargingProfilesResponse(Model, frozen=True):
     """The answer to `GetChargingProfilesRequest`."""
 
     status: Annotated[GetChargingProfileStatusEnum, Field(alias="status")]
+    """Whether any profiles match, and so whether ReportChargingProfiles will follow."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetChargingProfilesRequest(Model, FromCsms[V21, GetChargingProfilesResponse], frozen=True):
@@ -92,24 +99,31 @@ class GetChargingProfilesRequest(Model, FromCsms[V21, GetChargingProfilesRespons
     """
 
     charging_profile: Annotated[ChargingProfileCriterion, Field(alias="chargingProfile")]
-    """`chargingProfile` on the wire."""
+    """The filter that a profile must match to be reported. `chargingProfile` on the wire."""
     request_id: Annotated[int, Field(alias="requestId")]
-    """`requestId` on the wire."""
+    """An id that the station repeats in every ReportChargingProfiles that answers this request.
+    `requestId` on the wire.
+    """
     evse_id: Annotated[int | None, Field(alias="evseId", ge=0)] = None
-    """`evseId`: at least 0."""
+    """The EVSE whose profiles to report; 0 means only those set on the station as a whole. If absent, profiles match
+    wherever they are.
+    `evseId`: at least 0.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetCompositeScheduleResponse(Model, frozen=True):
     """The answer to `GetCompositeScheduleRequest`."""
 
     status: Annotated[GenericStatusEnum, Field(alias="status")]
+    """Rejected if the station cannot give the schedule, for example for an unknown EVSE or an unsupported unit."""
     schedule: Annotated[CompositeSchedule | None, Field(alias="schedule")] = None
+    """The limits that result from all the profiles together. It must be present unless `status` is Rejected."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetCompositeScheduleRequest(Model, FromCsms[V21, GetCompositeScheduleResponse], frozen=True):
@@ -119,19 +133,25 @@ class GetCompositeScheduleRequest(Model, FromCsms[V21, GetCompositeScheduleRespo
     """
 
     duration: Annotated[int, Field(alias="duration")]
+    """How many seconds ahead the schedule should reach, counted from when the station gets the request."""
     evse_id: Annotated[int, Field(alias="evseId", ge=0)]
-    """`evseId`: at least 0."""
+    """The EVSE to work out the schedule for. With 0 the station gives what it expects to draw from the grid as a
+    whole.
+    `evseId`: at least 0.
+    """
     charging_rate_unit: Annotated[ChargingRateUnitEnum | None, Field(alias="chargingRateUnit")] = None
-    """`chargingRateUnit` on the wire."""
+    """Asks for the schedule as power (W) or as current (A). The station rejects a unit that it does not support.
+    `chargingRateUnit` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyChargingLimitResponse(Model, frozen=True):
     """The answer to `NotifyChargingLimitRequest`."""
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyChargingLimitRequest(Model, FromStation[V21, NotifyChargingLimitResponse], frozen=True):
@@ -141,25 +161,29 @@ class NotifyChargingLimitRequest(Model, FromStation[V21, NotifyChargingLimitResp
     """
 
     charging_limit: Annotated[ChargingLimit, Field(alias="chargingLimit")]
-    """`chargingLimit` on the wire."""
+    """Who imposed the limit, and whether the grid depends on it. `chargingLimit` on the wire."""
     charging_schedule: Annotated[Sequence[ChargingSchedule] | None, Field(alias="chargingSchedule", min_length=1)] = (
         None
     )
-    """`chargingSchedule`: 1 or more items."""
+    """The power or current that the outside party allows over time. Stations are required to send it when their
+    NotifyChargingLimitWithSchedules variable is true.
+    `chargingSchedule`: 1 or more items.
+    """
     evse_id: Annotated[int | None, Field(alias="evseId", ge=0)] = None
-    """`evseId`: at least 0."""
+    """The EVSE that the limit applies to; 0 or absent means the whole station. `evseId`: at least 0."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyEVChargingNeedsResponse(Model, frozen=True):
     """The answer to `NotifyEVChargingNeedsRequest`."""
 
     status: Annotated[NotifyEVChargingNeedsStatusEnum, Field(alias="status")]
+    """Whether the CSMS will send a charging profile. It is no promise that the EV's needs will be met."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyEVChargingNeedsRequest(Model, FromStation[V21, NotifyEVChargingNeedsResponse], frozen=True):
@@ -169,24 +193,28 @@ class NotifyEVChargingNeedsRequest(Model, FromStation[V21, NotifyEVChargingNeeds
     """
 
     charging_needs: Annotated[ChargingNeeds, Field(alias="chargingNeeds")]
-    """`chargingNeeds` on the wire."""
+    """What the EV has asked for and the limits that it can work within. `chargingNeeds` on the wire."""
     evse_id: Annotated[int, Field(alias="evseId", ge=1)]
-    """`evseId`: at least 1."""
+    """The EVSE that the EV is plugged into, which is never 0. `evseId`: at least 1."""
     max_schedule_tuples: Annotated[int | None, Field(alias="maxScheduleTuples", ge=0)] = None
-    """`maxScheduleTuples`: at least 0."""
+    """The most entries that the EV can handle in one schedule, whether of power or of prices.
+    `maxScheduleTuples`: at least 0.
+    """
     timestamp: Annotated[datetime | None, Field(alias="timestamp")] = None
+    """When the EV stated its needs. A station that was offline adds it to show how old they are."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyEVChargingScheduleResponse(Model, frozen=True):
     """The answer to `NotifyEVChargingScheduleRequest`."""
 
     status: Annotated[GenericStatusEnum, Field(alias="status")]
+    """Whether the CSMS could process the message. Accepted does not mean that it approves of the EV's plan."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyEVChargingScheduleRequest(Model, FromStation[V21, NotifyEVChargingScheduleResponse], frozen=True):
@@ -196,24 +224,28 @@ class NotifyEVChargingScheduleRequest(Model, FromStation[V21, NotifyEVChargingSc
     """
 
     charging_schedule: Annotated[ChargingSchedule, Field(alias="chargingSchedule")]
-    """`chargingSchedule` on the wire."""
+    """What the EV itself plans to draw over time, counted from `time_base`. `chargingSchedule` on the wire."""
     evse_id: Annotated[int, Field(alias="evseId", ge=1)]
-    """`evseId`: at least 1."""
+    """The EVSE that the EV is plugged into, which is never 0. `evseId`: at least 1."""
     time_base: Annotated[datetime, Field(alias="timeBase")]
-    """`timeBase` on the wire."""
+    """The moment from which the periods of `charging_schedule` count their seconds. `timeBase` on the wire."""
     power_tolerance_acceptance: Annotated[bool | None, Field(alias="powerToleranceAcceptance")] = None
-    """`powerToleranceAcceptance` on the wire."""
+    """True if the EV agreed, over ISO 15118-20, to the schedule's power tolerance.
+    `powerToleranceAcceptance` on the wire.
+    """
     selected_charging_schedule_id: Annotated[int | None, Field(alias="selectedChargingScheduleId", ge=0)] = None
-    """`selectedChargingScheduleId`: at least 0."""
+    """The id of the schedule that the EV picked from those in the charging profile.
+    `selectedChargingScheduleId`: at least 0.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyPriorityChargingResponse(Model, frozen=True):
     """The answer to `NotifyPriorityChargingRequest`."""
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyPriorityChargingRequest(Model, FromStation[V21, NotifyPriorityChargingResponse], frozen=True):
@@ -223,22 +255,28 @@ class NotifyPriorityChargingRequest(Model, FromStation[V21, NotifyPriorityChargi
     """
 
     activated: Annotated[bool, Field(alias="activated")]
+    """True if the transaction has switched to the PriorityCharging profile, false if it has gone back to its usual
+    one.
+    """
     transaction_id: Annotated[str, Field(alias="transactionId", max_length=36)]
-    """`transactionId`: at most 36 characters."""
+    """The transaction that entered or left priority charging. `transactionId`: at most 36 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class PullDynamicScheduleUpdateResponse(Model, frozen=True):
     """The answer to `PullDynamicScheduleUpdateRequest`."""
 
     status: Annotated[ChargingProfileStatusEnum, Field(alias="status")]
+    """Rejected if the CSMS does not know the profile or it is not a Dynamic one."""
     schedule_update: Annotated[ChargingScheduleUpdate | None, Field(alias="scheduleUpdate")] = None
-    """`scheduleUpdate` on the wire."""
+    """The limits and setpoints to apply at once. It is absent if the CSMS has none to give.
+    `scheduleUpdate` on the wire.
+    """
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class PullDynamicScheduleUpdateRequest(Model, FromStation[V21, PullDynamicScheduleUpdateResponse], frozen=True):
@@ -248,16 +286,18 @@ class PullDynamicScheduleUpdateRequest(Model, FromStation[V21, PullDynamicSchedu
     """
 
     charging_profile_id: Annotated[int, Field(alias="chargingProfileId")]
-    """`chargingProfileId` on the wire."""
+    """The Dynamic charging profile for which the station wants fresh limits or setpoints.
+    `chargingProfileId` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ReportChargingProfilesResponse(Model, frozen=True):
     """The answer to `ReportChargingProfilesRequest`."""
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ReportChargingProfilesRequest(Model, FromStation[V21, ReportChargingProfilesResponse], frozen=True):
@@ -267,27 +307,37 @@ class ReportChargingProfilesRequest(Model, FromStation[V21, ReportChargingProfil
     """
 
     charging_limit_source: Annotated[str, Field(alias="chargingLimitSource", max_length=20)]
-    """`chargingLimitSource`: at most 20 characters."""
+    """Who installed the profiles in this message, such as CSO (the operator) or EMS (an energy management system).
+    Each source gets its own messages.
+    `chargingLimitSource`: at most 20 characters.
+    """
     charging_profile: Annotated[Sequence[ChargingProfile], Field(alias="chargingProfile", min_length=1)]
-    """`chargingProfile`: 1 or more items."""
+    """The matching profiles from this source on this EVSE, as the station holds them.
+    `chargingProfile`: 1 or more items.
+    """
     evse_id: Annotated[int, Field(alias="evseId", ge=0)]
-    """`evseId`: at least 0."""
+    """The EVSE that the profiles are installed on; 0 means the station as a whole. `evseId`: at least 0."""
     request_id: Annotated[int, Field(alias="requestId")]
-    """`requestId` on the wire."""
+    """The id from the GetChargingProfiles that this report answers. `requestId` on the wire."""
     tbc: Annotated[bool | None, Field(alias="tbc")] = None
-    """`tbc`: absent means `false`."""
+    """To be continued: true if more parts of this report follow, false on the last part.
+    `tbc`: absent means `false`.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SetChargingProfileResponse(Model, frozen=True):
     """The answer to `SetChargingProfileRequest`."""
 
     status: Annotated[ChargingProfileStatusEnum, Field(alias="status")]
+    """Whether the station took the profile. Even when it did, other limits may keep it from following the schedule
+    exactly.
+    """
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SetChargingProfileRequest(Model, FromCsms[V21, SetChargingProfileResponse], frozen=True):
@@ -297,21 +347,27 @@ class SetChargingProfileRequest(Model, FromCsms[V21, SetChargingProfileResponse]
     """
 
     charging_profile: Annotated[ChargingProfile, Field(alias="chargingProfile")]
-    """`chargingProfile` on the wire."""
+    """The profile to install. It replaces one with the same id, unless that one holds external constraints.
+    `chargingProfile` on the wire.
+    """
     evse_id: Annotated[int, Field(alias="evseId", ge=0)]
-    """`evseId`: at least 0."""
+    """The EVSE that the profile is for. With 0, a TxDefaultProfile applies to every EVSE separately, while a
+    ChargingStationMaxProfile caps the station's total.
+    `evseId`: at least 0.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class UpdateDynamicScheduleResponse(Model, frozen=True):
     """The answer to `UpdateDynamicScheduleRequest`."""
 
     status: Annotated[ChargingProfileStatusEnum, Field(alias="status")]
+    """Whether the station applied the new values. It rejects an update to a profile that is not Dynamic."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class UpdateDynamicScheduleRequest(Model, FromCsms[V21, UpdateDynamicScheduleResponse], frozen=True):
@@ -321,21 +377,22 @@ class UpdateDynamicScheduleRequest(Model, FromCsms[V21, UpdateDynamicScheduleRes
     """
 
     charging_profile_id: Annotated[int, Field(alias="chargingProfileId")]
-    """`chargingProfileId` on the wire."""
+    """The installed profile to change, which must be of the Dynamic kind. `chargingProfileId` on the wire."""
     schedule_update: Annotated[ChargingScheduleUpdate, Field(alias="scheduleUpdate")]
-    """`scheduleUpdate` on the wire."""
+    """The limits and setpoints to apply at once to the profile's single period. `scheduleUpdate` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class UsePriorityChargingResponse(Model, frozen=True):
     """The answer to `UsePriorityChargingRequest`."""
 
     status: Annotated[PriorityChargingStatusEnum, Field(alias="status")]
+    """Whether the station will make the switch. It reports the switch itself with NotifyPriorityCharging."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class UsePriorityChargingRequest(Model, FromCsms[V21, UsePriorityChargingResponse], frozen=True):
@@ -345,7 +402,10 @@ class UsePriorityChargingRequest(Model, FromCsms[V21, UsePriorityChargingRespons
     """
 
     activate: Annotated[bool, Field(alias="activate")]
+    """True to switch to the PriorityCharging profile, which charges as fast as circumstances allow; false to go back
+    to the usual profile.
+    """
     transaction_id: Annotated[str, Field(alias="transactionId", max_length=36)]
-    """`transactionId`: at most 36 characters."""
+    """The running transaction to switch. `transactionId`: at most 36 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

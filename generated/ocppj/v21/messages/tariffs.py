@@ -25,10 +25,11 @@ class ChangeTransactionTariffResponse(Model, frozen=True):
     """The answer to `ChangeTransactionTariffRequest`."""
 
     status: Annotated[TariffChangeStatusEnum, Field(alias="status")]
+    """Whether the transaction now uses the new tariff and, if not, why."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ChangeTransactionTariffRequest(Model, FromCsms[V21, ChangeTransactionTariffResponse], frozen=True):
@@ -38,19 +39,22 @@ class ChangeTransactionTariffRequest(Model, FromCsms[V21, ChangeTransactionTarif
     """
 
     tariff: Annotated[Tariff, Field(alias="tariff")]
+    """The tariff to use from now on; costs so far are not recalculated. It must keep the currency of the present
+    one.
+    """
     transaction_id: Annotated[str, Field(alias="transactionId", max_length=36)]
-    """`transactionId`: at most 36 characters."""
+    """The running transaction whose tariff changes. `transactionId`: at most 36 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ClearTariffsResponse(Model, frozen=True):
     """The answer to `ClearTariffsRequest`."""
 
     clear_tariffs_result: Annotated[Sequence[ClearTariffsResult], Field(alias="clearTariffsResult", min_length=1)]
-    """`clearTariffsResult`: 1 or more items."""
+    """One outcome for each tariff, or a NoTariff entry if nothing matched. `clearTariffsResult`: 1 or more items."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class ClearTariffsRequest(Model, FromCsms[V21, ClearTariffsResponse], frozen=True):
@@ -60,20 +64,24 @@ class ClearTariffsRequest(Model, FromCsms[V21, ClearTariffsResponse], frozen=Tru
     """
 
     evse_id: Annotated[int | None, Field(alias="evseId", ge=0)] = None
-    """`evseId`: at least 0."""
+    """Restricts the removal to tariffs on this EVSE. If absent, tariffs anywhere in the station are removed.
+    `evseId`: at least 0.
+    """
     tariff_ids: Annotated[
         Sequence[Annotated[str, StringConstraints(max_length=60)]] | None, Field(alias="tariffIds", min_length=1)
     ] = None
-    """`tariffIds`: 1 or more items, each at most 60 characters."""
+    """The tariffs to remove. If absent, every tariff goes, or every one on `evse_id` when that is given.
+    `tariffIds`: 1 or more items, each at most 60 characters.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class CostUpdatedResponse(Model, frozen=True):
     """The answer to `CostUpdatedRequest`."""
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class CostUpdatedRequest(Model, FromCsms[V21, CostUpdatedResponse], frozen=True):
@@ -83,25 +91,31 @@ class CostUpdatedRequest(Model, FromCsms[V21, CostUpdatedResponse], frozen=True)
     """
 
     total_cost: Annotated[float, Field(alias="totalCost")]
-    """`totalCost` on the wire."""
+    """What the transaction has cost so far by the CSMS's reckoning, with tax. The station's Currency variable gives
+    the currency.
+    `totalCost` on the wire.
+    """
     transaction_id: Annotated[str, Field(alias="transactionId", max_length=36)]
-    """`transactionId`: at most 36 characters."""
+    """The running transaction that the cost belongs to. `transactionId`: at most 36 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetTariffsResponse(Model, frozen=True):
     """The answer to `GetTariffsRequest`."""
 
     status: Annotated[TariffGetStatusEnum, Field(alias="status")]
+    """Whether the station found any tariffs to list."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     tariff_assignments: Annotated[Sequence[TariffAssignment] | None, Field(alias="tariffAssignments", min_length=1)] = (
         None
     )
-    """`tariffAssignments`: 1 or more items."""
+    """The default and driver tariffs that the station holds, and where each applies. It is absent if there are none.
+    `tariffAssignments`: 1 or more items.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetTariffsRequest(Model, FromCsms[V21, GetTariffsResponse], frozen=True):
@@ -111,20 +125,23 @@ class GetTariffsRequest(Model, FromCsms[V21, GetTariffsResponse], frozen=True):
     """
 
     evse_id: Annotated[int, Field(alias="evseId", ge=0)]
-    """`evseId`: at least 0."""
+    """The EVSE whose tariffs to list, or 0 for those of every EVSE. `evseId`: at least 0."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifySettlementResponse(Model, frozen=True):
     """The answer to `NotifySettlementRequest`."""
 
     receipt_id: Annotated[str | None, Field(alias="receiptId", max_length=50)] = None
-    """`receiptId`: at most 50 characters."""
+    """The id of the receipt, when it is the CSMS that issues it. `receiptId`: at most 50 characters."""
     receipt_url: Annotated[str | None, Field(alias="receiptUrl", max_length=2000)] = None
-    """`receiptUrl`: at most 2000 characters."""
+    """Where the driver can get the receipt, when it is the CSMS that issues it. The station may display this as a QR
+    code.
+    `receiptUrl`: at most 2000 characters.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifySettlementRequest(Model, FromStation[V21, NotifySettlementResponse], frozen=True):
@@ -134,33 +151,41 @@ class NotifySettlementRequest(Model, FromStation[V21, NotifySettlementResponse],
     """
 
     psp_ref: Annotated[str, Field(alias="pspRef", max_length=255)]
-    """`pspRef`: at most 255 characters."""
+    """The payment service provider's reference for the payment, as passed on by the terminal. It also serves as the
+    transaction's id token.
+    `pspRef`: at most 255 characters.
+    """
     settlement_amount: Annotated[float, Field(alias="settlementAmount")]
-    """`settlementAmount` on the wire."""
+    """The sum collected or, if settling failed, the sum that was tried. `settlementAmount` on the wire."""
     settlement_time: Annotated[datetime, Field(alias="settlementTime")]
-    """`settlementTime` on the wire."""
+    """When the payment was settled. `settlementTime` on the wire."""
     status: Annotated[PaymentStatusEnum, Field(alias="status")]
+    """How the attempt to collect the payment ended."""
     receipt_id: Annotated[str | None, Field(alias="receiptId", max_length=50)] = None
-    """`receiptId`: at most 50 characters."""
+    """The id of the receipt, when it is not the CSMS that issues it. `receiptId`: at most 50 characters."""
     receipt_url: Annotated[str | None, Field(alias="receiptUrl", max_length=2000)] = None
-    """`receiptUrl`: at most 2000 characters."""
+    """Where the driver can get the receipt, when the station or its payment terminal issues it.
+    `receiptUrl`: at most 2000 characters.
+    """
     status_info: Annotated[str | None, Field(alias="statusInfo", max_length=500)] = None
-    """`statusInfo`: at most 500 characters."""
+    """More about the status, such as the reason for a refusal. `statusInfo`: at most 500 characters."""
     transaction_id: Annotated[str | None, Field(alias="transactionId", max_length=36)] = None
-    """`transactionId`: at most 36 characters."""
+    """The transaction that was paid for. It may be absent if the payment was cancelled before any transaction began.
+    `transactionId`: at most 36 characters.
+    """
     vat_company: Annotated[Address | None, Field(alias="vatCompany")] = None
-    """`vatCompany` on the wire."""
+    """The name and address of the company that holds `vat_number`. `vatCompany` on the wire."""
     vat_number: Annotated[str | None, Field(alias="vatNumber", max_length=20)] = None
-    """`vatNumber`: at most 20 characters."""
+    """The VAT number to put on the receipt when the customer is a company. `vatNumber`: at most 20 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyWebPaymentStartedResponse(Model, frozen=True):
     """The answer to `NotifyWebPaymentStartedRequest`."""
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class NotifyWebPaymentStartedRequest(Model, FromCsms[V21, NotifyWebPaymentStartedResponse], frozen=True):
@@ -170,20 +195,24 @@ class NotifyWebPaymentStartedRequest(Model, FromCsms[V21, NotifyWebPaymentStarte
     """
 
     evse_id: Annotated[int, Field(alias="evseId", ge=0)]
-    """`evseId`: at least 0."""
+    """The EVSE that a driver has begun paying for on the web, for example after scanning its QR code.
+    `evseId`: at least 0.
+    """
     timeout: Annotated[int, Field(alias="timeout")]
+    """How many seconds to wait for the payment's outcome. Until then the station may block local starts on the EVSE."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SetDefaultTariffResponse(Model, frozen=True):
     """The answer to `SetDefaultTariffRequest`."""
 
     status: Annotated[TariffSetStatusEnum, Field(alias="status")]
+    """Whether the station installed the tariff and, if not, why."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class SetDefaultTariffRequest(Model, FromCsms[V21, SetDefaultTariffResponse], frozen=True):
@@ -193,25 +222,28 @@ class SetDefaultTariffRequest(Model, FromCsms[V21, SetDefaultTariffResponse], fr
     """
 
     evse_id: Annotated[int, Field(alias="evseId", ge=0)]
-    """`evseId`: at least 0."""
+    """The EVSE that gets the tariff; 0 installs it on every EVSE. `evseId`: at least 0."""
     tariff: Annotated[Tariff, Field(alias="tariff")]
+    """The prices to charge drivers who have no tariff of their own."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class VatNumberValidationResponse(Model, frozen=True):
     """The answer to `VatNumberValidationRequest`."""
 
     status: Annotated[GenericStatusEnum, Field(alias="status")]
+    """Accepted if the VAT number is valid, Rejected if it is not."""
     vat_number: Annotated[str, Field(alias="vatNumber", max_length=20)]
-    """`vatNumber`: at most 20 characters."""
+    """The VAT number from the request. `vatNumber`: at most 20 characters."""
     company: Annotated[Address | None, Field(alias="company")] = None
+    """The name and address of the company that holds the VAT number."""
     evse_id: Annotated[int | None, Field(alias="evseId", ge=0)] = None
-    """`evseId`: at least 0."""
+    """The EVSE from the request, which must be repeated if one was given. `evseId`: at least 0."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
-    """`statusInfo` on the wire."""
+    """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class VatNumberValidationRequest(Model, FromStation[V21, VatNumberValidationResponse], frozen=True):
@@ -221,8 +253,12 @@ class VatNumberValidationRequest(Model, FromStation[V21, VatNumberValidationResp
     """
 
     vat_number: Annotated[str, Field(alias="vatNumber", max_length=20)]
-    """`vatNumber`: at most 20 characters."""
+    """The VAT number that the driver entered for the receipt, for the CSMS to verify.
+    `vatNumber`: at most 20 characters.
+    """
     evse_id: Annotated[int | None, Field(alias="evseId", ge=0)] = None
-    """`evseId`: at least 0."""
+    """The EVSE that the check is for. The CSMS echoes it, which helps the station match the answer to a transaction.
+    `evseId`: at least 0.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

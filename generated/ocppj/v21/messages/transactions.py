@@ -19,11 +19,17 @@ class GetTransactionStatusResponse(Model, frozen=True):
     """The answer to `GetTransactionStatusRequest`."""
 
     messages_in_queue: Annotated[bool, Field(alias="messagesInQueue")]
-    """`messagesInQueue` on the wire."""
+    """True if the station has messages yet to send for the transaction, or for any transaction if the request named
+    none.
+    `messagesInQueue` on the wire.
+    """
     ongoing_indicator: Annotated[bool | None, Field(alias="ongoingIndicator")] = None
-    """`ongoingIndicator` on the wire."""
+    """True while the transaction is running, false if it has ended or is unknown. It is absent if the request named
+    no transaction.
+    `ongoingIndicator` on the wire.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class GetTransactionStatusRequest(Model, FromCsms[V21, GetTransactionStatusResponse], frozen=True):
@@ -33,16 +39,18 @@ class GetTransactionStatusRequest(Model, FromCsms[V21, GetTransactionStatusRespo
     """
 
     transaction_id: Annotated[str | None, Field(alias="transactionId", max_length=36)] = None
-    """`transactionId`: at most 36 characters."""
+    """The transaction to ask about. Leave it out to ask only whether messages are queued for any transaction.
+    `transactionId`: at most 36 characters.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class MeterValuesResponse(Model, frozen=True):
     """The answer to `MeterValuesRequest`."""
 
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class MeterValuesRequest(Model, FromStation[V21, MeterValuesResponse], frozen=True):
@@ -52,32 +60,45 @@ class MeterValuesRequest(Model, FromStation[V21, MeterValuesResponse], frozen=Tr
     """
 
     evse_id: Annotated[int, Field(alias="evseId", ge=0)]
-    """`evseId`: at least 0."""
+    """The EVSE that the readings come from; 0 is the station's main meter. `evseId`: at least 0."""
     meter_value: Annotated[Sequence[MeterValue], Field(alias="meterValue", min_length=1)]
-    """`meterValue`: 1 or more items."""
+    """The readings, grouped by the moment at which they were taken. `meterValue`: 1 or more items."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class TransactionEventResponse(Model, frozen=True):
     """The answer to `TransactionEventRequest`."""
 
     charging_priority: Annotated[int | None, Field(alias="chargingPriority")] = None
-    """`chargingPriority` on the wire."""
+    """How much the operator favours this transaction, from -9 (least) to 9 (most). It temporarily overrides the
+    token's own priority, which is 0 unless set.
+    `chargingPriority` on the wire.
+    """
     id_token_info: Annotated[IdTokenInfo | None, Field(alias="idTokenInfo")] = None
-    """`idTokenInfo` on the wire."""
+    """The CSMS's verdict on the token. It has to be given whenever the request carried one.
+    `idTokenInfo` on the wire.
+    """
     total_cost: Annotated[float | None, Field(alias="totalCost")] = None
-    """`totalCost` on the wire."""
+    """The cost with tax, in the station's configured currency: so far in answer to Updated, final in answer to
+    Ended. Only 0 means free; absence does not.
+    `totalCost` on the wire.
+    """
     transaction_limit: Annotated[TransactionLimit | None, Field(alias="transactionLimit")] = None
-    """`transactionLimit` on the wire."""
+    """New caps that the CSMS places on the transaction, such as a prepaid balance. They are sent once and prevail
+    over the driver's own.
+    `transactionLimit` on the wire.
+    """
     updated_personal_message: Annotated[MessageContent | None, Field(alias="updatedPersonalMessage")] = None
-    """`updatedPersonalMessage` on the wire."""
+    """Fresh text for the station to show the driver, such as changed prices. `updatedPersonalMessage` on the wire."""
     updated_personal_message_extra: Annotated[
         Sequence[MessageContent] | None, Field(alias="updatedPersonalMessageExtra", max_length=4, min_length=1)
     ] = None
-    """`updatedPersonalMessageExtra`: 1 or more items, at most 4 items."""
+    """Translations of `updated_personal_message` into further languages.
+    `updatedPersonalMessageExtra`: 1 or more items, at most 4 items.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""
 
 
 class TransactionEventRequest(Model, FromStation[V21, TransactionEventResponse], frozen=True):
@@ -87,32 +108,57 @@ class TransactionEventRequest(Model, FromStation[V21, TransactionEventResponse],
     """
 
     event_type: Annotated[TransactionEventEnum, Field(alias="eventType")]
-    """`eventType` on the wire."""
+    """Whether this message opens the transaction, closes it or falls in between. `eventType` on the wire."""
     seq_no: Annotated[int, Field(alias="seqNo", ge=0)]
-    """`seqNo`: at least 0."""
+    """A counter that rises by 1 with each of the transaction's messages, so that the CSMS can spot gaps. It should
+    begin at 0, but need not.
+    `seqNo`: at least 0.
+    """
     timestamp: Annotated[datetime, Field(alias="timestamp")]
+    """When the event happened, which can be well before the message is sent."""
     transaction_info: Annotated[Transaction, Field(alias="transactionInfo")]
-    """`transactionInfo` on the wire."""
+    """The transaction that the event belongs to, and its present state. `transactionInfo` on the wire."""
     trigger_reason: Annotated[TriggerReasonEnum, Field(alias="triggerReason")]
-    """`triggerReason` on the wire."""
+    """What happened to make the station send this message. `triggerReason` on the wire."""
     cable_max_current: Annotated[int | None, Field(alias="cableMaxCurrent")] = None
-    """`cableMaxCurrent` on the wire."""
+    """The most amperes that the plugged-in cable can carry. `cableMaxCurrent` on the wire."""
     cost_details: Annotated[CostDetails | None, Field(alias="costDetails")] = None
-    """`costDetails` on the wire."""
+    """The cost as the station has worked it out, if it prices transactions itself. It is then required in the Ended
+    event; earlier events may give the cost so far.
+    `costDetails` on the wire.
+    """
     evse: Annotated[EVSE | None, Field(alias="evse")] = None
+    """The EVSE and connector in use. It is sent in the first event after the vehicle connects and is not repeated,
+    so the CSMS has to remember it.
+    """
     evse_sleep: Annotated[bool | None, Field(alias="evseSleep")] = None
-    """`evseSleep` on the wire."""
+    """True while the EVSE has put the electronics for this transaction to sleep. Absence means false.
+    `evseSleep` on the wire.
+    """
     id_token: Annotated[IdToken | None, Field(alias="idToken")] = None
-    """`idToken` on the wire."""
+    """The credential that started or stopped the transaction. It is sent once when authorisation is granted and once
+    when a driver ends it, not in every event.
+    `idToken` on the wire.
+    """
     meter_value: Annotated[Sequence[MeterValue] | None, Field(alias="meterValue", min_length=1)] = None
-    """`meterValue`: 1 or more items."""
+    """Meter readings for the transaction. The station's configuration decides which quantities go with each type of
+    event.
+    `meterValue`: 1 or more items.
+    """
     number_of_phases_used: Annotated[int | None, Field(alias="numberOfPhasesUsed", ge=0, le=3)] = None
-    """`numberOfPhasesUsed`: at least 0, at most 3."""
+    """How many phases the vehicle is charging on. A station that can tell has to report it.
+    `numberOfPhasesUsed`: at least 0, at most 3.
+    """
     offline: Annotated[bool | None, Field(alias="offline")] = None
-    """`offline`: absent means `false`."""
+    """True if the station had no connection to the CSMS when the event happened. `offline`: absent means `false`."""
     preconditioning_status: Annotated[PreconditioningStatusEnum | None, Field(alias="preconditioningStatus")] = None
-    """`preconditioningStatus` on the wire."""
+    """Whether the vehicle's battery is prepared to follow a setpoint at once. Absence means Unknown.
+    `preconditioningStatus` on the wire.
+    """
     reservation_id: Annotated[int | None, Field(alias="reservationId", ge=0)] = None
-    """`reservationId`: at least 0."""
+    """The reservation that this transaction takes up and thereby ends. It is sent once, when the reserved token is
+    authorised.
+    `reservationId`: at least 0.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
-    """`customData` on the wire."""
+    """Data that a vendor adds to this object. `customData` on the wire."""

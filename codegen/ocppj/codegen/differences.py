@@ -1,0 +1,154 @@
+"""What changed from one set of schemas to another, and what that breaks."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from fractions import Fraction
+
+from ocppj.codegen.catalog import field_name
+from ocppj.codegen.documents import Node
+from ocppj.codegen.inputs import Input, action_of
+from ocppj.codegen.keywords import admits, target
+from ocppj.codegen.names import member_name
+
+_FLOORS = {"minLength": 0, "minItems": 0, "minimum": -math.inf, "exclusiveMinimum": -math.inf}
+_CEILINGS = dict.fromkeys(("maxLength", "maxItems", "maximum", "exclusiveMaximum"), math.inf)
+_OTHER_LIMITS = ("format", "pattern", "const", "multipleOf", "uniqueItems", "default")
+
+
+@dataclass(frozen=True, order=True)
+class Change:
+    at: str
+    """`Action`, `Type`, `Type.property` or `Type.property[]`, by the old names."""
+    kind: str
+    old: object = field(default=None, compare=False)
+    new: object = field(default=None, compare=False)
+    invalidates: bool = False
+    """Whether a message that was valid can be invalid now."""
+    renames: bool = False
+    """Whether a Python name is gone, or stands for another class."""
+    detail: str = ""
+    """What tells two changes of one kind in one place apart."""
+
+    @property
+    def is_breaking(self) -> bool:
+        return self.invalidates or self.renames
+
+
+def compare(old: Input, new: Input) -> dict[Change, list[str]]:
+    """Each change once, with the messages that it affects."""
+    found: dict[Change, list[str]] = {}
+    walk = _Walk(old.definitions.nodes, new.definitions.nodes)
+    for message in sorted({*old.messages, *new.messages}):
+        if message not in new.messages:
+            kind = "message removed" if action_of(message) in map(action_of, new.messages) else "action removed"
+            changes = {Change(action_of(message), kind, invalidates=True, renames=True), *walk.gone(message)}
+        elif message not in old.messages:
+            is_known = action_of(message) in map(action_of, old.messages)
+            changes = {Change(action_of(message), "message added" if is_known else "action added")}
+        else:
+            changes = walk.types(message, message)
+        for change in changes:
+            found.setdefault(change, []).append(message)
+    return dict(sorted(found.items()))
+
+
+class _Walk:
+    """Types are paired by where they are used, so that one whose name has changed is still compared."""
+
+    def __init__(self, old: dict[str, Node], new: dict[str, Node]) -> None:
+        self._old, self._new = old, new
+        self._known: dict[tuple[str, str], set[Change]] = {}
+
+    def types(self, old: str, new: str) -> set[Change]:
+        if (old, new) not in self._known:
+            before, after = self._old[old], self._new[new]
+            self._known[old, new] = set((self._enum if "enum" in before else self._object)(old, before, after))
+        return self._known[old, new]
+
+    def gone(self, name: str) -> Iterator[Change]:
+        """The classes that vanish with this one's use."""
+        for inner in filter(None, map(target, self._old[name].get("properties", {}).values())):
+            yield from self._if_removed(inner)
+
+    def _if_removed(self, name: str) -> Iterator[Change]:
+        if name not in self._new:
+            yield Change(name, "type removed", renames=True)
+        yield from self.gone(name)
+
+    def _enum(self, name: str, old: Node, new: Node) -> Iterator[Change]:
+        for value in set(old["enum"]) - set(new["enum"]):
+            is_gone = member_name(value) not in map(member_name, new["enum"])
+            yield Change(name, "value removed", value, None, True, is_gone, value)
+        for value in set(new["enum"]) - set(old["enum"]):
+            yield Change(name, "value added", None, value, detail=value)
+        if old.get("default") != new.get("default"):
+            yield Change(name, "default", old.get("default"), new.get("default"))
+
+    def _object(self, name: str, old: Node, new: Node) -> Iterator[Change]:
+        was_open, is_open = ("additionalProperties" not in node for node in (old, new))
+        if was_open != is_open:
+            yield Change(name, "additionalProperties", was_open, is_open, invalidates=was_open)
+        before, after = old["properties"], new["properties"]
+        for key in before.keys() | after.keys():
+            at, was_required, is_required = (
+                f"{name}.{key}",
+                key in old.get("required", ()),
+                key in new.get("required", ()),
+            )
+            if key not in after:
+                is_gone = field_name(key) not in map(field_name, after)
+                yield Change(at, "field removed", invalidates=not is_open, renames=is_gone)
+                yield from self._if_removed(inner) if (inner := target(before[key])) else ()
+            elif key not in before:
+                yield Change(at, f"{'required ' * is_required}field added", invalidates=is_required or was_open)
+            else:
+                if was_required != is_required:
+                    yield Change(at, "required", was_required, is_required, invalidates=is_required)
+                yield from self._member(at, before[key], after[key])
+
+    def _member(self, at: str, old: Node, new: Node) -> Iterator[Change]:
+        was, now = (target(node) if "$ref" in node else None for node in (old, new))
+        before, after = self._old[was] if was else old, self._new[now] if now else new
+        if was and now and ("enum" in before) == ("enum" in after):
+            if was != now:
+                is_renamed = was not in self._new
+                yield Change(
+                    *((was, "type renamed") if is_renamed else (at, "type")), was, now, renames=True, detail=now
+                )
+            yield from self.types(was, now)
+            return
+        kinds = (before.get("type", "any"), after.get("type", "any"))
+        values = before.get("enum") or ([before["const"]] if "const" in before else None)
+        fits = kinds[1] == "any" or (values is not None and all(admits(after, value) for value in values))
+        if was or now or kinds[0] != kinds[1]:
+            is_wider = fits or kinds == ("integer", "number")
+            yield Change(at, "type", was or kinds[0], now or kinds[1], invalidates=not is_wider)
+            yield from self._if_removed(inner) if (inner := target(old)) else ()
+            if not set(kinds) <= {"integer", "number"}:
+                return
+        yield from _limits(at, before, after, is_harmless=fits)
+        if "items" in before:
+            yield from self._member(f"{at}[]", before["items"], after["items"])
+
+
+def _limits(at: str, old: Node, new: Node, *, is_harmless: bool) -> Iterator[Change]:
+    for keyword, absent in (_FLOORS | _CEILINGS | dict.fromkeys(_OTHER_LIMITS)).items():
+        if old.get(keyword, absent) != new.get(keyword, absent):
+            is_tighter = keyword in new and not is_harmless and _is_tighter(keyword, old, new[keyword])
+            yield Change(at, keyword, old.get(keyword), new.get(keyword), invalidates=is_tighter)
+
+
+def _is_tighter(keyword: str, old: Node, limit: float) -> bool:
+    """Where that cannot be worked out, as for a pattern, it is taken to be."""
+    if keyword in ("minimum", "exclusiveMinimum"):  # as pairs: at one value, the exclusive bound is the tighter
+        floor = max((old.get("minimum", -math.inf), False), (old.get("exclusiveMinimum", -math.inf), True))
+        return bool((limit, keyword != "minimum") > floor)
+    if keyword in ("maximum", "exclusiveMaximum"):
+        ceiling = min((old.get("maximum", math.inf), True), (old.get("exclusiveMaximum", math.inf), False))
+        return bool((limit, keyword == "maximum") < ceiling)
+    if keyword in _FLOORS or keyword in _CEILINGS:
+        return bool(limit > old.get(keyword, 0) if keyword in _FLOORS else limit < old.get(keyword, math.inf))
+    if keyword == "multipleOf" and (step := old.get(keyword, 1 if old["type"] == "integer" else None)):
+        return bool(Fraction(repr(step)) % Fraction(repr(limit)))
+    return keyword != "default"

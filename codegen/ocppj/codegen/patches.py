@@ -1,0 +1,117 @@
+"""A user's changes to the types of a version. Each is put as the corrections that the errata are made of."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Self
+
+from pydantic import BaseModel, JsonValue, StrictBool, model_validator
+
+from ocppj.codegen.corrections import Correction, change
+from ocppj.codegen.documents import Node, Place, Several, VersionName, load
+from ocppj.codegen.importer import Definitions, Reader
+from ocppj.codegen.keywords import LIMITS, facts, target
+from ocppj.codegen.names import class_name
+from ocppj.model.errors import did_you_mean
+
+
+class Patch(BaseModel, frozen=True, extra="forbid"):
+    target: str
+    """`Type`, `Type.property`, or `Type.property[]` for the items of a list."""
+    reason: str = ""
+    version: Several[VersionName] = []
+    """By default, each version that has the target."""
+    set: dict[str, JsonValue] = {}
+    unset: Several[str] = []
+    add_values: Several[str] = []
+    add: dict[str, JsonValue] | None = None
+    required: StrictBool | None = None
+
+    @model_validator(mode="after")
+    def _changes_something(self) -> Self:
+        if not (self.set or self.unset or self.add_values or self.add is not None or self.required is not None):
+            raise ValueError("a patch needs one of set, unset, add_values, add and required")
+        return self
+
+    def __str__(self) -> str:
+        return f"the patch of {self.target!r}" + (f" ({self.reason!r})" if self.reason else "")
+
+
+class _File(BaseModel, extra="forbid"):
+    patch: Several[Patch] = []
+
+
+def apply(path: Path, versions: Mapping[str, Definitions]) -> set[str]:
+    """Gives the versions that were patched."""
+    patched = set()
+    for index, patch in enumerate(load(path, _File).patch):
+        place = Place(str(path)) / "patch" / index
+        meant = [version for version in versions if version in patch.version or not patch.version]
+        missing = {version: _missing(patch, versions[version]) for version in meant}
+        for version, cause in missing.items():
+            if cause and (patch.version or all(missing.values())):
+                causes = cause if patch.version else max(missing.values(), key=len)  # the one that can say most
+                place.fail(f"{patch} has no target{f' in OCPP {version}' if patch.version else ''}: {causes}")
+            if not cause:
+                _apply(patch, versions[version], place)
+                patched.add(version)
+    return patched
+
+
+def _split(patch: Patch, definitions: Definitions) -> tuple[str, str, bool]:
+    """The type, the property and whether its items are meant. The standard's own name for a type will do too."""
+    name, _, key = patch.target.removesuffix("[]").partition(".")
+    return name if name in definitions.nodes else name.removesuffix("Type"), key, patch.target.endswith("[]")
+
+
+def _missing(patch: Patch, definitions: Definitions) -> str:
+    name, key, _ = _split(patch, definitions)
+    if name not in definitions.nodes:
+        return f"there is no type {name!r}{did_you_mean(name, definitions.nodes)}"
+    properties = definitions.nodes[name].get("properties", {})
+    if key and key not in properties and patch.add is None:
+        return f"the type {name} is there, but has no property {key!r}{did_you_mean(key, properties)}"
+    return ""
+
+
+def _apply(patch: Patch, definitions: Definitions, place: Place) -> None:
+    name, key, _ = _split(patch, definitions)
+    if not key and (patch.set or patch.unset or patch.add is not None or patch.required is not None):
+        place.fail(f"{patch} must name a property, as in {name}.name")
+    for keyword in set(patch.unset) - LIMITS:
+        (place / "unset").fail(f"{keyword!r} is not a limit{did_you_mean(keyword, LIMITS)}")
+    for correction in _corrections(patch, definitions, place):
+        if not change(correction, definitions.nodes[correction.message]):
+            expected = "an enum" if patch.add_values else "a list or an object"
+            place.fail(f"{patch} does not fit its target, which is not {expected}")
+    if key:
+        properties = definitions.nodes[name]["properties"]
+        reader = Reader({}, place, definitions, {}, is_own=True)
+        definitions.describe(f"{name}.{key}", patch.set)
+        properties[key] = reader.member(properties[key], place / "set", name.removesuffix("Request") + class_name(key))
+    definitions.nodes[name] = facts(definitions.nodes[name], place)
+
+
+def _corrections(patch: Patch, definitions: Definitions, place: Place) -> Iterator[Correction]:
+    """Each is applied before the next is made."""
+    name, key, is_item = _split(patch, definitions)
+    pointer = (Place("") / "properties" / key).pointer + "/items" * is_item
+
+    def correction(kind: str, subject: str, at: str = "", new: object = None, message: str = name) -> Correction:
+        fields = {"message": message, "pointer": at, "change": kind, "name": subject, "new": new}
+        return Correction.model_validate(fields | {"reason": patch.reason})
+
+    properties: Node = definitions.nodes[name].get("properties", {})
+    if patch.add is not None:
+        reader = Reader({}, place, definitions, {}, is_own=True)
+        added = reader.member(patch.add, place / "add", name.removesuffix("Request") + class_name(key))
+        if properties.get(key, added) != added:
+            place.fail(f"{patch} adds a property that is there already, and is different")
+        definitions.describe(f"{name}.{key}", patch.add)
+        definitions.own.add(f"{name}.{key}")
+        yield correction("add_property", key, new=added)
+    for keyword, value in (dict.fromkeys(patch.unset) | patch.set).items():
+        yield correction("set", keyword, pointer, value)
+    if patch.required is not None:
+        yield correction("make_required" if patch.required else "make_optional", key)
+    for value in patch.add_values:
+        yield correction("add_value", value, message=(target(properties[key]) or name) if key else name)
