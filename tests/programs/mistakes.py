@@ -3,11 +3,14 @@
 # pyright: reportUnnecessaryTypeIgnoreComment=error
 
 from datetime import UTC, datetime
+from decimal import Decimal
 from typing import Annotated, Literal, assert_type
 
 from pydantic import Field
 
 from ocppj import Connection, Csms, LocalController, Station, allow_anyone, v16, v21, v201
+from ocppj.v16 import keys
+from ocppj.v201 import variables
 
 URL = "ws://127.0.0.1:9000/ocpp"
 RESET = v16.ResetRequest(type=v16.ResetType.SOFT)
@@ -95,3 +98,18 @@ def fields(request: v16.AuthorizeRequest, values: v16.MeterValuesRequest, data: 
     values.meter_value.clear()  # type: ignore[attr-defined]
     v201.HeartbeatRequest(custom_data=Meter(main_meter_value=1))
     assert_type(data.parse(Meter), Meter | None)
+
+
+def settings(reply: v16.GetConfigurationResponse, report: v201.NotifyReportRequest) -> None:
+    assert_type(keys.METER_VALUE_SAMPLE_INTERVAL.change(60), v16.ChangeConfigurationRequest)
+    assert_type(keys.NUMBER_OF_CONNECTORS.read(reply), int | None)
+    assert_type(keys.ReadWriteKey("Rate", keys.DECIMAL).read(reply), Decimal | None)
+    assert_type(variables.OCPPCommCtrlr.HEARTBEAT_INTERVAL.at(evse=1).read(report), int | None)
+    keys.METER_VALUES_SAMPLED_DATA.change([v16.Measurand.SOC, "Voltage.L1"])
+    variables.AuthCacheCtrlr.POLICY.set("LRU")
+    keys.METER_VALUE_SAMPLE_INTERVAL.change("sixty")  # type: ignore[arg-type]
+    keys.METER_VALUES_SAMPLED_DATA.change("SoC")  # type: ignore[arg-type]
+    keys.NUMBER_OF_CONNECTORS.change(3)  # type: ignore[attr-defined]
+    keys.AUTHORIZATION_KEY.read(reply)  # type: ignore[attr-defined]
+    variables.AuthCacheCtrlr.POLICY.set("Oldest")  # type: ignore[arg-type]
+    variables.OCPPCommCtrlr.HEARTBEAT_INTERVAL.read(reply)  # type: ignore[arg-type]

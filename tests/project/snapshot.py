@@ -13,9 +13,10 @@ from ocppj import Model
 from ocppj.cli.app import app
 from ocppj.model import Action, Context, CsmsPeer, Extension, StationPeer
 from ocppj.model.errors import Fault
+from ocppj.model.settings import BaseVariable
 
 FOLDER = Path(__file__).with_name("api")
-RUNTIME = ["ocppj", *(f"ocppj.{name}" for name in ("cluster", "outbox", "security", "signing", "testing"))]
+RUNTIME = ["ocppj", *(f"ocppj.{name}" for name in ("cluster", "outbox", "readings", "security", "signing", "testing"))]
 REACHABLE = [Action, Context, CsmsPeer, Extension, Fault, StationPeer]
 """Not exported, but a user's program is handed these."""
 
@@ -32,6 +33,8 @@ def members(cls):
         if inspect.isfunction(member) and member.__module__.startswith("ocppj"):
             if not name.startswith(("_", "model_")):
                 yield f".{name}{parameters(member)}{' async' * inspect.iscoroutinefunction(member)}"
+        elif isinstance(member, BaseVariable):
+            yield f".{name}"
         elif isinstance(member, property) and not name.startswith("_"):
             yield f".{name}{' settable' * bool(member.fset)}"
     if dataclasses.is_dataclass(cls):
@@ -71,6 +74,9 @@ def snapshots():
     runtime = [line for name in RUNTIME for line in exports(name)]
     runtime += [f"{cls.__name__}{line}" for cls in REACHABLE for line in describe(cls, is_exported=False)]
     bindings = {name: exports(f"ocppj.{name}") for name in ("v16", "v201", "v21")}
+    for name, lines in bindings.items():
+        for module in ("keys" if name == "v16" else "variables", "vocabulary"):
+            lines += exports(f"ocppj.{name}.{module}")
     return {"runtime": runtime, "commands": sorted(commands()), **bindings}
 
 

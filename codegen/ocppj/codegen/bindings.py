@@ -2,7 +2,9 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from pathlib import Path
 
+from ocppj.codegen import vocabulary
 from ocppj.codegen.catalog import COMMON, OPEN_TYPE, Catalog
 from ocppj.codegen.models import classes
 from ocppj.codegen.origin import HEADER
@@ -12,7 +14,7 @@ from ocppj.model.version import Role
 ROLES: tuple[Role, ...] = ("csms", "station")
 
 
-def package(catalog: Catalog, vendors: Sequence[Catalog], origin: str) -> dict[str, str]:
+def package(catalog: Catalog, vendors: Sequence[Catalog], origin: str, data: Path) -> dict[str, str]:
     """Source by path. Each module imports all that it could need, and the formatter removes the rest."""
     modules = _modules(catalog)
     source = classes(catalog)
@@ -40,6 +42,7 @@ def package(catalog: Catalog, vendors: Sequence[Catalog], origin: str) -> dict[s
     files["__init__.py"] = origin + render("package.py", catalog=catalog, exports=exports)
     files["datatypes/__init__.py"] = '"""The objects inside messages, by the group of actions that uses them."""\n'
     files["messages/__init__.py"] = '"""Requests and responses, by group of actions."""\n'
+    files |= vocabulary.modules(catalog, data, modules)
     for each in vendors:
         assert each.vendor is not None
         source, group = classes(each), catalog.groups.get(OPEN_TYPE, COMMON)

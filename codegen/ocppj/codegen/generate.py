@@ -47,7 +47,7 @@ def plan(settings: Settings, *, data: Path = SCHEMAS) -> Plan:
     code: dict[str, str] = {}
     for one in catalogs:
         names = [*found[one.version].origins, *(each.vendor.module for each in extensions[one.version] if each.vendor)]
-        code |= bindings.package(one, extensions[one.version], origin.line([] if checkout else names))
+        code |= bindings.package(one, extensions[one.version], origin.line([] if checkout else names), data)
         if checkout:
             files[checkout / "docs" / "actions" / f"{one.version}.md"] = render(
                 "actions.md", catalog=one, senders=SENDERS

@@ -9,8 +9,9 @@ T = TypeVar("T")
 HIDDEN = "***"
 
 _SECRET_PROPERTIES = frozenset({"apnpassword", "basicauthpassword", "password", "simpin"})
-_SECRET_SETTING = re.compile(r"authorizationkey|passw|secret", re.IGNORECASE)
+_SECRET_SETTING = re.compile(r"authorizationkey|passw|secret|simpin|vpnkey", re.IGNORECASE)
 _URL_PASSWORD = re.compile(r"(://[^/:@\s]*+:)[^/\s]*@")
+_write_only: set[str] = set()
 
 
 def is_secret(name: str, siblings: Mapping[str, object]) -> bool:
@@ -26,8 +27,14 @@ def is_secret(name: str, siblings: Mapping[str, object]) -> bool:
             return other in _SECRET_PROPERTIES
 
 
+def hide_setting(name: str) -> None:
+    """Treat the value of each configuration key or variable of this name as a secret."""
+    _write_only.add(name.strip().lower())
+
+
 def _names_secret(setting: object) -> bool:
-    return _SECRET_SETTING.search(str(setting)) is not None
+    name = setting.get("name") if isinstance(setting, dict) else getattr(setting, "name", setting)
+    return _SECRET_SETTING.search(str(setting)) is not None or str(name).strip().lower() in _write_only
 
 
 def redact(value: T) -> T:

@@ -26,7 +26,9 @@ class CustomData(Extension, frozen=True):
     """A vendor's own data. Subclass it to give that data types."""
 
     vendor_id: Annotated[str, Field(alias="vendorId", max_length=255)]
-    """`vendorId`: at most 255 characters."""
+    """Whose data this is, by convention as a reversed domain name such as com.example.
+    `vendorId`: at most 255 characters.
+    """
 
 
 class AdditionalInfo(Model, frozen=True):

@@ -101,7 +101,10 @@ class VariableAttribute(Model, frozen=True):
     type: Annotated[AttributeEnum | None, Field(alias="type")] = None
     """Which of the variable's values this is. `type`: absent means `"Actual"`."""
     value: Annotated[str | None, Field(alias="value", max_length=2500)] = None
-    """The value as text. It is left out only for a write-only attribute. `value`: at most 2500 characters."""
+    """The value as text. It is left out for a write-only attribute, and may also be missing for an EVSE's Power
+    variable, which need only report its upper limit.
+    `value`: at most 2500 characters.
+    """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
 

@@ -34,8 +34,9 @@ class SignedMeterValue(Model, frozen=True):
     `signedMeterData`: at most 32768 characters.
     """
     public_key: Annotated[str | None, Field(alias="publicKey", max_length=2500)] = None
-    """The key for checking the signature, in Base64. It is absent or empty if the PublicKeyWithSignedMeterValue
-    variable says not to send it.
+    """The key for checking the signature: the schema says Base64, but the recommended form is
+    `oca:<encoding>:asn1:<key>`, where the encoding is base16, base32 or base64. It is absent or empty if the
+    PublicKeyWithSignedMeterValue variable says not to send it.
     `publicKey`: at most 2500 characters.
     """
     signing_method: Annotated[str | None, Field(alias="signingMethod", max_length=50)] = None

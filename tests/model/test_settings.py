@@ -1,0 +1,183 @@
+"""Configuration keys, variables and the open lists."""
+
+import json
+from datetime import datetime
+from decimal import Decimal
+from enum import StrEnum
+
+import pytest
+
+from ocppj import InvalidPayload, Tolerance, v16, v21, v201
+from ocppj.model.secrets import redact
+from ocppj.model.settings import BaseVariable
+from ocppj.v16 import keys
+from ocppj.v21 import variables as variables21
+from ocppj.v21 import vocabulary
+from ocppj.v201 import variables as variables201
+from tests.project.test_api import loaded_by
+from tests.support.parties import NOW, TIME
+from tests.support.places import ROOT, SHARED, needs_shared
+
+both = pytest.mark.parametrize(("v", "variables"), [(v201, variables201), (v21, variables21)])
+AT, RATE = keys.ReadWriteKey("At", keys.DATE_TIME), keys.ReadWriteKey("Rate", keys.DECIMAL)
+MODE = keys.ReadWriteKey("Mode", keys.one_of("Eco", "Fast"))
+SAMPLED, INTERVAL, OFFLINE = keys.METER_VALUES_SAMPLED_DATA, keys.HEARTBEAT_INTERVAL, keys.LOCAL_AUTHORIZE_OFFLINE
+
+
+def reply(key, value):
+    return v16.GetConfigurationResponse(configuration_key=[{"key": key, "readonly": False, "value": value}])
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "text"),
+    [
+        (INTERVAL, 60, "60"),
+        (OFFLINE, False, "false"),
+        (SAMPLED, (v16.Measurand.SOC, "Voltage.L1"), "SoC,Voltage.L1"),
+        (SAMPLED, (), ""),
+        (keys.CPO_NAME, " a ", " a "),
+        (AT, NOW, TIME),
+        (RATE, Decimal("1E+3"), "1000"),
+        (MODE, "Eco", "Eco"),
+    ],
+)
+def test_a_value_is_written_in_the_standards_spelling_and_read_back(key, value, text):
+    assert key.change(value) == v16.ChangeConfigurationRequest(key=key.name, value=text)
+    assert key.read(reply(key.name.upper(), text)) == value
+
+
+@pytest.mark.parametrize(
+    ("key", "text", "value"),
+    [
+        (OFFLINE, "TRUE ", True),
+        (OFFLINE, "0", False),
+        (INTERVAL, " +60.0", 60),
+        (INTERVAL, "", None),
+        (INTERVAL, None, None),
+        (SAMPLED, "soc, Vendor.Thing ,", (v16.Measurand.SOC, "Vendor.Thing")),
+        (AT, "2025-03-04 07:06:07+02", NOW),
+        (RATE, "0.1", Decimal("0.1")),
+        (MODE, "FAST", "Fast"),
+        (MODE, "Turbo", "Turbo"),
+    ],
+)
+def test_values_as_chargers_write_them(key, text, value):
+    found = key.read(reply(key.name, text))
+    assert (found, type(found)) == (value, type(value))
+    assert key.read(reply("Other", "1")) is key.read(v16.GetConfigurationResponse(unknown_key=[key.name])) is None
+
+
+@pytest.mark.parametrize(
+    ("key", "text"),
+    [(INTERVAL, each) for each in ("sixty", "1.5", "1_0", "\u0661", "1e999999999")]
+    + [(OFFLINE, "maybe"), (RATE, "NaN"), (RATE, "1,5"), (AT, "2025-03-04T05:06:07"), (AT, "soon")],
+)
+def test_a_value_that_cannot_be_read_names_its_key(key, text):
+    with pytest.raises(InvalidPayload, match=f"^{key.name}: '.*' is not "):
+        key.read(reply(key.name, text))
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [
+        *((INTERVAL, "60"), (INTERVAL, True), (OFFLINE, 1), (SAMPLED, "SoC"), (SAMPLED, 1), (SAMPLED, ["a,b"])),
+        *((RATE, float("nan")), (RATE, Decimal("1E+999999")), (AT, datetime(2025, 1, 1)), (keys.CPO_NAME, b"a")),
+    ],
+)
+def test_an_untyped_program_gets_an_exception(key, value):
+    with pytest.raises((TypeError, ValueError), match=f"^{key.name}: "):
+        key.change(value)
+
+
+def test_access_and_secrets():
+    assert not hasattr(keys.NUMBER_OF_CONNECTORS, "change")
+    assert not hasattr(keys.AUTHORIZATION_KEY, "read")
+    assert not hasattr(variables21.SecurityCtrlr.BASIC_AUTH_PASSWORD, "get")
+    for secret in (
+        keys.AUTHORIZATION_KEY.change("s3cret"),
+        keys.WriteOnlyKey("VendorPin", keys.TEXT).change("s3cret"),
+        variables21.WebPaymentsCtrlr.SHARED_SECRET.set("s3cret"),
+        variables21.NetworkConfiguration.VPN_KEY.set("s3cret"),
+        variables201.WriteOnlyVariable("Acme", "Door", keys.TEXT).set("s3cret"),
+    ):
+        assert "s3cret" in secret.to_json()
+        assert "s3cret" not in f"{secret!r} {secret} {redact(json.loads(secret.to_json()))}"
+    with pytest.raises(TypeError, match="a kind"):
+        keys.ReadOnlyKey("Count", int)
+
+
+@both
+def test_a_variable_in_each_place(v, variables):
+    attempts = variables.OCPPCommCtrlr.MESSAGE_ATTEMPTS_TRANSACTION_EVENT
+    assert attempts.set(3).to_json() == (
+        '{"attributeValue":"3","component":{"name":"OCPPCommCtrlr"},'
+        '"variable":{"name":"MessageAttempts","instance":"TransactionEvent"}}'
+    )
+    heat = variables.AnyComponent.TEMPERATURE.at(component="Connector", evse=1, connector=2)
+    places = [heat, heat.at(connector=1), heat.at(evse=2), heat.at(instance="a"), heat.at(component_instance="a")]
+    places += [heat.at(attribute=v.AttributeEnum.MAX_SET), heat.at(component="EVSE")]
+    entries = [json.loads(each.get().to_json().replace("Connector", "CONNECTOR")) for each in places]
+    results = [each | {"attributeStatus": "Accepted", "attributeValue": str(n)} for n, each in enumerate(entries)]
+    refused = results[0] | {"attributeStatus": "Rejected", "attributeValue": "99"}
+    response = v.GetVariablesResponse.from_json(json.dumps({"getVariableResult": [refused, *results[::-1]]}))
+    data = [
+        {key: each[key] for key in ("component", "variable")}
+        | {
+            "variableAttribute": [
+                {"type": "Target", "value": "99"},
+                {"type": each.get("attributeType"), "value": str(n)},
+            ]
+        }
+        for n, each in enumerate(entries)
+    ]
+    text = json.dumps({"requestId": 1, "generatedAt": TIME, "seqNo": 0, "reportData": data})
+    for message in (response, v.NotifyReportRequest.from_json(text, tolerance=Tolerance.EMPTY_OPTIONALS)):
+        assert [each.read(message) for each in places] == list(range(len(places)))
+        assert attempts.read(message) is None
+    with pytest.raises(ValueError, match="say which"):
+        variables.AnyComponent.TEMPERATURE.get()
+    with pytest.raises(ValueError, match="give evse too"):
+        attempts.at(connector=1)
+
+
+def test_a_variable_with_two_spellings_is_read_under_either():
+    spellings = (
+        variables21.SmartChargingCtrlr.SUPPORTS_EVSE_SLEEP,
+        variables21.SmartChargingCtrlr.SUPPORTS_FEATURE_EVSE_SLEEP,
+    )
+    for reported in spellings:
+        result = reported.get().model_dump() | {"attribute_status": "Accepted", "attribute_value": "true"}
+        assert [each.read(v21.GetVariablesResponse(get_variable_result=[result])) for each in spellings] == [True] * 2
+
+
+@needs_shared
+@both
+def test_each_row_of_the_standards_table_has_its_type_and_access(v, variables):
+    kinds = {"boolean": "true", "integer": "an integer", "decimal": "a number", "dateTime": "a date", "string": "text"}
+    ours = {
+        (each.component or "*", each.name, each.instance): each
+        for component in vars(variables).values()
+        if isinstance(component, type)
+        for each in vars(component).values()
+        if isinstance(each, BaseVariable)
+    }
+    assert len(ours) == len(json.loads((ROOT / "schemas" / v.VERSION.name / "variables.json").read_text()))
+    for row in json.loads((SHARED / f"data/vocabulary/device-model-{v.VERSION.name}.json").read_text())["table"]:
+        instance = None if row.get("instance", "<").startswith("<") else row["instance"]
+        variable = ours[row["component"], row["variable"], instance]
+        assert variable.kind.name.startswith(kinds.get(row["dataType"], ("a list", "an option")))
+        assert hasattr(variable, "set") == (row.get("mutability") != ["ReadOnly"])
+        assert hasattr(variable, "read") == (row.get("mutability") != ["WriteOnly"])
+
+
+def test_a_member_of_an_open_list_is_a_plain_value_of_its_field():
+    token = v21.IdToken(id_token="A", type=vocabulary.IdTokenType.EMAID)
+    assert token == v21.IdToken.from_json(token.to_json()) == v21.IdToken(id_token="A", type="eMAID")
+    table = json.loads((ROOT / "schemas" / "2.1" / "vocabulary.json").read_text())
+    assert all(issubclass(getattr(vocabulary, name), StrEnum) for name in table)
+    assert {name: list(getattr(vocabulary, name)) for name in table} == {k: each["values"] for k, each in table.items()}
+
+
+def test_none_of_it_is_loaded_with_a_version():
+    loaded = loaded_by("from ocppj import v16, v201")
+    assert not [name for name in loaded if name.endswith((".keys", ".variables", ".vocabulary", ".kinds", ".settings"))]
