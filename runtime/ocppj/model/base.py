@@ -1,14 +1,16 @@
 """The base of every generated model."""
 
-from collections.abc import Iterator, Sequence
+import json
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import UTC, tzinfo
-from typing import ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 from pydantic_core import PydanticSerializationError
 
 from ocppj.model.errors import Fault, InvalidPayload, Rule
 from ocppj.model.reader.payloads import faults_of, parse, read
+from ocppj.model.reader.plain import json_of
 from ocppj.model.secrets import HIDDEN, is_secret, redact
 from ocppj.model.tolerance import Deviation, Tolerance
 from ocppj.model.validators import Nesting, WireField
@@ -65,6 +67,18 @@ class Model(BaseModel, frozen=True):
         except PydanticSerializationError:
             cause = f"this {type(self).__name__} holds a value that JSON cannot carry"
             raise InvalidPayload([Fault("", cause, Rule.VALUE)]) from None
+
+    @classmethod
+    def from_dict(
+        cls, data: Mapping[str, object], *, tolerance: Tolerance = Tolerance.NONE, time_zone: tzinfo = UTC
+    ) -> Self:
+        """`from_json`, for a payload that is already parsed. It may hold only what `json.loads` gives."""
+        return cls.from_json(json_of(data), tolerance=tolerance, time_zone=time_zone)
+
+    def to_dict(self) -> dict[str, Any]:  # Any: as from `json.loads`, so that callers need no casts
+        """The payload as it goes on the wire, in plain dicts, lists, strings and numbers."""
+        data: dict[str, Any] = json.loads(self.to_json())
+        return data
 
     @property
     def deviations(self) -> tuple[Deviation, ...]:

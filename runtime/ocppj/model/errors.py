@@ -53,6 +53,10 @@ class InvalidPayload(OcppError, ValueError):
         return f"{causes} (Tolerance.{self.tolerance.name} would accept this)" if self.tolerance else causes
 
 
+class InvalidCommand(OcppError, ValueError):
+    """A name is not that of an action which a CSMS may send in this version."""
+
+
 class CallError(OcppError):
     """A CALLERROR. `call` raises the one that the peer sent, and a handler raises one to answer with it."""
 

@@ -3,9 +3,10 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Generic, Literal, TypeAlias, TypeVar
+from typing import Any, Generic, Literal, TypeAlias, TypeVar, cast
 
 from ocppj.model.base import Model
+from ocppj.model.errors import InvalidCommand, did_you_mean, quote
 
 V = TypeVar("V")
 """A version's tag, such as `V16`."""
@@ -56,6 +57,20 @@ class Version:
         self.actions: Mapping[str, Action] = MappingProxyType({action.name: action for action in actions})
         for action in self.actions.values():
             _HOMES[action.request] = (self, action)
+
+    # Any: the version is known only at run time, and `call` checks it then.
+    def command(self, action: str, payload: Mapping[str, object]) -> FromCsms[Any, Model]:
+        """A request that a CSMS may send, from its action's name and its payload in wire form.
+
+        Raises `InvalidCommand` or `InvalidPayload`. Both are a `ValueError`, with a text that an operator can be shown.
+        """
+        found = self.actions.get(action)
+        if found is None:
+            hint = did_you_mean(action, (name for name, each in self.actions.items() if each.is_sent_by("csms")))
+            raise InvalidCommand(f"OCPP {self.name} has no action {quote(action)}{hint}")
+        if not found.is_sent_by("csms"):
+            raise InvalidCommand(f"{action} is sent by the station, not by the CSMS")
+        return cast("FromCsms[Any, Model]", found.request.from_dict(payload))
 
     def __repr__(self) -> str:
         return f"<Version {self.name}>"

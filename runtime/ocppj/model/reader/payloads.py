@@ -52,12 +52,12 @@ def faults_of(error: ValidationError) -> list[Fault]:
     for entry in error.errors(include_url=False, include_input=False)[:MAX_FAULTS]:
         path = ""
         for step in entry["loc"]:
-            path = f"{path}[{step}]" if isinstance(step, int) else _join(path, step)
+            path = f"{path}[{step}]" if isinstance(step, int) else join(path, step)
         faults.append(Fault(path, entry["msg"], Rule.MISSING_PROPERTY if entry["type"] == "missing" else Rule.VALUE))
     return faults
 
 
-def _join(path: str, key: str) -> str:
+def join(path: str, key: str) -> str:
     if not key.isidentifier() or len(key) > 60:
         return f"{path}[{quote(key)}]"
     return f"{path}.{key}" if path else key
@@ -79,14 +79,14 @@ class _Walk:
         extra: dict[str, JsonValue] | None = {} if shapes.Record(model).is_open else None
         seen = given.keys() & properties.keys()
         for key, value in given.items():
-            here = _join(path, key)
+            here = join(path, key)
             if key in properties:
                 self._property(properties[key], value, here, values)
             elif (spelling := only_match(key, properties)) and spelling not in seen:
                 seen.add(spelling)
                 flaw = Flaw(Rule.UNKNOWN_PROPERTY, f"unknown property; it is spelt '{spelling}'", Tolerance.LETTER_CASE)
                 with self._inside(flaw, here, value):
-                    self._property(properties[spelling], value, _join(path, spelling), values)
+                    self._property(properties[spelling], value, join(path, spelling), values)
             elif extra is None:
                 self._note(Flaw(Rule.UNKNOWN_PROPERTY, "unknown property", Tolerance.EXTRA_FIELDS), here, value)
             elif is_unicode(key):
@@ -96,7 +96,7 @@ class _Walk:
                 self._note(Flaw(Rule.VALUE, "holds half of a surrogate pair"), here, value)
         for key, field in properties.items():
             if field.required and key not in seen:
-                self._note(Flaw(Rule.MISSING_PROPERTY, "required property is missing"), _join(path, key), None)
+                self._note(Flaw(Rule.MISSING_PROPERTY, "required property is missing"), join(path, key), None)
         return _assemble(model, values, extra)
 
     def _property(self, field: shapes.Property, value: JsonValue, path: str, values: dict[str, object]) -> None:
