@@ -1,0 +1,52 @@
+"""The commands that stand in for a charger."""
+
+import logging
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from ocppj.cli import FAULTS_FOUND
+from ocppj.cli.options import Bindings, VersionName, pem, plain_errors, run_async
+
+
+def add_to(app: typer.Typer) -> None:
+    app.command()(simulate)
+
+
+def simulate(
+    url: Annotated[str, Argument(help="The CSMS's endpoint, without the identity.", metavar="URL")],
+    version: Annotated[VersionName | None, Option(help="By default all are offered, newest first.")] = None,
+    stations: Annotated[int, Option(help="How many, all at once.", min=1, max=10_000)] = 1,
+    identity: Annotated[str, Option(help="Several stations get -1, -2, ... appended.")] = "SIM",
+    id_tag: Annotated[str, Option(help="The driver's token.")] = "04A2B3C4",
+    meter_values: Annotated[int, Option(help="Readings in each transaction.", min=0, max=100_000)] = 3,
+    interval: Annotated[float, Option(help="Seconds between readings.", min=0, max=86_400)] = 0,
+    timeout: Annotated[float, Option(help="Seconds for each call.", min=0.001, max=3600)] = 30,
+    password: Annotated[str | None, Option(help="For Basic auth.", envvar="OCPPJ_PASSWORD")] = None,
+    hex_key: Annotated[bool, Option("--hex-key", help="The password is a 1.6 AuthorizationKey in hex.")] = False,
+    ca: Annotated[Path | None, pem("Trust this CA, and not the system's.")] = None,
+    certificate: Annotated[Path | None, pem("A client certificate.")] = None,
+    key: Annotated[Path | None, pem("Its private key, if that is a separate file.")] = None,
+    verbose: Annotated[bool, Option("--verbose", "-v", help="Show the traffic.")] = False,
+    bindings: Bindings = None,
+) -> None:
+    """Play stations through a transaction against a CSMS, and report errors and latency."""
+    from ocppj.cli import simulate
+    from ocppj.cli.transaction import Plan
+
+    logging.getLogger("ocppj").setLevel(logging.ERROR)  # the report has the failures
+    with plain_errors():
+        fleet = simulate.Fleet(
+            url,
+            [identity] if stations == 1 else [f"{identity}-{number}" for number in range(1, stations + 1)],
+            version,
+            bindings,
+            simulate.secret(password, hex_key),
+            simulate.tls_context(ca, certificate, key),
+            timeout,
+            verbose,
+        )
+        if not run_async(lambda: simulate.run(fleet, Plan(id_tag, meter_values, interval))):
+            raise typer.Exit(FAULTS_FOUND)
