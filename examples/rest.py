@@ -20,7 +20,7 @@ app = FastAPI()
 app.mount("/ocpp", csms.asgi)
 
 
-@app.post("/stations/{identity}/reset", response_model_exclude_none=True)
+@app.post("/stations/{identity}/reset")
 async def reset(identity: str, request: v16.ResetRequest) -> v16.ResetResponse:
     try:
         return await csms.call(identity, request)

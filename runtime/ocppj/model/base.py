@@ -2,13 +2,25 @@
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
+from copy import deepcopy
 from datetime import UTC, tzinfo
 from typing import Any, ClassVar, Self, TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError
-from pydantic_core import PydanticSerializationError
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    GetJsonSchemaHandler,
+    SerializationInfo,
+    SerializerFunctionWrapHandler,
+    ValidationError,
+    model_serializer,
+)
+from pydantic.json_schema import JsonSchemaValue
+from pydantic_core import CoreSchema, PydanticSerializationError
 
+from ocppj.model.compiled import SERIALIZERS, VALIDATORS
 from ocppj.model.errors import Fault, InvalidPayload, Rule
+from ocppj.model.json_schemas import settle_nulls
 from ocppj.model.reader.payloads import faults_of, parse, read
 from ocppj.model.reader.plain import json_of
 from ocppj.model.secrets import HIDDEN, is_secret, redact
@@ -48,6 +60,13 @@ class Model(BaseModel, frozen=True):
             cls.model_config["defer_build"] = False
 
     @classmethod
+    def __get_pydantic_json_schema__(cls, schema: CoreSchema, handler: GetJsonSchemaHandler, /) -> JsonSchemaValue:
+        described = handler(schema)
+        if cls._follows_schema():
+            settle_nulls(cls, described, handler)
+        return described
+
+    @classmethod
     def _follows_schema(cls) -> bool:
         """Whether the fields come from an OCPP schema, and not from a vendor."""
         return True
@@ -63,7 +82,7 @@ class Model(BaseModel, frozen=True):
     def to_json(self) -> str:
         """The payload as it goes on the wire."""
         try:
-            return self.__pydantic_serializer__.to_json(self, by_alias=True, exclude_none=True).decode()
+            return SERIALIZERS[type(self)].to_json(self, by_alias=True, exclude_none=True).decode()
         except PydanticSerializationError:
             cause = f"this {type(self).__name__} holds a value that JSON cannot carry"
             raise InvalidPayload([Fault("", cause, Rule.VALUE)]) from None
@@ -89,6 +108,33 @@ class Model(BaseModel, frozen=True):
             return ()
         return found
 
+    @model_serializer(mode="wrap", when_used="json")
+    def _write_json(self, handler: SerializerFunctionWrapHandler, info: SerializationInfo):  # type: ignore[no-untyped-def]
+        """By alias, Pydantic's JSON is the wire form. A return type here would become the model's JSON schema."""
+        written = handler(self)
+        if info.by_alias or (info.by_alias is None and self.model_config.get("serialize_by_alias")):
+            for name, field in type(self).model_fields.items():
+                if field.default is None and vars(self).get(name) is None and not self._is_null(name):
+                    written.pop(field.serialization_alias or name, None)
+        return written
+
+    def _is_null(self, name: str) -> bool:
+        """Whether a field that is None is there as `null`, and not absent."""
+        return False
+
+    def __copy__(self) -> Self:
+        return with_deviations(super().__copy__(), self.deviations)
+
+    def __deepcopy__(self, memo: dict[int, Any] | None = None) -> Self:  # Any: as in Pydantic
+        return with_deviations(super().__deepcopy__(memo), deepcopy(self.deviations, memo))
+
+    def __getstate__(self) -> dict[str, object]:
+        return super().__getstate__() | ({"deviations": self.deviations} if self.deviations else {})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:  # Any: as in Pydantic
+        super().__setstate__(state)
+        with_deviations(self, state.get("deviations", ()))
+
     def __repr_args__(self) -> Iterator[tuple[str | None, object]]:
         """The fields that are present, with passwords and keys hidden."""
         present = [(name, field.alias or name, getattr(self, name)) for name, field in type(self).model_fields.items()]
@@ -105,6 +151,9 @@ class Model(BaseModel, frozen=True):
 class DataCarrier(Model, frozen=True):
     """A message whose `data` is any JSON value. A `null` that was read there is written back."""
 
+    def _is_null(self, name: str) -> bool:
+        return name == "data" and name in self.model_fields_set
+
     def model_post_init(self, context: object, /) -> None:
         if not isinstance(context, Nesting) and self.__dict__["data"] is None:
             self.model_fields_set.discard("data")  # in Python, None means absent
@@ -119,7 +168,7 @@ class DataCarrier(Model, frozen=True):
 def read_message(model: type[M], text: str | bytes, tolerance: Tolerance, zone: tzinfo, nesting: Nesting) -> M:
     """A valid payload is read in one pass, whatever the tolerance. Only a refused one is walked."""
     try:
-        message: M = model.__pydantic_validator__.validate_json(text, by_name=False, context=nesting)
+        message: M = VALIDATORS[model].validate_json(text, by_name=False, context=nesting)
     except ValidationError as refusal:
         if model._follows_schema():
             try:

@@ -38,6 +38,6 @@ class Deviation:
     path: str
     """Where in the payload, in wire names: `meterValue[0].timestamp`. Empty for the frame around it."""
     kind: Tolerance
-    """The tolerance that accepted it, or `NONE` if a `repair` hook rewrote the frame."""
+    """The tolerance that accepted it, or `NONE` if a `repair` hook or the bridge let it through."""
     original: object = field(repr=False)
     """The JSON value as it came. It may be a password, so the repr leaves it out."""

@@ -10,12 +10,24 @@ from enum import StrEnum
 from functools import partial
 from typing import assert_never, cast
 
-from pydantic import BaseModel, GetCoreSchemaHandler, JsonValue, ValidationInfo
+from pydantic import (
+    BaseModel,
+    GetCoreSchemaHandler,
+    GetJsonSchemaHandler,
+    JsonValue,
+    SerializationInfo,
+    SerializerFunctionWrapHandler,
+    ValidationInfo,
+)
+from pydantic.json_schema import JsonSchemaValue
 from pydantic_core import CoreSchema
 from pydantic_core import core_schema as core
 
-from ocppj.model import patterns, shapes, timestamps
+from ocppj.model import json_schemas, patterns, shapes, timestamps
 from ocppj.model.values import MAX_NESTING, first_repeat, to_plain
+
+OPTIONAL = "ocppj_optional"
+"""Marks the schema of a field that takes `null` from Pydantic's own methods, and not from the wire."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,10 +45,13 @@ class WireField:
         in_python: CoreSchema = core.nullable_schema(schema)
         if isinstance(field.shape, shapes.Array) and field.shape.min_items:
             in_python = core.no_info_before_validator_function(_absent_if_empty, in_python)
-        # None means absent in Python, but null is refused on the wire. Any core schema may serve as a serializer.
-        return core.json_or_python_schema(
-            schema, in_python, serialization=cast(core.SerSchema, core.nullable_schema(schema))
-        )
+        # Any core schema may serve as a serializer.
+        in_json = core.nullable_schema(schema)
+        written = cast(core.SerSchema, core.nullable_schema(schema))
+        return core.json_or_python_schema(in_json, in_python, serialization=written, metadata={OPTIONAL: True})
+
+    def __get_pydantic_json_schema__(self, schema: CoreSchema, handler: GetJsonSchemaHandler) -> JsonSchemaValue:
+        return json_schemas.describe(shapes.property_of(self.model, self.name).shape, schema, handler)
 
 
 def _schema(shape: shapes.Shape, handler: GetCoreSchemaHandler) -> CoreSchema:
@@ -70,8 +85,8 @@ def _schema(shape: shapes.Shape, handler: GetCoreSchemaHandler) -> CoreSchema:
             )
             return core.no_info_after_validator_function(_unique, items) if shape.is_unique else items
         case shapes.Record() if shape.is_open:
-            # A subclass has fields that the declared class would not write.
-            return core.chain_schema([handler.generate_schema(shape.model)], serialization=_written_by(open_properties))
+            written = core.wrap_serializer_function_ser_schema(partial(_write_open, shape.model), info_arg=True)
+            return core.chain_schema([handler.generate_schema(shape.model)], serialization=written)
         case shapes.Record():
             return handler.generate_schema(shape.model)
         case shapes.Anything():
@@ -120,6 +135,19 @@ def _written_by(write: Callable[..., JsonValue]) -> core.SerSchema:
     return core.plain_serializer_function_ser_schema(write, when_used="json-unless-none")
 
 
+def _write_open(
+    declared: type[BaseModel], value: BaseModel, handler: SerializerFunctionWrapHandler, info: SerializationInfo
+) -> object:
+    """A subclass has fields that the declared class would not write. They get their wire names, to be read back."""
+    if info.mode_is_json():
+        return open_properties(value)
+    written = handler(value)
+    if type(value) is not declared and isinstance(value, declared):
+        known = shapes.properties_of(declared)
+        written |= {key: inner for key, inner in open_properties(value).items() if key not in known}
+    return written
+
+
 def _absent_if_empty(value: object) -> object:
     return None if isinstance(value, list | tuple) and not value else value
 
@@ -165,10 +193,10 @@ def nesting_of(context: object) -> int:
     return context if isinstance(context, Nesting) else MAX_NESTING
 
 
-def open_properties(model: BaseModel) -> JsonValue:
+def open_properties(model: BaseModel) -> dict[str, JsonValue]:
     """An open object as JSON: its own fields without the absent ones, and all else value for value."""
     written = model.model_dump(by_alias=True, exclude_none=True)
     for name, field in type(model).model_fields.items():
         if getattr(model, name) is None and field.default is not None:  # here, None does not mean absent
             written[field.alias or name] = None
-    return to_plain(written | (model.model_extra or {}))
+    return cast("dict[str, JsonValue]", to_plain(written | (model.model_extra or {})))

@@ -7,6 +7,7 @@ from datetime import UTC, tzinfo
 from pydantic import ValidationError
 
 from ocppj.model.base import ANY_DEPTH, M, read_message, with_deviations
+from ocppj.model.compiled import VALIDATORS
 from ocppj.model.errors import Fault, InvalidPayload, Rule
 from ocppj.model.tolerance import Deviation, Tolerance
 from ocppj.model.validators import Nesting
@@ -66,7 +67,7 @@ class Codec:
         if frame.flaws is not None:
             return None
         try:
-            message: M = model.__pydantic_validator__.validate_json(frame.payload, by_name=False, context=self._nesting)
+            message: M = VALIDATORS[model].validate_json(frame.payload, by_name=False, context=self._nesting)
         except ValidationError:
             return None
         return message

@@ -7,7 +7,7 @@ fault. That is how a refusal knows which tolerance would have accepted the messa
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import tzinfo
-from typing import TypeVar, assert_never
+from typing import TypeVar
 
 from pydantic import BaseModel, JsonValue, ValidationError
 
@@ -97,7 +97,7 @@ class _Walk:
         for key, field in properties.items():
             if field.required and key not in seen:
                 self._note(Flaw(Rule.MISSING_PROPERTY, "required property is missing"), join(path, key), None)
-        return _assemble(model, values, extra)
+        return assemble(model, values, extra)
 
     def _property(self, field: shapes.Property, value: JsonValue, path: str, values: dict[str, object]) -> None:
         if not field.required and (rule := _refuses_empty(field.shape, value)):
@@ -107,30 +107,11 @@ class _Walk:
             values[field.name] = self._value(field.shape, value, path)
 
     def _value(self, shape: shapes.Shape, value: JsonValue, path: str) -> object:
-        result: object = None
-        match shape:
-            case shapes.Record() if isinstance(value, dict):
-                return self.record(shape.model, value, path)
-            case shapes.Record():
-                self._note(Flaw(Rule.TYPE, f"expected an object, got {type_name(value)}"), path, value)
-            case shapes.Array():
-                return self._array(shape, value, path)
-            case shapes.Text():
-                result = self._scalars.text(value, shape)
-            case shapes.Choice():
-                result = self._scalars.choice(value, shape.enum)
-            case shapes.Timestamp():
-                result = self._scalars.timestamp(value)
-            case shapes.Boolean():
-                result = self._scalars.boolean(value, shape)
-            case shapes.Integer():
-                result = self._scalars.integer(value, shape)
-            case shapes.Number():
-                result = self._scalars.number(value, shape)
-            case shapes.Anything():
-                result = self._scalars.free_form(value)
-            case _:
-                assert_never(shape)
+        if isinstance(shape, shapes.Record) and isinstance(value, dict):
+            return self.record(shape.model, value, path)
+        if isinstance(shape, shapes.Array):
+            return self._array(shape, value, path)
+        result = self._scalars.read(value, shape)
         self._note_scalar_flaws(path, value)
         return result
 
@@ -200,7 +181,7 @@ def _refuses_empty(shape: shapes.Shape, value: JsonValue) -> Rule | None:
     return Rule.TYPE
 
 
-def _assemble(model: type[B], values: dict[str, object], extra: dict[str, JsonValue] | None) -> B:
+def assemble(model: type[B], values: dict[str, object], extra: dict[str, JsonValue] | None) -> B:
     """Build a model without validation. `model_construct` would take an extra `vendor_id` for the field."""
     message = model.__new__(model)
     state = {

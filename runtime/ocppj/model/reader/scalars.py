@@ -36,6 +36,25 @@ class Scalars:
         self._zone = zone
         self._nesting = nesting
 
+    def read(self, value: JsonValue, shape: shapes.Shape) -> object:
+        match shape:
+            case shapes.Text():
+                return self.text(value, shape)
+            case shapes.Choice():
+                return self.choice(value, shape.enum)
+            case shapes.Timestamp():
+                return self.timestamp(value)
+            case shapes.Boolean():
+                return self.boolean(value, shape)
+            case shapes.Integer():
+                return self.integer(value, shape)
+            case shapes.Number():
+                return self.number(value, shape)
+            case shapes.Anything():
+                return self.free_form(value)
+        self._wrong_type("an object" if isinstance(shape, shapes.Record) else "a list", value, mendable=False)
+        return None
+
     def text(self, value: JsonValue, shape: shapes.Text) -> str | None:
         text = self._string(value)
         if text is None:
