@@ -1,7 +1,7 @@
 """Typed OCPP-J for Python.
 
 The public API is what this module exports, with `ocppj.v16`, `v201`, `v21`, `security`, `testing`, `signing`,
-`outbox` and `cluster`. Every other module may change.
+`outbox`, `cluster`, `bridge` and `readings`. Every other module may change.
 """
 
 from importlib import import_module
@@ -9,6 +9,8 @@ from pkgutil import extend_path
 from typing import TYPE_CHECKING
 
 __path__ = extend_path(__path__, __name__)  # in a checkout, the package is spread over three source roots
+
+__version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from ocppj.model.base import Model

@@ -4,11 +4,11 @@
 
 from datetime import UTC, datetime
 from decimal import Decimal
-from typing import Annotated, Literal, assert_type
+from typing import Annotated, Any, Literal, assert_type
 
 from pydantic import Field
 
-from ocppj import Connection, Csms, LocalController, Station, allow_anyone, v16, v21, v201
+from ocppj import Connection, Csms, LocalController, Station, allow_anyone, bridge, v16, v21, v201
 from ocppj.v16 import keys
 from ocppj.v201 import variables
 
@@ -112,4 +112,12 @@ def settings(reply: v16.GetConfigurationResponse, report: v201.NotifyReportReque
     keys.NUMBER_OF_CONNECTORS.change(3)  # type: ignore[attr-defined]
     keys.AUTHORIZATION_KEY.read(reply)  # type: ignore[attr-defined]
     variables.AuthCacheCtrlr.POLICY.set("Oldest")  # type: ignore[arg-type]
-    variables.OCPPCommCtrlr.HEARTBEAT_INTERVAL.read(reply)  # type: ignore[arg-type]
+    variables.OCPPCommCtrlr.HEARTBEAT_INTERVAL.read(reply)  # type: ignore[call-overload]
+
+
+async def by_name_and_bridged(csms: Csms, action: str, payload: dict[str, object]) -> None:
+    connection = csms.connections["CP1"]
+    assert_type((await connection.call(connection.version.command(action, payload))).to_dict(), dict[str, Any])
+    assert_type(await bridge.call(csms, "CP1", v21.ClearCacheRequest()), v21.ClearCacheResponse)
+    assert_type(bridge.convert(v201.HeartbeatRequest(), v21.HeartbeatRequest), v21.HeartbeatRequest)
+    await bridge.call(csms, "CP1", v21.HeartbeatRequest())  # type: ignore[arg-type]

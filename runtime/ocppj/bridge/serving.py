@@ -1,0 +1,98 @@
+"""Handlers and calls that convert on the way."""
+
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any, cast, overload
+
+from ocppj.bridge.conversion import convert
+from ocppj.model.base import Model
+from ocppj.model.context import Context, CsmsPeer, Handler, Link, StationPeer, call_through
+from ocppj.model.errors import WrongVersion
+from ocppj.model.handlers import BINDINGS, CsmsHandler, StationHandler
+from ocppj.model.version import Action, FromCsms, R, Request, Role, Version
+from ocppj.roles.csms import Csms
+from ocppj.session.routes import routes_of
+
+_OLD, _NEW = "2.0.1", "2.1"
+
+
+@overload
+def serve_as(version: Version, /, *handlers: CsmsHandler) -> CsmsHandler: ...
+
+
+@overload
+def serve_as(version: Version, /, *handlers: StationHandler) -> StationHandler: ...
+
+
+def serve_as(version: Version, /, *handlers: object) -> object:
+    """A handler for `version`, which is 2.0.1, that passes each request on to these handlers of 2.1."""
+    if not isinstance(version, Version) or version.name != _OLD:
+        raise ValueError("the first argument is v201.VERSION: OCPP 1.6 is a different protocol, and is not bridged")
+    side = StationHandler if handlers and StationHandler in type(handlers[0]).__mro__ else CsmsHandler
+    role: Role = "station" if side is StationHandler else "csms"
+    routes, *others = routes_of(role, handlers, None).values()
+    if others or routes.version.name != _NEW:
+        raise ValueError("only handlers of OCPP 2.1 can be served as 2.0.1")
+    methods, protocols = {}, []
+    for protocol, binding in BINDINGS.items():
+        is_ours = binding.version is version and binding.part is None and side in protocol.__mro__
+        if is_ours and binding.action.name in routes.handlers:
+            protocols.append(protocol)
+            methods[binding.method] = staticmethod(_bridged(version, *routes.handlers[binding.action.name]))
+    if not protocols:
+        raise ValueError("OCPP 2.0.1 has none of these handlers' actions")
+    return type("Bridge", tuple(protocols), methods)()
+
+
+def _bridged(version: Version, action: Action, handler: Handler) -> Callable[..., Awaitable[Model]]:
+    old_response = cast(type[Model], version.actions[action.name].response)
+
+    async def handle(request: Model, context: Context[StationPeer[object] | CsmsPeer[object]]) -> Model:
+        converted = convert(request, action.request)
+        context.deviations = converted.deviations
+        context.peer = type(context.peer)(partial(_carry_as, version, context.peer._link))
+        response = await handler(converted, context)
+        if action.response is None or not isinstance(response, action.response):
+            raise TypeError(f"expected a 2.1 {old_response.__name__}, got a {type(response).__name__}")
+        return convert(response, old_response)
+
+    return handle
+
+
+async def _carry_as(
+    version: Version, link: Link, request: Request, timeout: float | None, message_id: str | None
+) -> Model | None:
+    if request.version.name != _NEW:
+        return await link(request, timeout, message_id)
+    action = version.actions.get(request.action.name)
+    if action is None or request.action.response is None:
+        raise WrongVersion(f"the peer speaks OCPP {_OLD}, which has no {request.action.name}")
+    reply = await link(Request(convert(request.message, action.request), version, action), timeout, message_id)
+    return None if reply is None else convert(reply, request.action.response)
+
+
+# Any: a user's own bindings have a tag of their own for 2.1.
+async def call(
+    csms: Csms, identity: str, request: FromCsms[Any, R], *, timeout: float | None = None, message_id: str | None = None
+) -> R:
+    """Like `csms.call` with a request of 2.1, for a station of either version.
+
+    If 2.0.1 cannot carry the request, it raises `InvalidPayload` or `WrongVersion`, and nothing is sent.
+    """
+    return await call_through(partial(_carry, csms, identity), "csms", request, timeout, message_id)
+
+
+async def _carry(
+    csms: Csms, identity: str, request: Request, timeout: float | None, message_id: str | None
+) -> Model | None:
+    if request.version.name != _NEW:
+        raise TypeError(f"bridge.call takes a request of OCPP {_NEW}, not of {request.version.name}")
+    link, old = partial(csms._carry, identity), csms._routes.get(f"ocpp{_OLD}")
+    connection = csms.connections.get(identity)
+    if old is None or (connection is not None and connection.version.name != _OLD):
+        return await link(request, timeout, message_id)
+    if connection is None:  # only the node that holds the station knows its version
+        with suppress(WrongVersion):
+            return await link(request, timeout, message_id)
+    return await _carry_as(old.version, link, request, timeout, message_id)

@@ -1,0 +1,97 @@
+"""Handlers of 2.1 that serve stations of 2.0.1."""
+
+import pytest
+
+from ocppj import CallError, InvalidPayload, Station, WrongVersion, bridge, v16, v21, v201
+from ocppj.testing import connect
+from tests.support.parties import echo, handler, heartbeat, open_csms, transfer
+
+TOKEN = {"idToken": {"idToken": "A", "type": "ISO14443"}}
+
+
+def bridged(*handlers):
+    return open_csms(*handlers, bridge.serve_as(v201.VERSION, *handlers))
+
+
+def station(v, *handlers):
+    return Station("ws://test/ocpp", "CP1", *handlers or [echo(v, "Station")])
+
+
+@pytest.mark.parametrize("v", [v201, v21])
+async def test_the_handler_sees_21_and_its_peer_takes_21(v):
+    seen = []
+
+    async def before(request, context):
+        seen.extend([type(request), context.version, await context.peer.call(transfer("down", v21))])
+
+    async with connect(bridged(echo(v21, before=before)), station(v)) as link:
+        assert await link.call(transfer("up", v)) == v.DataTransferResponse(status="Accepted", data="up")
+    assert seen == [v21.DataTransferRequest, v.VERSION, v21.DataTransferResponse(status="Accepted", data="down")]
+
+
+async def test_what_21_would_refuse_is_on_the_context():
+    seen = []
+
+    def note(request, context):
+        seen.extend([request.reservation_id, *(each.path for each in context.deviations)])
+        return v21.ReservationStatusUpdateResponse()
+
+    async with connect(bridged(handler(v21.ReservationStatusUpdateHandler, note)), station(v201)) as link:
+        await link.call(v201.ReservationStatusUpdateRequest(reservation_id=-1, reservation_update_status="Expired"))
+    assert seen == [-1, "reservationId"]
+
+
+@pytest.mark.parametrize(
+    ("response", "logged"),
+    [
+        (
+            v21.AuthorizeResponse(id_token_info={"status": "Accepted"}, allowed_energy_transfer=["DC"]),
+            "allowedEnergyTransfer: no such property in OCPP 2.0.1",
+        ),
+        (None, "expected a 2.1 AuthorizeResponse, got a NoneType"),
+    ],
+)
+async def test_a_response_that_201_cannot_carry_is_the_handlers_failure(response, logged, caplog):
+    async with connect(bridged(handler(v21.AuthorizeHandler, lambda *_: response)), station(v201)) as link:
+        with pytest.raises(CallError, match="InternalError"):
+            await link.call(v201.AuthorizeRequest.from_dict(TOKEN))
+    assert logged in caplog.text
+
+
+@pytest.mark.parametrize("v", [v201, v21])
+async def test_call_reaches_either_version(v):
+    csms = bridged(heartbeat(v21))
+    async with connect(csms, station(v)):
+        assert await bridge.call(csms, "CP1", transfer(1, v21)) == v21.DataTransferResponse(status="Accepted", data=1)
+
+
+async def test_a_call_that_201_cannot_carry_raises_before_it_is_sent():
+    frames = []
+    csms = open_csms(bridge.serve_as(v201.VERSION, heartbeat(v21)), observer=frames.append)
+    async with connect(csms, station(v201)):
+        with pytest.raises(InvalidPayload, match="type: 'ImmediateAndResume' is not a ResetEnum in OCPP 2.0.1"):
+            await bridge.call(csms, "CP1", v21.ResetRequest(type="ImmediateAndResume"))
+        with pytest.raises(WrongVersion, match="has no GetTariffs"):
+            await bridge.call(csms, "CP1", v21.GetTariffsRequest(evse_id=1))
+        with pytest.raises(TypeError, match="takes a request of OCPP 2.1"):
+            await bridge.call(csms, "CP1", v201.ClearCacheRequest())
+    assert frames == []
+
+
+async def test_a_stations_handlers_are_bridged_too():
+    csms = open_csms(heartbeat(v201))
+    async with connect(csms, station(v201, bridge.serve_as(v201.VERSION, echo(v21, "Station")))):
+        assert (await csms.call("CP1", transfer(1, v201))).data == 1
+
+
+@pytest.mark.parametrize(
+    ("version", "handlers", "text"),
+    [
+        (v16.VERSION, heartbeat(v21), "1.6 is a different protocol"),
+        (v201.VERSION, heartbeat(v16), "only handlers of OCPP 2.1"),
+        (v201.VERSION, handler(v21.BatterySwapHandler, print), "none of these handlers' actions"),
+    ],
+)
+def test_what_cannot_be_bridged_is_refused_at_once(version, handlers, text):
+    with pytest.raises(ValueError, match=text):
+        bridge.serve_as(version, handlers)
