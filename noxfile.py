@@ -2,6 +2,7 @@
 
 import filecmp
 import os
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -53,19 +54,15 @@ def tests(session: nox.Session) -> None:
 
 @nox.session
 def package(session: nox.Session) -> None:
-    """Build the sdist and the wheel, and use ocppj from the wheel and from a git URL, outside the checkout."""
+    """Build the sdist and the wheel, use the wheel outside the checkout, and run the README's install lines."""
     with TemporaryDirectory() as name:
         folder = Path(name)
         # uv builds the wheel from the sdist, which proves both.
         session.run("uv", "build", "--quiet", "--out-dir", folder / "dist", external=True)
         (wheel,) = (folder / "dist").glob("*.whl")
-        sources = {"wheel": wheel.as_uri()}
-        if (ROOT / ".git").exists():
-            sources["git"] = f"git+{ROOT.as_uri()}"
-        for kind, source in sources.items():
-            (folder / kind).mkdir()
-            with session.chdir(folder / kind):
-                _use_as_installed(session, source)
+        with session.chdir(folder):
+            _use_as_installed(session, wheel.as_uri())
+        _install_as_the_readme_says(session, folder / "readme")
 
 
 @nox.session(default=False)
@@ -143,6 +140,21 @@ def _generate(session: nox.Session, *options: str) -> None:
     _install_checkout(session)
     found = session.run("python", "-c", "import ocpp; print(ocpp.__path__[0])", silent=True, log=False)
     session.run("ocppj", "generate", "--schemas", str(found).strip(), *options)
+
+
+def _install_as_the_readme_says(session: nox.Session, environment: Path) -> None:
+    """With plain pip, which is stricter about URLs than uv."""
+    session.run("uv", "venv", "--quiet", "--seed", "--python", sys.executable, environment, external=True)
+    scripts = environment / ("Scripts" if os.name == "nt" else "bin")
+    requirements = re.findall(r'pip install "([^"]+)"', (ROOT / "README.md").read_text("utf-8"))
+    if not any("git+" in each for each in requirements):
+        session.error("the README has no line that installs from git")
+    for requirement in requirements:
+        if "git+" not in requirement or (ROOT / ".git").exists():
+            requirement = requirement.replace("/path/to/ocppj", ROOT.as_uri().removeprefix("file://"))
+            session.run(scripts / "pip", "install", *PINNED, requirement, external=True)
+            session.run(scripts / "ocppj", "demo", external=True, silent=True)
+            session.run(scripts / "pip", "uninstall", "--quiet", "--yes", "ocppj", external=True)
 
 
 def _use_as_installed(session: nox.Session, source: str) -> None:

@@ -1,3 +1,5 @@
+from importlib import metadata
+
 import pytest
 
 import ocppj
@@ -38,3 +40,7 @@ def test_the_core_loads_nothing_optional_and_no_bindings():
 def test_a_module_without_its_extra_names_it(module, needs, extra):
     result = run_python("-c", f"import sys; sys.modules['{needs}'] = None; import ocppj.{module}")
     assert result.stderr.endswith(f"ImportError: ocppj.{module} needs ocppj's extra '{extra}'\n")
+
+
+def test_the_version_is_the_installed_one():
+    assert ocppj.__version__ == metadata.version("ocppj")
