@@ -1,15 +1,28 @@
 """Tolerances and repair on a connection."""
 
 import json
+import threading
 from zoneinfo import ZoneInfo
 
 import pytest
 
 from ocppj import Admission, CallError, Deviation, InvalidPayload, Station, Tolerance, v16, v201
+from ocppj.model.reader.payloads import read
 from ocppj.testing import connect, connect_raw
 from ocppj.wire.dialects import DIALECTS
 from tests.session.test_frames import answered_with, every_version
-from tests.support.parties import admitting, ask, assert_unanswered, call, echo, handler, heartbeat, open_csms
+from tests.support.parties import (
+    admitting,
+    ask,
+    assert_unanswered,
+    call,
+    echo,
+    handler,
+    hear,
+    heartbeat,
+    open_csms,
+    until,
+)
 from tests.support.places import SHARED, needs_shared
 from tests.support.samples import model_of
 
@@ -162,3 +175,43 @@ async def test_a_reply_can_be_repaired():
     terms = admitting(repair=lambda text: text.replace(",}", "}"))
     response, _ = await answered_with(v16, '[3,"7",{"status":"Accepted",}]', authenticate=terms)
     assert response.status == "Accepted"
+
+
+async def test_a_station_that_deviates_and_then_does_not_is_judged_message_by_message():
+    seen = []
+    async with connect_raw(recording(v16, seen, tolerance=Tolerance.EXTRA_FIELDS), "CP1", v16.VERSION) as socket:
+        changes = [{"x": 1}, {"x": 1}, {"data": 1}, {}, {}, {"x": 1}, {}]
+        replies = [await ask(socket, call("a", "DataTransfer", {"vendorId": "v"} | each)) for each in changes]
+    assert [reply[0] for reply in replies] == [3, 3, 4, 3, 3, 3, 3]
+    assert [len(context.deviations) for context in seen] == [1, 1, 0, 0, 1, 0]
+
+
+async def test_others_are_served_while_a_large_message_is_mended(monkeypatch):
+    mending, served = threading.Event(), threading.Event()
+
+    def slowly(*arguments):
+        mending.set()
+        assert served.wait(20)
+        return read(*arguments)
+
+    monkeypatch.setattr("ocppj.model.base.read", slowly)
+    csms = open_csms(tolerance=Tolerance.ALL)
+    async with connect_raw(csms, "big", v16.VERSION) as big, connect_raw(csms, "other", v16.VERSION) as other:
+        await big.send(call("a", "DataTransfer", {"vendorId": "v", "x": "x" * 2**16}))
+        await until(mending.is_set)
+        assert (await ask(other, call("b", "Heartbeat")))[0] == 3
+        served.set()
+        assert (await hear(big))[0] == 3
+
+
+async def test_a_large_message_is_repaired_on_the_event_loops_thread():
+    threads = []
+
+    def repair(text):
+        threads.append(threading.current_thread())
+        return text.replace("vendor", "vendorId")
+
+    async with connect_raw(open_csms(authenticate=admitting(repair=repair)), "CP1", v16.VERSION) as socket:
+        assert (await ask(socket, call("a", "DataTransfer", {"vendor": "v", "data": "x" * 2**16})))[0] == 3
+        assert (await ask(socket, call("b", "DataTransfer", {"data": "x" * 2**16})))[0] == 4
+    assert threads == [threading.current_thread()] * 2

@@ -10,7 +10,8 @@ from pydantic import BaseModel
 from ocppj.model import shapes
 from ocppj.model.base import M, Model, with_deviations
 from ocppj.model.errors import Fault, InvalidPayload, Rule
-from ocppj.model.reader.payloads import MAX_FAULTS, assemble, join
+from ocppj.model.reader.payloads import MAX_FAULTS
+from ocppj.model.reader.plans import assemble, join, plan_of
 from ocppj.model.reader.scalars import Flaw, Scalars, unknown_member
 from ocppj.model.tolerance import Deviation, Tolerance
 from ocppj.model.values import MAX_NESTING, WrittenFloat, to_plain
@@ -70,7 +71,7 @@ class _Conversion:
         for key, target in targets.items():
             if target.required and target.name not in values:
                 values[target.name] = self._missing(target.shape, join(path, key))
-        return assemble(model, values, None if given.model_extra is None else dict(given.model_extra))
+        return assemble(model, plan_of(model), values, None if given.model_extra is None else dict(given.model_extra))
 
     def _missing(self, shape: shapes.Shape, path: str) -> object:
         if self._is_up and isinstance(shape, shapes.Choice):

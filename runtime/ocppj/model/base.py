@@ -169,14 +169,22 @@ def read_message(model: type[M], text: str | bytes, tolerance: Tolerance, zone: 
     """A valid payload is read in one pass, whatever the tolerance. Only a refused one is walked."""
     try:
         message: M = VALIDATORS[model].validate_json(text, by_name=False, context=nesting)
+    except ValidationError:
+        pass
+    else:
+        return message
+    return read_refused(model, text, tolerance, zone, nesting)
+
+
+def read_refused(model: type[M], text: str | bytes, tolerance: Tolerance, zone: tzinfo, nesting: Nesting) -> M:
+    """Mend a payload that the model's validator is not expected to accept, or say why it cannot be."""
+    if model._follows_schema():
+        message, deviations = read(model, parse(text), tolerance, zone, nesting)
+        if deviations:
+            return with_deviations(message, deviations)
+    try:  # it is valid after all, or only Pydantic knows what is wrong
+        message = VALIDATORS[model].validate_json(text, by_name=False, context=nesting)
     except ValidationError as refusal:
-        if model._follows_schema():
-            try:
-                message, deviations = read(model, parse(text), tolerance, zone, nesting)
-            except InvalidPayload as invalid:
-                raise invalid from None
-            if deviations:
-                return with_deviations(message, deviations)
         raise InvalidPayload(faults_of(refusal)) from None
     return message
 

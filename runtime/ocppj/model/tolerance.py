@@ -23,12 +23,19 @@ class Tolerance(Flag):
     UNKNOWN_ENUMS = 1 << 6
     """A value outside its enum. It keeps its text, has the enum's type and equals no member."""
     TIMESTAMPS = 1 << 7
-    """A date-time with no zone or no seconds, a space for `T`, `+02`, `+0200` or a decimal comma."""
+    """Any other ISO 8601 spelling of a date with a time, also with no zone or with a space for `T`."""
     ARRAYS = 1 << 8
     """One item where a list belongs; too few or too many items."""
     FRAMING = 1 << 9
     """A numeric or long id, a binary frame, broken UTF-8, a BOM, raw control characters, `ping` as text."""
     ALL = (1 << 10) - 1
+    """Every kind that loses nothing which the schema has a place for."""
+    UNREADABLE_OPTIONALS = 1 << 10
+    """An optional value that no allowed tolerance mends. It is left out, and the deviation keeps it. Not in `ALL`."""
+
+    def __invert__(self) -> "Tolerance":
+        """The rest of `ALL`. Dropping data is only ever asked for by name."""
+        return Tolerance(Tolerance.ALL.value & ~self.value)
 
 
 @dataclass(frozen=True, slots=True)

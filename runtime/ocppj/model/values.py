@@ -23,7 +23,7 @@ class WrittenFloat(float):
     text: str
 
     def __new__(cls, text: str) -> Self:
-        number = super().__new__(cls, text)
+        number = float.__new__(cls, text)
         number.text = str(text)
         return number
 
@@ -127,16 +127,17 @@ def compact(value: JsonValue) -> str:
     return json.dumps(value, ensure_ascii=False)
 
 
+_TYPE_NAMES: dict[type, str] = {
+    type(None): "null",
+    bool: "a boolean",
+    int: "an integer",
+    float: "a decimal number",
+    WrittenFloat: "a decimal number",
+    str: "a string",
+    list: "a list",
+    dict: "an object",
+}
+
+
 def type_name(value: JsonValue) -> str:
-    match value:
-        case None:
-            return "null"
-        case bool():
-            return "a boolean"
-        case int():
-            return "an integer"
-        case float():
-            return "a decimal number"
-        case str():
-            return "a string"
-    return "a list" if isinstance(value, list) else "an object"
+    return _TYPE_NAMES[type(value)]

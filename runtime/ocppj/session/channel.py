@@ -1,20 +1,29 @@
 """One connection's transport, codec and log, as both halves of a session use them."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Final
+
+import anyio
+from anyio.lowlevel import RunVar
 
 from ocppj.model.base import M
 from ocppj.model.context import Signature
-from ocppj.model.errors import ConnectionLost, NotConnected, WrongVersion
+from ocppj.model.errors import ConnectionLost, InvalidPayload, NotConnected, WrongVersion
 from ocppj.model.version import Version
 from ocppj.session.endpoint import Endpoint
 from ocppj.session.hooks import Observed
-from ocppj.session.log import PeerLog
+from ocppj.session.log import LOGGER, PeerLog
 from ocppj.session.tasks import FAILURES, Work, raise_if_cancelled
 from ocppj.session.transport import WebSocket
 from ocppj.wire.codec import Codec, Leniency
 from ocppj.wire.frames import Frame
 from ocppj.wire.signatures import unwrap
+
+LARGE: Final = 2**16
+_MENDING: Final = RunVar[anyio.CapacityLimiter]("ocppj_mending")
+"""One thread for each event loop: more would only take turns with the loop for the interpreter's lock."""
 
 
 class Channel:
@@ -42,11 +51,27 @@ class Channel:
         signature = None
         if frame.jws is not None or self.signer is not None:
             signature = await unwrap(self.signer, frame, kind, action)
-        message = self.codec.read(frame, model)
-        if deviations := message.deviations:
-            kinds = sorted({deviation.kind.name or "" for deviation in deviations if deviation.kind}) or ["repair"]
+        if len(frame.text) < LARGE:
+            message = self.codec.read(frame, model)
+        else:
+            message = await self._read_large(frame, model)
+        if (deviations := message.deviations) and LOGGER.isEnabledFor(logging.INFO):
+            kinds = sorted({deviation.kind._name_ or "" for deviation in deviations} - {"NONE"}) or ["repair"]
             self.log.info("tolerated %s in %s", ", ".join(kinds), model.__name__)
         return message, signature
+
+    async def _read_large(self, frame: Frame, model: type[M]) -> M:
+        """As `Codec.read`. Mending takes long enough for other stations to notice, so a thread does it."""
+        if not frame.is_suspect and (message := self.codec.read_valid(frame, model)) is not None:
+            return message
+        if (limiter := _MENDING.get(None)) is None:
+            _MENDING.set(limiter := anyio.CapacityLimiter(1))
+        try:
+            return await anyio.to_thread.run_sync(self.codec.read_as_it_is, frame, model, limiter=limiter)
+        except InvalidPayload:
+            if (repaired := self.codec.second_try(frame)) is None:
+                raise
+        return await anyio.to_thread.run_sync(self.codec.read_as_it_is, repaired, model, limiter=limiter)
 
     def explains(self, error: BaseException) -> bool:
         """Whether an application's error is only the end of this connection. Stations drop their links every day."""

@@ -6,7 +6,7 @@ from datetime import UTC, tzinfo
 
 from pydantic import ValidationError
 
-from ocppj.model.base import ANY_DEPTH, M, read_message, with_deviations
+from ocppj.model.base import ANY_DEPTH, M, read_message, read_refused, with_deviations
 from ocppj.model.compiled import VALIDATORS
 from ocppj.model.errors import Fault, InvalidPayload, Rule
 from ocppj.model.tolerance import Deviation, Tolerance
@@ -14,6 +14,8 @@ from ocppj.model.validators import Nesting
 from ocppj.model.version import Version
 from ocppj.wire.dialects import CALL, DIALECTS, SEND
 from ocppj.wire.frames import Frame, read_frame, scan_frame
+
+_NONE = frozenset[type]()
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,7 +28,7 @@ class Leniency:
 
 
 class Codec:
-    __slots__ = ("_nesting", "_repair", "_time_zone", "_tolerance", "dialect", "version")
+    __slots__ = ("_deviating", "_nesting", "_repair", "_time_zone", "_tolerance", "dialect", "version")
 
     def __init__(self, version: Version, leniency: Leniency, nesting: int = ANY_DEPTH) -> None:
         self.version = version
@@ -35,6 +37,8 @@ class Codec:
         self._time_zone = leniency.time_zone
         self._repair = leniency.repair
         self._nesting = Nesting(nesting)
+        self._deviating = _NONE
+        """The models whose last message deviated. The next will too, so a strict try would be wasted."""
 
     def frame(self, data: str | bytes) -> Frame:
         """The frame, with its payload still unread. The repair hook gets a turn if it cannot be routed."""
@@ -66,27 +70,40 @@ class Codec:
         """The hot path: the model if frame and payload are beyond all doubt, else None. `read` deals with the rest."""
         if frame.flaws is not None:
             return None
+        if model in self._deviating:
+            frame.is_suspect = True
+            return None
         try:
             message: M = VALIDATORS[model].validate_json(frame.payload, by_name=False, context=self._nesting)
         except ValidationError:
+            frame.is_suspect = True
             return None
         return message
 
     def read(self, frame: Frame, model: type[M]) -> M:
         """The payload as a model, or `InvalidPayload`."""
         try:
-            return self._read(frame, model)
+            return self.read_as_it_is(frame, model)
         except InvalidPayload:
-            repaired = self._repaired(frame)
-            head = (frame.kind, frame.id, frame.action, None)
-            if repaired is None or (repaired.kind, repaired.id, repaired.action, repaired.jws) != head:
+            if (repaired := self.second_try(frame)) is None:
                 raise
-        return self._read(repaired, model)
+        return self.read_as_it_is(repaired, model)
 
-    def _read(self, frame: Frame, model: type[M]) -> M:
+    def second_try(self, frame: Frame) -> Frame | None:
+        """What the repair hook makes of a frame whose payload was refused, if that is still the same message."""
+        repaired = self._repaired(frame)
+        head = (frame.kind, frame.id, frame.action, None)
+        return repaired if repaired and (repaired.kind, repaired.id, repaired.action, repaired.jws) == head else None
+
+    def read_as_it_is(self, frame: Frame, model: type[M]) -> M:
+        """It runs none of the application's code, so a worker thread may call it."""
         if frame.flaws is None:
             try:
-                return read_message(model, frame.payload, self._tolerance, self._time_zone, self._nesting)
+                read = read_refused if frame.is_suspect else read_message
+                message = read(model, frame.payload, self._tolerance, self._time_zone, self._nesting)
+                if frame.is_suspect and bool(message.deviations) != (model in self._deviating):
+                    self._deviating ^= {model}
+                return message
             except InvalidPayload as invalid:
                 if invalid.rule is not Rule.SYNTAX:
                     raise

@@ -53,6 +53,8 @@ class Frame:
     error: CallError | None = None
     unrepaired: str | None = None
     """The text as it came, if a repair hook changed it."""
+    is_suspect: bool = False
+    """Whether a strict reading of the payload has failed, or is expected to."""
 
 
 def read_frame(data: str | bytes, dialect: Dialect) -> Frame:

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 
 from ocppj.model.errors import Fault, InvalidPayload, Rule
-from ocppj.model.reader.payloads import join
+from ocppj.model.reader.plans import join
 from ocppj.model.values import why_not_json
 
 

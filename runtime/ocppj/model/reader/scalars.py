@@ -2,21 +2,23 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Callable
 from datetime import datetime, tzinfo
 from decimal import ROUND_HALF_UP, Decimal
 from enum import StrEnum
-from functools import partial
+from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
 from pydantic import JsonValue
 
 from ocppj.model import shapes, timestamps
 from ocppj.model.errors import Rule, quote
+from ocppj.model.reader.plans import by_folded
 from ocppj.model.tolerance import Tolerance
 from ocppj.model.values import WrittenFloat, compact, is_unicode, to_plain, type_name
 
 _NUMERIC = re.compile(r" *[+-]?(\d{1,300}(\.\d{0,300})?|\.\d{1,300})([eE][+-]?\d{1,3})? *", re.ASCII)
+SHORT = 64
 
 
 class Flaw(NamedTuple):
@@ -31,29 +33,15 @@ class Scalars:
     A result means nothing if the last flaw has no tolerance that mends it.
     """
 
+    __slots__ = ("_nesting", "_zone", "flaws")
+
     def __init__(self, zone: tzinfo, nesting: int) -> None:
         self.flaws: list[Flaw] = []
         self._zone = zone
         self._nesting = nesting
 
     def read(self, value: JsonValue, shape: shapes.Shape) -> object:
-        match shape:
-            case shapes.Text():
-                return self.text(value, shape)
-            case shapes.Choice():
-                return self.choice(value, shape.enum)
-            case shapes.Timestamp():
-                return self.timestamp(value)
-            case shapes.Boolean():
-                return self.boolean(value, shape)
-            case shapes.Integer():
-                return self.integer(value, shape)
-            case shapes.Number():
-                return self.number(value, shape)
-            case shapes.Anything():
-                return self.free_form(value)
-        self._wrong_type("an object" if isinstance(shape, shapes.Record) else "a list", value, mendable=False)
-        return None
+        return _READERS[type(shape)](self, value, shape)
 
     def text(self, value: JsonValue, shape: shapes.Text) -> str | None:
         text = self._string(value)
@@ -65,21 +53,16 @@ class Scalars:
             self._flaw(fault)
         return text
 
-    def choice(self, value: JsonValue, enum: type[StrEnum]) -> StrEnum | None:
+    def choice(self, value: JsonValue, shape: shapes.Choice) -> StrEnum | None:
         text = self._string(value)
         if text is None:
             return None
-        try:
-            return enum(text)
-        except ValueError:
-            spelling = only_match(text, enum)
-        if spelling is not None:
-            self._flaw(f"{quote(text)} is spelt '{spelling}'", Tolerance.LETTER_CASE)
-            return enum(spelling)
-        self._flaw(f"{quote(text)} is not a {enum.__name__}", Tolerance.UNKNOWN_ENUMS)
-        return unknown_member(enum, text)
+        member, flaw = (remembered if len(text) <= SHORT else _member)(shape.enum, text)
+        if flaw is not None:
+            self.flaws.append(flaw)
+        return unknown_member(shape.enum, text) if member is None else member
 
-    def timestamp(self, value: JsonValue) -> datetime | None:
+    def timestamp(self, value: JsonValue, _: shapes.Timestamp) -> datetime | None:
         if not isinstance(value, str):
             self._wrong_type("a string", value, mendable=False)
             return None
@@ -105,6 +88,9 @@ class Scalars:
         return truth
 
     def integer(self, value: JsonValue, shape: shapes.Integer) -> int | None:
+        if type(value) is int:
+            self._in_range(value, shape)
+            return value
         number = self._decimal("an integer", value)
         if number is None:
             return None
@@ -119,7 +105,7 @@ class Scalars:
         return rounded
 
     def number(self, value: JsonValue, shape: shapes.Number) -> float | None:
-        decimal = self._decimal("a number", value)
+        decimal = value if type(value) is WrittenFloat else self._decimal("a number", value)
         if decimal is None:
             return None
         number = float(decimal)
@@ -135,7 +121,7 @@ class Scalars:
             self._flaw(f"not less than {shape.below:g}")
         return number
 
-    def free_form(self, value: JsonValue) -> JsonValue:
+    def free_form(self, value: JsonValue, _: shapes.Anything | None = None) -> JsonValue:
         try:
             return to_plain(value, self._nesting)
         except ValueError as error:
@@ -145,10 +131,14 @@ class Scalars:
     def _string(self, value: JsonValue) -> str | None:
         if not isinstance(value, str):
             self._wrong_type("a string", value, mendable=value is not None)
+            if type(value) is int:
+                return str(value)
+            if type(value) is WrittenFloat and math.isfinite(value):
+                return value.text
             if self.free_form(value) is None:
                 return None
             return compact(value)
-        if not is_unicode(value):
+        if not (value.isascii() or is_unicode(value)):
             self._flaw("holds half of a surrogate pair")
             return None
         return value
@@ -178,23 +168,51 @@ class Scalars:
         self.flaws.append(Flaw(Rule.VALUE, cause, mended_by))
 
     def _wrong_type(self, expected: str, value: JsonValue, *, mendable: bool) -> None:
-        cause = f"expected {expected}, got {type_name(value)}"
-        self.flaws.append(Flaw(Rule.TYPE, cause, Tolerance.SCALAR_TYPES if mendable else None))
+        self.flaws.append(_wrong_type(expected, type_name(value), mendable))
+
+    def _not_an_object(self, value: JsonValue, _: shapes.Record) -> None:
+        self._wrong_type("an object", value, mendable=False)
 
 
-def only_match(text: str, spellings: Iterable[str]) -> str | None:
-    """The one spelling that differs from `text` only in case and padding, if there is exactly one."""
-    wanted = text.strip().lower()
-    matches = [spelling for spelling in spellings if spelling.lower() == wanted]
-    return matches[0] if len(matches) == 1 else None
+_READERS: dict[type, Callable[..., object]] = {
+    shapes.Text: Scalars.text,
+    shapes.Choice: Scalars.choice,
+    shapes.Timestamp: Scalars.timestamp,
+    shapes.Boolean: Scalars.boolean,
+    shapes.Integer: Scalars.integer,
+    shapes.Number: Scalars.number,
+    shapes.Anything: Scalars.free_form,
+    shapes.Record: Scalars._not_an_object,
+}
+
+
+@cache
+def _wrong_type(expected: str, got: str, mendable: bool) -> Flaw:
+    return Flaw(Rule.TYPE, f"expected {expected}, got {got}", Tolerance.SCALAR_TYPES if mendable else None)
+
+
+@cache
+def _spellings(enum: type[StrEnum]) -> dict[str, str]:
+    return by_folded(tuple(member.value for member in enum))
+
+
+def _member(enum: type[StrEnum], text: str) -> tuple[StrEnum | None, Flaw | None]:
+    if text in enum._value2member_map_:
+        return enum(text), None
+    if (spelling := _spellings(enum).get(text.strip().lower())) is not None:
+        return enum(spelling), Flaw(Rule.VALUE, f"{quote(text)} is spelt '{spelling}'", Tolerance.LETTER_CASE)
+    return None, Flaw(Rule.VALUE, f"{quote(text)} is not a {enum.__name__}", Tolerance.UNKNOWN_ENUMS)
+
+
+remembered = lru_cache(1024)(_member)
+"""A fleet has a few misspellings, and repeats them in every sample."""
 
 
 def unknown_member(enum: type[StrEnum], text: str) -> StrEnum:
     """A value of the enum's type that is none of its members. The enum does not remember it."""
     member = str.__new__(enum, text)
-    member._name_ = "<unknown>"
-    member._value_ = text
-    vars(member)["__reduce_ex__"] = partial(_reduce, enum, text)  # an enum is pickled as a look-up, which would fail
+    # An enum is pickled as a look-up, which would fail.
+    member.__dict__ = {"_name_": "<unknown>", "_value_": text, "__reduce_ex__": partial(_reduce, enum, text)}
     return member
 
 
