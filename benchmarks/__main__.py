@@ -8,12 +8,16 @@ from pathlib import Path
 
 import uvloop
 
-from benchmarks import calling, loading, serving
+from benchmarks import calling, deviating, loading, serving
 from benchmarks.processes import HAS_NODE
 from benchmarks.report import Effort, Table, chart
+from benchmarks.shapes import TLS
 
 PARTS: dict[str, Callable[[Effort], Table | Coroutine[object, object, Table]]] = {
     "calls": serving.calls,
+    "actions": serving.actions,
+    "tolerated": deviating.tolerated,
+    "large": deviating.large,
     "memory": serving.memory,
     "crowd": serving.crowd,
     "relay": serving.relay,
@@ -23,7 +27,7 @@ PARTS: dict[str, Callable[[Effort], Table | Coroutine[object, object, Table]]] =
     "list": loading.local_list,
     "import": loading.imports,
 }
-QUICK = Effort(stations=100, crowd=1000, rounds=1, seconds=0.2)
+QUICK = Effort(stations=100, crowd=1000, rounds=1, seconds=0.1, large=(2**17,))
 
 
 def main() -> None:
@@ -45,8 +49,9 @@ def main() -> None:
         table = result if isinstance(result, Table) else uvloop.run(result)
         print(table, flush=True)
         if name == "calls" and options.chart:
-            figures = {str(row[0]): row[1] for row in table.rows if isinstance(row[1], float)}
-            options.chart.write_text(chart("1.6 MeterValues: microseconds of server CPU per call", figures))
+            column = table.header.index(TLS.name)
+            figures = {str(row[0]): figure for row in table.rows if isinstance(figure := row[column], float)}
+            options.chart.write_text(chart("Microseconds of server CPU per MeterValues: handler waits, TLS", figures))
 
 
 main()

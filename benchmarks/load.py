@@ -11,6 +11,7 @@ from itertools import cycle
 from typing import cast
 
 from benchmarks.messages import Work
+from benchmarks.shapes import WAITS, Shape
 
 PATIENCE = 120
 """Seconds, for any one step."""
@@ -20,7 +21,8 @@ _COMPRESSED = 0x40
 
 
 def _framed(data: bytes, first_byte: int = _TEXT) -> bytes:
-    size = bytes([0x80 | len(data)]) if len(data) < 126 else b"\xfe" + len(data).to_bytes(2)
+    size = b"\xfe" + len(data).to_bytes(2) if len(data) < 2**16 else b"\xff" + len(data).to_bytes(8)
+    size = bytes([0x80 | len(data)]) if len(data) < 126 else size
     return bytes([first_byte]) + size + _MASK + bytes(byte ^ key for byte, key in zip(data, cycle(_MASK)))
 
 
@@ -31,6 +33,7 @@ class Charger(asyncio.Protocol):
         self.sent_at = 0.0
         self._request = request
         self._unread = b""
+        self._inflater: zlib._Decompress | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.stream = cast(asyncio.Transport, transport)
@@ -51,11 +54,16 @@ class Charger(asyncio.Protocol):
             first_byte, payload, data = data[0], data[start : start + size], data[start + size :]
             if first_byte == _PING:
                 self.stream.write(_framed(payload, _PONG))
-            else:  # only a connection's first reply is ever compressed here, so it needs no history
-                self.on_reply(
-                    self, zlib.decompressobj(-15).decompress(payload) if first_byte & _COMPRESSED else payload
-                )
+            elif first_byte & _COMPRESSED:
+                self._inflater = self._inflater or zlib.decompressobj(-15)
+                self.on_reply(self, self._inflater.decompress(payload + b"\0\0\xff\xff"))
+            else:
+                self.on_reply(self, payload)
         self._unread = data
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        if not self.opened.done():
+            self.opened.set_result(b"the connection was closed")
 
     async def ask(self, frame: bytes) -> bytes:
         reply: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()
@@ -66,12 +74,11 @@ class Charger(asyncio.Protocol):
 
 @asynccontextmanager
 async def fleet(
-    port: int, count: int, first: Work, *, name: str = "CP", compression: bool = False
+    port: int, count: int, first: Work, *, name: str = "CP", shape: Shape = WAITS, at_once: int = 100
 ) -> AsyncIterator[list[Charger]]:
-    """Connect `count` stations at once, and have each make one call. Raises if any is lost."""
+    """Connect `count` stations, and have each make one call. Raises if any is lost."""
     chargers: list[Charger] = []
-    text = first.frame(0)
-    frame = _framed(_deflated(text), _TEXT | _COMPRESSED) if compression else _framed(text)
+    frame, trust, compression = message(first.frame(0), shape), shape.trust(), shape.compression
     offer = "Sec-WebSocket-Extensions: permessage-deflate; client_max_window_bits\r\n" if compression else ""
 
     async def arrive(number: int) -> None:
@@ -80,27 +87,33 @@ async def fleet(
             f"Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n{offer}"
             f"Sec-WebSocket-Protocol: {first.subprotocol}\r\n\r\n"
         )
-        _, charger = await loop.create_connection(lambda: Charger(request.encode()), "127.0.0.1", port)
+        _, charger = await loop.create_connection(lambda: Charger(request.encode()), "127.0.0.1", port, ssl=trust)
         chargers.append(charger)
         if b" 101 " not in (head := await charger.opened):
             raise RuntimeError(f"a station was refused: {head!r}")
+        if compression != (b"permessage-deflate" in head):
+            raise RuntimeError("the server did not agree to compression")
         if not (reply := await charger.ask(frame)).startswith(b"[3,"):
             raise RuntimeError(f"the first call failed: {reply!r}")
 
     loop = asyncio.get_running_loop()
     try:
-        async with asyncio.timeout(PATIENCE), asyncio.TaskGroup() as tasks:
-            for number in range(count):
-                tasks.create_task(arrive(number))
+        for wave in range(0, count, at_once):
+            async with asyncio.timeout(PATIENCE), asyncio.TaskGroup() as tasks:
+                for number in range(wave, min(count, wave + at_once)):
+                    tasks.create_task(arrive(number))
         yield chargers
     finally:
         for charger in chargers:
             charger.stream.abort()
 
 
-def _deflated(data: bytes) -> bytes:
+def message(data: bytes, shape: Shape) -> bytes:
+    """Each is compressed alone, so that any station can send it."""
+    if not shape.compression:
+        return _framed(data)
     compressor = zlib.compressobj(wbits=-12)
-    return (compressor.compress(data) + compressor.flush(zlib.Z_SYNC_FLUSH))[:-4]
+    return _framed((compressor.compress(data) + compressor.flush(zlib.Z_SYNC_FLUSH))[:-4], _TEXT | _COMPRESSED)
 
 
 @dataclass
@@ -113,9 +126,9 @@ class Outcome:
 class Load:
     """A closed loop: each reply sets off the next call, from the station that has rested longest."""
 
-    def __init__(self, chargers: Sequence[Charger], work: Work, in_flight: int) -> None:
+    def __init__(self, chargers: Sequence[Charger], work: Work, in_flight: int, shape: Shape = WAITS) -> None:
         self._chargers = chargers
-        self._frames = cycle([_framed(work.frame(number)) for number in range(1009)])
+        self._frames = cycle([message(work.frame(number), shape) for number in range(1009)])
         self._in_flight = in_flight
 
     async def run(self, seconds: float) -> Outcome:

@@ -1,6 +1,7 @@
 """Starting a server, and reading what it has used."""
 
 import asyncio
+import os
 import re
 import shutil
 import subprocess
@@ -14,6 +15,7 @@ from pathlib import Path
 import psutil
 
 from benchmarks.load import PATIENCE, Load
+from benchmarks.shapes import WAITS, Shape
 
 ROOT = Path(__file__).parents[1]
 HAS_NODE = shutil.which("node") is not None and (ROOT / "node_modules" / "ocpp-rpc").is_dir()
@@ -23,13 +25,15 @@ def ours(*arguments: str) -> list[str]:
     return [sys.executable, "-m", "benchmarks.servers.ours", *arguments]
 
 
+FLOOR = "the floor"
 COMMANDS = {
-    "ocpp": [sys.executable, "-m", "benchmarks.servers.pypi"],
-    **({"ocpp-rpc": ["node", "benchmarks/servers/node.js"]} if HAS_NODE else {}),
     "ocppj, fast": ours("fast"),
     "ocppj, default": ours("default"),
     "ocppj, uvicorn": ours("uvicorn"),
-    "ocppj, fast, awaiting": ours("awaiting"),
+    FLOOR: [sys.executable, "-m", "benchmarks.servers.floor"],
+    **({"ocpp-rpc": ["node", "benchmarks/servers/node.js"]} if HAS_NODE else {}),
+    "ocpp, tuned": [sys.executable, "-m", "benchmarks.servers.pypi", "tuned"],
+    "ocpp": [sys.executable, "-m", "benchmarks.servers.pypi"],
 }
 
 
@@ -61,9 +65,10 @@ class Server:
 
 
 @asynccontextmanager
-async def running(command: list[str]) -> AsyncIterator[Server]:
-    async with _child(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as child:
-        yield Server(await _port(child.stdout, rb"^(\d+)$", command), psutil.Process(child.pid))
+async def running(command: list[str], shape: Shape = WAITS) -> AsyncIterator[Server]:
+    with shape.environment() as settings:
+        async with _child(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, **settings) as child:
+            yield Server(await _port(child.stdout, rb"^(\d+)$", command), psutil.Process(child.pid))
 
 
 @asynccontextmanager
@@ -76,8 +81,12 @@ async def broker() -> AsyncIterator[str]:
 
 
 @asynccontextmanager
-async def _child(command: list[str], *, stdout: int, stderr: int) -> AsyncIterator[asyncio.subprocess.Process]:
-    child = await asyncio.create_subprocess_exec(*command, stdout=stdout, stderr=stderr, cwd=ROOT)
+async def _child(
+    command: list[str], *, stdout: int, stderr: int, **settings: str
+) -> AsyncIterator[asyncio.subprocess.Process]:
+    child = await asyncio.create_subprocess_exec(
+        *command, stdout=stdout, stderr=stderr, cwd=ROOT, env=os.environ | settings
+    )
     try:
         yield child
     finally:

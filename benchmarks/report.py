@@ -7,11 +7,13 @@ from html import escape
 
 @dataclass(frozen=True)
 class Effort:
-    stations: int = 2000
+    stations: int = 1000
     crowd: int = 10_000
-    rounds: int = 9
-    seconds: float = 2
+    rounds: int = 7
+    seconds: float = 0.7
     """Of each round."""
+    large: tuple[int, ...] = (2**20, 2**22)
+    """Bytes of one message."""
 
 
 @dataclass

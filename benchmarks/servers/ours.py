@@ -1,4 +1,4 @@
-"""ocppj. Usage: fast | default | uvicorn | awaiting | relay URL"""
+"""ocppj. Usage: fast | default | uvicorn | relay URL"""
 
 import asyncio
 import socket
@@ -8,7 +8,8 @@ from functools import partial
 
 import anyio
 
-from ocppj import Csms, LocalController, allow_anyone, v16, v201
+from benchmarks.servers import settings
+from ocppj import Csms, LocalController, Tolerance, allow_anyone, v16, v201
 
 
 class Handlers16(v16.BootNotificationHandler, v16.HeartbeatHandler, v16.MeterValuesHandler):
@@ -20,21 +21,15 @@ class Handlers16(v16.BootNotificationHandler, v16.HeartbeatHandler, v16.MeterVal
         )
 
     async def on_heartbeat(self, request: v16.HeartbeatRequest, context: v16.CsmsContext) -> v16.HeartbeatResponse:
+        if settings.WAITS:
+            await asyncio.sleep(0)
         return v16.HeartbeatResponse(current_time=datetime.now(UTC))
 
     async def on_meter_values(
         self, request: v16.MeterValuesRequest, context: v16.CsmsContext
     ) -> v16.MeterValuesResponse:
-        return v16.MeterValuesResponse()
-
-
-class Awaiting(Handlers16):
-    """It gives way to the event loop, as a handler that talks to a database does."""
-
-    async def on_meter_values(
-        self, request: v16.MeterValuesRequest, context: v16.CsmsContext
-    ) -> v16.MeterValuesResponse:
-        await asyncio.sleep(0)
+        if settings.WAITS:
+            await asyncio.sleep(0)
         return v16.MeterValuesResponse()
 
 
@@ -42,12 +37,14 @@ class Handlers201(v201.TransactionEventHandler):
     async def on_transaction_event(
         self, request: v201.TransactionEventRequest, context: v201.CsmsContext
     ) -> v201.TransactionEventResponse:
+        if settings.WAITS:
+            await asyncio.sleep(0)
         return v201.TransactionEventResponse()
 
 
 async def serve(server: Csms | LocalController, is_fast: bool) -> None:
     async with anyio.create_task_group() as tasks:
-        listen = partial(server.serve, "127.0.0.1", 0, engine="picows" if is_fast else "websockets")
+        listen = partial(server.serve, "127.0.0.1", 0, tls=settings.tls(), engine="picows" if is_fast else "websockets")
         print(await tasks.start(listen), flush=True)
 
 
@@ -56,11 +53,13 @@ def under_uvicorn(csms: Csms) -> None:
 
     listener = socket.create_server(("127.0.0.1", 0), backlog=4096)
     print(listener.getsockname()[1], flush=True)
-    uvicorn.Server(uvicorn.Config(csms.asgi, log_level="error", backlog=4096)).run([listener])
+    uvicorn.Server(uvicorn.Config(csms.asgi, log_level="error", backlog=4096, ssl_certfile=settings.PEM)).run(
+        [listener]
+    )
 
 
 def main(kind: str, url: str = "") -> None:
-    csms = Csms(Awaiting() if kind == "awaiting" else Handlers16(), Handlers201(), authenticate=allow_anyone)
+    csms = Csms(Handlers16(), Handlers201(), authenticate=allow_anyone, tolerance=Tolerance.ALL)
     if kind == "uvicorn":
         under_uvicorn(csms)
         return

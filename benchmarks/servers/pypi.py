@@ -1,8 +1,10 @@
-"""The package `ocpp` at its best: validation on the event loop, and uvloop."""
+"""The package `ocpp` as it comes, or with the argument `tuned`: validation on the event loop, and uvloop."""
 
 # mypy: allow-subclassing-any, allow-untyped-decorators
 # The package has no types.
 
+import asyncio
+import sys
 from contextlib import suppress
 from datetime import UTC, datetime
 
@@ -13,7 +15,7 @@ from ocpp.routing import on
 from websockets import ConnectionClosed, Subprotocol
 from websockets.asyncio.server import ServerConnection, serve
 
-ocpp.messages.ASYNC_VALIDATION = False
+from benchmarks.servers import settings
 
 
 class Handlers16(v16.ChargePoint):
@@ -22,17 +24,23 @@ class Handlers16(v16.ChargePoint):
         return v16.call_result.BootNotification(datetime.now(UTC).isoformat(), 300, "Accepted")
 
     @on("Heartbeat")
-    def on_heartbeat(self) -> object:
+    async def on_heartbeat(self) -> object:
+        if settings.WAITS:
+            await asyncio.sleep(0)
         return v16.call_result.Heartbeat(datetime.now(UTC).isoformat())
 
     @on("MeterValues")
-    def on_meter_values(self, **_: object) -> object:
+    async def on_meter_values(self, **_: object) -> object:
+        if settings.WAITS:
+            await asyncio.sleep(0)
         return v16.call_result.MeterValues()
 
 
 class Handlers201(v201.ChargePoint):
     @on("TransactionEvent")
-    def on_transaction_event(self, **_: object) -> object:
+    async def on_transaction_event(self, **_: object) -> object:
+        if settings.WAITS:
+            await asyncio.sleep(0)
         return v201.call_result.TransactionEvent()
 
 
@@ -43,10 +51,16 @@ async def on_connect(connection: ServerConnection) -> None:
 
 async def main() -> None:
     subprotocols = [Subprotocol("ocpp1.6"), Subprotocol("ocpp2.0.1")]
-    server = await serve(on_connect, "127.0.0.1", 0, subprotocols=subprotocols, ping_interval=None, backlog=4096)
+    server = await serve(
+        on_connect, "127.0.0.1", 0, subprotocols=subprotocols, ping_interval=None, backlog=4096, ssl=settings.tls()
+    )
     print(next(iter(server.sockets)).getsockname()[1], flush=True)
     await server.wait_closed()
 
 
 if __name__ == "__main__":
-    uvloop.run(main())
+    if sys.argv[1:] == ["tuned"]:
+        ocpp.messages.ASYNC_VALIDATION = False
+        uvloop.run(main())
+    else:
+        asyncio.run(main())
