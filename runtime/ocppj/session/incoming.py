@@ -33,8 +33,8 @@ class RequestQueue:
         self._frames.append(frame)
         self._size += len(frame.text)
         self.idle.is_set = False
-        if self._running is None and self._is_open:
-            self._running = self._tasks.start(self._handle_first)
+        if len(self._frames) == 1 and self._is_open:
+            self._tasks.pace(self._advance)
 
     def is_full(self, limits: Limits) -> bool:
         """The first request does not count, since it is not waiting."""
@@ -61,13 +61,12 @@ class RequestQueue:
             self._is_replying = True
             await self._responder.deliver(frame, reply)
         finally:
-            self._is_replying = False
+            self._is_replying, self._running = False, None
             self._size -= len(self._frames.pop(0).text)
             self._advance()
 
     def _advance(self) -> None:
-        if self._frames:
-            self._running = self._tasks.start(self._handle_first)
-        else:
-            self._running = None
+        if not self._frames:
             self.idle.set()
+        elif self._running is None:
+            self._running = self._tasks.start(self._handle_first)

@@ -4,6 +4,7 @@ Every call is a task, and starting one through an anyio task group costs several
 """
 
 import asyncio
+import operator
 import sys
 from collections.abc import Awaitable, Callable
 from contextvars import Context, copy_context
@@ -12,6 +13,8 @@ from typing import Final, Self, TypeAlias
 
 import anyio
 from anyio.abc import TaskGroup
+
+from ocppj.session.pacing import pacer_of
 
 Work: TypeAlias = Callable[[], Awaitable[object]]
 
@@ -64,7 +67,7 @@ class Flag:
 class Tasks:
     """A task group whose tasks are only cancelled one by one. Leaving it waits for them all, cancelled or not."""
 
-    __slots__ = ("_context", "_group", "_loop", "_new_scope", "_running", "idle", "is_open")
+    __slots__ = ("_context", "_group", "_loop", "_new_scope", "_running", "idle", "is_open", "pace")
 
     def __init__(self) -> None:
         self.is_open = False
@@ -72,12 +75,15 @@ class Tasks:
         """Set while no task is running."""
         self._running: dict[anyio.CancelScope, asyncio.Task[None] | None] = {}
         self._group: TaskGroup | None = None
+        self.pace: Callable[[Callable[[], None]], None] = operator.call
+        """Calls a function that starts a task, now or in a moment."""
 
     async def __aenter__(self) -> Self:
         self._context = copy_context()
         self._new_scope = type(anyio.CancelScope())  # the event loop's own kind, looked up once
         if anyio.get_cancelled_exc_class() is asyncio.CancelledError:
             self._loop = asyncio.get_running_loop()
+            self.pace = pacer_of(self._loop).run
         else:
             self._group = await anyio.create_task_group().__aenter__()
         self.is_open = True
