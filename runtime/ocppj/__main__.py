@@ -2,10 +2,13 @@
 
 import sys
 
-from ocppj.cli import require
+from ocppj.cli import require, version_line
 
 
 def main() -> None:
+    if sys.argv[1:] == ["--version"]:
+        print(version_line())
+        return
     require("cli", "typer", "rich")
     from ocppj.cli.app import app
 

@@ -11,6 +11,12 @@ class UsageError(Exception):
     """The user's mistake, shown as one line and no traceback."""
 
 
+def version_line() -> str:
+    from importlib.metadata import version
+
+    return f"ocppj {version('ocppj')}"
+
+
 def require(extra: str, *modules: str) -> None:
     if not all(find_spec(module) for module in modules):
         print(f"ocppj: this needs the extra '{extra}'. In a clone of ocppj, run:", file=sys.stderr)

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from ocppj.cli import FAULTS_FOUND, UsageError, generating, simulating
+from ocppj.cli import FAULTS_FOUND, UsageError, generating, simulating, version_line
 from ocppj.cli.options import Bindings, VersionName, pem, plain_errors, run_async
 
 app = typer.Typer(
@@ -16,6 +16,21 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+
+
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        print(version_line())
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, Option("--version", help="Print the version of ocppj.", callback=_show_version, is_eager=True)
+    ] = False,
+) -> None:
+    """The options that stand before a command. Each acts through its callback."""
 
 
 @app.command()
