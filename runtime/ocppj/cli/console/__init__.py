@@ -1,0 +1,1 @@
+"""The console of `ocppj serve`: commands for stations, typed at a prompt or read as a script."""
