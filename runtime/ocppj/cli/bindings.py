@@ -30,7 +30,22 @@ def load_packages(name: str | None, bindings: str | None) -> list[ModuleType]:
     if not found:
         what = f"OCPP {name}" if name else "any version"
         raise UsageError(f"{bindings} is no folder or module with bindings for {what}: has `ocppj generate` made them?")
+    if bindings is not None:
+        for package in found:
+            load_settings(package.VERSION)
     return found
+
+
+def load_settings(version: Version) -> ModuleType | None:
+    """A version's `keys` or `variables`. Loading it also makes its write-only settings known as secrets."""
+    for action in version.actions.values():
+        package = action.request.__module__
+        while package and getattr(sys.modules.get(package), "VERSION", None) is not version:
+            package = package.rpartition(".")[0]
+        if package and hasattr(sys.modules[package], "__path__"):
+            names = (f"{package}.keys", f"{package}.variables")
+            return next((import_module(name) for name in names if find_spec(name)), None)
+    return None
 
 
 def _importable(bindings: str) -> str:
