@@ -1,0 +1,144 @@
+"""What a line means, and carrying it out. The prompt and scripts share this."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+from ocppj.cli.console.help import OVERVIEW, show_help
+from ocppj.cli.console.requests import Command, build, commands_of
+from ocppj.cli.console.stations import Stations
+from ocppj.cli.console.words import Mistake, Word, as_word, split
+from ocppj.cli.terminal import say, table
+from ocppj.model.errors import CallError, InvalidPayload, OcppError, did_you_mean, quote
+from ocppj.model.values import is_unicode
+from ocppj.model.version import Version
+from ocppj.session.log import LOGGER
+
+OWN_WORDS = {
+    "help": "Explain an action, a field or a key",
+    "quit": "Stop the server",
+    "sleep": "Pause a script",
+    "stations": "List the stations that are connected",
+}
+MAX_SLEEP = 86_400
+
+
+@dataclass(frozen=True, slots=True)
+class Send:
+    identity: str
+    version: Version
+    command: Command
+
+
+@dataclass(frozen=True, slots=True)
+class Sleep:
+    seconds: float
+
+
+class Quit: ...
+
+
+def words_of(line: str) -> list[Word]:
+    """Empty for a blank line or a comment."""
+    if line.lstrip().startswith("#"):
+        return []
+    if not is_unicode(line):
+        raise Mistake("the line is not UTF-8")
+    words = split(line)
+    if flaw := next((word.flaw for word in words if word.flaw), None):
+        raise Mistake(flaw)
+    return words
+
+
+def is_own(word: Word) -> bool:
+    """In quotes, the same word is a station's identity."""
+    return word.text in OWN_WORDS and not word.is_quoted
+
+
+def typed_identity(identity: str) -> str:
+    return f'"{identity}"' if identity in OWN_WORDS else as_word(identity)
+
+
+class Console:
+    def __init__(self, stations: Stations, timeout: float) -> None:
+        self.stations = stations
+        self.timeout = timeout
+
+    def interpret(self, words: Sequence[Word]) -> Send | Sleep | Quit | None:
+        """Print what a line asks to be shown, or return what is to be done. Raises `Mistake`."""
+        if not is_own(words[0]):
+            return self._request(words[0].text, words[1:])
+        match [word.text if word.name is None else "" for word in words]:
+            case ["help", *topic]:
+                self._help(topic)
+            case ["stations"]:
+                self._list()
+            case ["quit"]:
+                return Quit()
+            case ["sleep", *rest]:
+                return Sleep(_seconds(rest))
+            case _:
+                raise Mistake(f"nothing follows {words[0].text}; put a station of that name in quotes")
+        return None
+
+    async def send(self, send: Send) -> str | None:
+        """Returns why there was no response, if there was none. The traffic shows the response itself."""
+        subject = f"{send.identity} {send.command.action}"
+        try:
+            await self.stations.server.call(send.identity, send.command.request, timeout=self.timeout)
+        except CallError as error:  # the description may quote a secret
+            return f"{subject} was refused with {CallError(error.code)}"
+        except InvalidPayload as error:
+            return f"{subject} got an invalid response: {error}"
+        except OcppError as error:
+            return f"{subject} failed: {error}"
+        except Exception:  # a user's middleware must not take the server down
+            LOGGER.exception("%s failed", subject)
+            return f"{subject} failed"
+        return None
+
+    def versions_for(self, topic: Sequence[str]) -> tuple[list[Version], Sequence[str]]:
+        """The versions that `help` explains, and the rest of the topic. By default they are those in use."""
+        stations = self.stations
+        if topic and (chosen := stations.version_of(topic[0]) or stations.versions.get(topic[0])):
+            return [chosen], topic[1:]
+        in_use = set(map(stations.version_of, stations.identities))
+        return [each for each in stations.versions.values() if each in in_use or not in_use], topic
+
+    def _request(self, identity: str, rest: Sequence[Word]) -> Send:
+        version = self.stations.version_of(identity)
+        if version is None:
+            raise Mistake(self._absent(identity, is_alone=not rest))
+        if not rest or rest[0].name is not None or rest[0].is_json:
+            raise Mistake(f"an action must follow the station (see: help {typed_identity(identity)})")
+        return Send(identity, version, build(version, rest[0].text, rest[1:]))
+
+    def _absent(self, name: str, is_alone: bool) -> str:
+        identities = self.stations.identities
+        if any(name in commands_of(version) for version in self.stations.versions.values()):
+            return f"the station comes first, as in: {typed_identity(identities[0]) if identities else 'CP1'} {name}"
+        hint = did_you_mean(name, [*identities[:1000], *OWN_WORDS])
+        if is_alone:
+            return f"{quote(name, 60)} is neither a command nor a connected station{hint or ' (see: help)'}"
+        return f"{quote(name, 60)} is not connected{hint}"
+
+    def _help(self, topic: Sequence[str]) -> None:
+        if topic:
+            show_help(*self.versions_for(topic))
+        else:
+            for line in OVERVIEW.splitlines():
+                say(line)
+
+    def _list(self) -> None:
+        found = [(identity, self.stations.version_of(identity)) for identity in self.stations.identities]
+        if found:
+            table(("Station", "OCPP"), [(typed_identity(name), version.name) for name, version in found if version])
+        else:
+            say("No station is connected.")
+
+
+def _seconds(texts: Sequence[str]) -> float:
+    with suppress(ValueError):
+        if len(texts) == 1 and 0 <= float(texts[0]) <= MAX_SLEEP:
+            return float(texts[0])
+    raise Mistake(f"expected: sleep SECONDS, with at most {MAX_SLEEP}")

@@ -1,0 +1,169 @@
+"""What can follow at the cursor: a station, an action, a field, or a value."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+from prompt_toolkit.completion import CompleteEvent, Completer, Completion
+from prompt_toolkit.document import Document
+
+from ocppj.cli.console import docstrings
+from ocppj.cli.console.commands import OWN_WORDS, Console, is_own, typed_identity
+from ocppj.cli.console.help import fields_in_order, summary, topics_of
+from ocppj.cli.console.paths import Place, first_item, follow, spelt
+from ocppj.cli.console.requests import commands_of
+from ocppj.cli.console.settings import Setting, settings_of
+from ocppj.cli.console.words import Mistake, Word, as_word, split
+from ocppj.cli.terminal import printable
+from ocppj.model import kinds, shapes
+from ocppj.model.version import Action, Version
+
+MAX_OFFERS = 500
+
+
+class Offer(NamedTuple):
+    name: str
+    note: str = ""
+    typed: str | None = None
+    """What goes into the line, if that is more than the name."""
+
+
+class ConsoleCompleter(Completer):
+    def __init__(self, console: Console) -> None:
+        self._console = console
+        self._stations = console.stations
+
+    def get_completions(self, document: Document, complete_event: CompleteEvent) -> Iterator[Completion]:
+        line = document.current_line_before_cursor
+        words = split(line)
+        current = words.pop() if words and words[-1].end == len(line) else Word(len(line), len(line), None, "")
+        if current.is_json or (current.is_quoted and words):
+            return
+        try:
+            begun, offers = self._offers(words, current)
+        except Mistake:
+            return
+        replaced = len(begun) if words else len(line) - current.start
+        for offer in _matching(offers, begun)[:MAX_OFFERS]:
+            yield Completion(offer.typed or offer.name, -replaced, printable(offer.name), printable(offer.note))
+
+    def _offers(self, before: Sequence[Word], current: Word) -> tuple[str, Iterable[Offer]]:
+        """The end of the line that an offer replaces, and the offers."""
+        if not before:
+            own = [Offer(word, note) for word, note in OWN_WORDS.items() if word != "sleep"]
+            return current.text, [*self._identities(), *own]
+        if is_own(before[0]):
+            is_help = before[0].text == "help" and current.name is None
+            return self._topics([word.text for word in before[1:]], current.text) if is_help else ("", [])
+        version = self._stations.version_of(before[0].text)
+        if version is None or (len(before) == 1 and current.name is not None):
+            return "", []
+        if len(before) == 1:
+            actions = commands_of(version).items()
+            return current.text, [Offer(name, docstrings.of_class(action.request)) for name, action in actions]
+        action = _action(version, before[1].text)
+        if action is None:
+            return "", []
+        given = _given(action, before[2:])
+        if current.name is None:
+            return _fields(action, current.text, given)
+        place = follow(action.request, current.name)
+        begun = current.text.rpartition(",")[2] if isinstance(place.shape, shapes.Array) else current.text
+        return begun, _values(version, action, first_item(place), given)
+
+    def _identities(self) -> Iterator[Offer]:
+        for identity in self._stations.identities:
+            if version := self._stations.version_of(identity):
+                yield Offer(identity, f"OCPP {version.name}", typed_identity(identity))
+
+    def _topics(self, topic: Sequence[str], begun: str) -> tuple[str, Iterable[Offer]]:
+        versions, rest = self._console.versions_for(topic)
+        if not rest:
+            choosers = [] if topic else [*self._identities(), *map(Offer, self._stations.versions)]
+            return begun, [*choosers, *(Offer(name) for version in versions for name in topics_of(version))]
+        offers: list[Offer] = []
+        for action in filter(None, (_action(version, rest[0]) for version in versions)):
+            with suppress(Mistake):
+                offers += [Offer(offer.name, offer.note) for offer in _fields(action, begun, {})[1]]
+        return begun.rpartition(".")[2], offers if len(rest) == 1 else []
+
+
+def _matching(offers: Iterable[Offer], begun: str) -> list[Offer]:
+    """Those that start with the text, or else those that have it anywhere."""
+    distinct: dict[str, Offer] = {}
+    for offer in offers:
+        distinct.setdefault(offer.typed or offer.name, offer)
+    text = begun.lower()
+    starting = [offer for offer in distinct.values() if offer.name.lower().startswith(text)]
+    return starting or [offer for offer in distinct.values() if text in offer.name.lower()]
+
+
+def _action(version: Version, name: str) -> Action | None:
+    commands = commands_of(version)
+    return commands.get(spelt(name, commands) or "")
+
+
+def _given(action: Action, words: Sequence[Word]) -> dict[tuple[str | int, ...], str]:
+    given = {}
+    for word in words:
+        if word.name is not None:
+            with suppress(Mistake):
+                given[follow(action.request, word.name).steps] = word.text
+    return given
+
+
+def _fields(action: Action, path: str, given: dict[tuple[str | int, ...], str]) -> tuple[str, list[Offer]]:
+    parent, _, begun = path.rpartition(".")
+    place = first_item(follow(action.request, parent))
+    offers = []
+    if isinstance(place.shape, shapes.Record):
+        for name, field in fields_in_order(place.shape):
+            if (*place.steps, name) not in given:
+                is_object = isinstance(first_item(Place((), field.shape)).shape, shapes.Record)
+                offers.append(Offer(name, summary(field), name + ("." if is_object else "=")))
+    return begun, offers
+
+
+def _values(version: Version, action: Action, place: Place, given: dict[tuple[str | int, ...], str]) -> list[Offer]:
+    match place.shape:
+        case shapes.Choice(enum):
+            return [Offer(member.value, docstrings.of_attribute(enum, member.name)) for member in enum]
+        case shapes.Boolean():
+            return [Offer("true"), Offer("false")]
+        case shapes.Timestamp():
+            return [Offer("now"), Offer("now+1h")]
+    is_change = action.name in ("ChangeConfiguration", "SetVariables")
+    settings = [each for each in settings_of(version) if (each.can_be_written if is_change else each.can_be_read)]
+    match place.steps:
+        case ("key",) | ("key", int()) if action.name.endswith("Configuration"):
+            return [Offer(each.name, each.description) for each in settings]
+        case ("value",) if is_change:
+            return _truths(_named(settings, given.get(("key",), "")))
+        case (*_, "component", "name"):
+            return [Offer(each.component, typed=as_word(each.component)) for each in settings if each.component]
+        case (*item, "variable", "name"):
+            found = _of_component(settings, given.get((*item, "component", "name")))
+            return [Offer(each.name, each.description, as_word(each.name)) for each in found]
+        case (*item, "variable", "instance") | (*item, "attributeValue"):
+            found = _of_component(settings, given.get((*item, "component", "name")))
+            found = _named(found, given.get((*item, "variable", "name"), ""))
+            if place.steps[-1] == "attributeValue":
+                return _truths(found)
+            return [Offer(each.instance, each.description, as_word(each.instance)) for each in found if each.instance]
+    return []
+
+
+def _named(settings: Iterable[Setting], name: str) -> list[Setting]:
+    return [each for each in settings if each.name.lower() == name.lower()]
+
+
+def _of_component(settings: list[Setting], component: str | None) -> list[Setting]:
+    """A component's own variables, and then those that any component may have."""
+    if component is None:
+        return settings
+    own = [each for each in settings if (each.component or "").lower() == component.lower()]
+    return own + [each for each in settings if not each.component]
+
+
+def _truths(settings: Sequence[Setting]) -> list[Offer]:
+    return [Offer("true"), Offer("false")] if settings and settings[0].kind == kinds.BOOLEAN.name else []
