@@ -1,6 +1,7 @@
 """Commands and their options. Each command imports its own work, so that `--help` is quick."""
 
 import logging
+import math
 from pathlib import Path
 from typing import Annotated
 
@@ -85,9 +86,21 @@ def serve(
     second_certificate: Annotated[Path | None, pem("An RSA certificate beside an EC one, or the reverse.")] = None,
     second_key: Annotated[Path | None, pem("Its private key, if that is a separate file.")] = None,
     bindings: Bindings = None,
+    console: Annotated[
+        bool | None,
+        Option(help="Take commands for stations from standard input. On by default, except with MODULE:NAME."),
+    ] = None,
+    timeout: Annotated[
+        float, Option(help="How long a command waits for its reply, and a script for a station.", metavar="SECONDS")
+    ] = 60,
+    record: Annotated[
+        Path | None, Option(help="Append every frame as JSON Lines, with secrets hidden.", metavar="FILE")
+    ] = None,
 ) -> None:
-    """Run a development CSMS that shows its traffic, or run your own."""
+    """Run a development CSMS that shows its traffic and sends your commands, or run your own."""
     from ocppj.cli import serve
+    from ocppj.cli.console.stdin import mode_for
+    from ocppj.cli.recording import recording
 
     with plain_errors():
         tls = serve.tls_context(
@@ -95,9 +108,16 @@ def serve(
         )
         if target and bindings:
             raise UsageError("--bindings is for the development CSMS: your own has its handlers' bindings")
+        if not 0 < timeout < math.inf:
+            raise UsageError("--timeout must be a positive number of seconds")
         csms = serve.load(target) if target else serve.development_csms(bindings)
         logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
-        run_async(lambda: serve.run(csms, host, port, tls))
+        mode = mode_for(is_asked=bool(console)) if console or (console is None and not target) else None
+        with recording(record, "csms") as recorder:
+            serve.watch(csms, recorder, adds_traffic=bool(target and console))
+            commands = serve.console_for(csms, mode, timeout) if mode else None
+            if not run_async(lambda: serve.run(csms, host, port, tls, commands), has_prompt=mode == "prompt"):
+                raise typer.Exit(FAULTS_FOUND)
 
 
 simulating.add_to(app)

@@ -39,5 +39,8 @@ def plain_errors(*kinds: type[Exception]) -> Iterator[None]:
         raise typer.Exit(CANNOT_RUN) from None
 
 
-def run_async(work: Callable[[], Awaitable[T]]) -> T:
-    return anyio.run(work, backend_options={"use_uvloop": find_spec("uvloop") is not None})
+def run_async(work: Callable[[], Awaitable[T]], *, has_prompt: bool = False) -> T:
+    """uvloop makes a terminal that it reads non-blocking, after which a long `print` fails."""
+    if sys.stdin is None:  # descriptor 0 is closed, and uvloop aborts on closing one of its own with that number
+        os.open(os.devnull, os.O_RDONLY)
+    return anyio.run(work, backend_options={"use_uvloop": not has_prompt and find_spec("uvloop") is not None})

@@ -4,16 +4,23 @@ import logging
 import signal
 import ssl
 import sys
+from collections.abc import Awaitable, Callable
 from functools import partial
 from importlib import import_module
 from pathlib import Path
+from typing import TypeAlias
 
 import anyio
 from anyio.abc import TaskGroup, TaskStatus
 
-from ocppj.cli import UsageError
+from ocppj.cli import UsageError, require
 from ocppj.cli.accepting import accepting
-from ocppj.cli.bindings import load_versions
+from ocppj.cli.bindings import load_settings, load_versions
+from ocppj.cli.console import stdin
+from ocppj.cli.console.commands import Console
+from ocppj.cli.console.script import run_script
+from ocppj.cli.console.servers import Server, add_observer, versions_of
+from ocppj.cli.console.stations import Stations
 from ocppj.cli.terminal import say
 from ocppj.cli.traffic import Traffic, show_deviations
 from ocppj.model.tolerance import Tolerance
@@ -22,6 +29,10 @@ from ocppj.roles.controller import LocalController
 from ocppj.roles.csms import Csms
 from ocppj.roles.tasks import task_group
 from ocppj.security import server_tls
+from ocppj.session.hooks import Observer
+
+Commands: TypeAlias = Callable[[], Awaitable[bool]]
+"""A console at work. It returns when it is told to stop the server, with whether all went well."""
 
 
 def development_csms(bindings: str | None) -> Csms:
@@ -38,7 +49,7 @@ def development_csms(bindings: str | None) -> Csms:
     )
 
 
-def load(target: str) -> Csms | LocalController:
+def load(target: str) -> Server:
     """An error inside the user's module keeps its traceback, which they need."""
     module_name, _, name = target.partition(":")
     if not name or not all(part.isidentifier() for part in module_name.split(".")):
@@ -86,30 +97,55 @@ def tls_context(
         raise UsageError(str(error)) from None
 
 
-async def run(server: Csms | LocalController, host: str, port: int, tls: ssl.SSLContext | None) -> None:
+def watch(server: Server, recorder: Observer | None, adds_traffic: bool) -> None:
+    observers = [each for each in (Traffic("csms") if adds_traffic else None, recorder) if each is not None]
+    for observer in observers:
+        add_observer(server, observer)
+    if observers:
+        for version in versions_of(server):
+            load_settings(version)
+
+
+def console_for(server: Server, mode: stdin.Mode, timeout: float) -> Commands:
+    console = Console(Stations(server), timeout)
+    if mode == "script":
+        add_observer(server, console.stations)
+        return lambda: run_script(console, stdin.lines())
+    require("cli", "prompt_toolkit")
+    from ocppj.cli.console.prompt import run_prompt
+
+    return partial(run_prompt, console)
+
+
+async def run(server: Server, host: str, port: int, tls: ssl.SSLContext | None, commands: Commands | None) -> bool:
+    """False if a script had a line that failed, and then said `quit`."""
+    went_well = True
     async with task_group() as tasks:
         try:
             port = await tasks.start(partial(server.serve, host, port, tls=tls))
         except OSError as error:
             raise UsageError(f"cannot listen on {host}, port {port}: {error.strerror or error}") from None
         address = f"{'wss' if tls else 'ws'}://{f'[{host}]' if ':' in host else host}:{port}"
-        await tasks.start(_stop_on_signal, server, tasks)
-        say(f"Listening at {address}/<identity>. Ctrl-C stops.", "green")
-        sys.stdout.flush()
-        await anyio.sleep_forever()
-
-
-async def _stop_on_signal(server: Csms | LocalController, tasks: TaskGroup, task_status: TaskStatus[None]) -> None:
-    async def shut_down() -> None:
+        with anyio.CancelScope() as serving:
+            await tasks.start(_stop_on_signal, serving, tasks)
+            say(f"Listening at {address}/<identity>. Ctrl-C stops.", "green")
+            sys.stdout.flush()
+            if commands is None:
+                await anyio.sleep_forever()
+            else:
+                went_well = await commands()
+        serving.cancel()
         await server.shutdown()
-        tasks.cancel_scope.cancel()
+    return went_well
 
+
+async def _stop_on_signal(serving: anyio.CancelScope, tasks: TaskGroup, task_status: TaskStatus[None]) -> None:
     if sys.platform == "win32":  # it has no signal receiver, and Ctrl-C cancels
         task_status.started()
         return
     with anyio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
         task_status.started()
-        await anext(signals)
-        tasks.start_soon(shut_down)
-        await anext(signals)  # a second signal does not wait for handlers
-        tasks.cancel_scope.cancel()
+        async for _ in signals:
+            if serving.cancel_called:  # a signal during the shutdown does not wait for handlers
+                tasks.cancel_scope.cancel()
+            serving.cancel()
