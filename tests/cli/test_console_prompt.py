@@ -134,3 +134,39 @@ async def test_what_your_own_csms_prints_from_a_thread_stays_above_the_prompt(tm
         await screen.prompt()
         async with charger(await screen.url()):
             await screen.shows(r"^hello CP1\n>\Z")
+
+
+async def test_ctrl_c_only_leaves_a_search_or_a_menu(desk):
+    screen, station = desk
+    for keys, shown in [("\x12", "reverse-i-search"), ("\t", "Stop the server")]:
+        screen.type(keys)
+        await screen.shows(shown)
+        screen.type(CTRL_C)
+        await screen.prompt()
+    screen.type("CP1 ClearCache\r")
+    assert (await hear(station))[2] == "ClearCache"
+
+
+async def test_a_second_ctrl_c_does_not_wait_for_a_handler(tmp_path):
+    (tmp_path / "app.py").write_text(
+        "import anyio, ocppj\n"
+        "from ocppj import v16\n"
+        "class Slow(v16.HeartbeatHandler):\n"
+        "    async def on_heartbeat(self, request, context):\n"
+        "        print('handling')\n"
+        "        await anyio.sleep_forever()\n"
+        "csms = ocppj.Csms(Slow(), authenticate=ocppj.allow_anyone, limits=ocppj.Limits(grace=3600))\n"
+    )
+    async with terminal(*SERVE, "app:csms", "--console", state=tmp_path, cwd=tmp_path) as screen:
+        async with charger(await screen.url()) as station:
+            await station.send(call("1", "Heartbeat"))
+            await screen.shows("handling")
+            await screen.prompt()
+            screen.type(CTRL_C)
+            await until(lambda: not any(each.status == "LISTEN" for each in sockets_of(screen.child)))
+            screen.type(CTRL_C)
+            assert await screen.status() == 0
+
+
+def sockets_of(child):
+    return psutil.Process(child.pid).net_connections("tcp")

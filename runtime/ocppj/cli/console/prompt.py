@@ -6,6 +6,7 @@ import sys
 
 from anyio.abc import TaskGroup
 from prompt_toolkit import PromptSession
+from prompt_toolkit.filters import is_searching
 from prompt_toolkit.history import InMemoryHistory
 from prompt_toolkit.key_binding import KeyBindings, KeyPressEvent
 from prompt_toolkit.output import create_output
@@ -83,7 +84,7 @@ async def _ask(session: PromptSession[str]) -> str | None:
 def _session(console: Console, earlier: list[str]) -> PromptSession[str]:
     keys = KeyBindings()
 
-    @keys.add("c-c")
+    @keys.add("c-c", filter=~is_searching)
     def clear_or_stop(event: KeyPressEvent) -> None:
         if event.current_buffer.text or event.current_buffer.complete_state:
             event.app.exit(result="")
