@@ -18,8 +18,6 @@ from ocppj.session.transport import Transport
 from ocppj.transports import memory
 from ocppj.transports.opening import Destination, Pings
 
-__all__ = ["Transport", "connect", "connect_raw"]
-
 
 @asynccontextmanager
 async def connect(csms: Csms, station: Station) -> AsyncIterator[Station]:
