@@ -1,7 +1,7 @@
 """From handler objects to a table of actions, with the checks that a type checker would have made."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from inspect import iscoroutinefunction, signature, unwrap
 
 from ocppj.model.context import Handler
@@ -23,24 +23,48 @@ class Routes:
     handlers: dict[str, tuple[Action, Handler]]
 
 
+@dataclass(frozen=True, eq=False)
+class Fallbacks(CsmsHandler, StationHandler):
+    """Handlers by the name of their action. Each serves only where no handler object has that action."""
+
+    version: Version
+    role: Role
+    handlers: Mapping[str, Handler] = field(repr=False)
+
+
 def routes_of(role: Role, handlers: Iterable[object], versions: Sequence[Version] | None) -> dict[str, Routes]:
     """By subprotocol, most preferred first: `versions` if given, else those with handlers, newest first."""
     if not all(isinstance(version, Version) for version in versions or ()):
         raise TypeError("versions takes values such as v16.VERSION")
     table = {version.subprotocol: Routes(version, {}) for version in versions or ()}
     parts: dict[str, list[tuple[VendorMessage, Handler]]] = {}
+    fallbacks: dict[str, Fallbacks] = {}
+
+    def routes_for(handler: object, version: Version) -> Routes:
+        if versions is not None and version.subprotocol not in table:
+            raise ValueError(f"{type(handler).__name__} handles OCPP {version.name}, which is not in versions")
+        return table.setdefault(version.subprotocol, Routes(version, {}))
+
     for handler in handlers:
+        if isinstance(handler, Fallbacks):
+            if handler.role != role:
+                raise TypeError(f"handlers that answer for a {handler.role} are not for a {role}")
+            if fallbacks.setdefault(handler.version.subprotocol, handler) is not handler:
+                raise ValueError(f"two sets of handlers answer every action in OCPP {handler.version.name}")
+            routes_for(handler, handler.version)
+            continue
         for binding in _bindings(role, handler):
             version, name = binding.version, binding.action.name
-            if versions is not None and version.subprotocol not in table:
-                raise ValueError(f"{type(handler).__name__} handles OCPP {version.name}, which is not in versions")
-            routes = table.setdefault(version.subprotocol, Routes(version, {}))
+            routes = routes_for(handler, version)
             if binding.part is not None:
                 parts.setdefault(version.subprotocol, []).append((binding.part, getattr(handler, binding.method)))
             elif name in routes.handlers:
                 raise ValueError(f"two handlers for {name} in OCPP {version.name}")
             else:
                 routes.handlers[name] = (binding.action, getattr(handler, binding.method))
+    for subprotocol, fallback in fallbacks.items():
+        for name, handle in fallback.handlers.items():
+            table[subprotocol].handlers.setdefault(name, (fallback.version.actions[name], handle))
     for subprotocol, found in parts.items():
         routes, (first, _) = table[subprotocol], found[0]
         action, rest = routes.handlers.get(first.carrier.name, (first.carrier, None))

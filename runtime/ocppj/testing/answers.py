@@ -1,0 +1,98 @@
+"""Handlers that say yes to everything, made from a version's own tables."""
+
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from functools import partial
+from itertools import count
+from typing import Literal, get_args, overload
+
+from pydantic import BaseModel, ValidationError
+
+from ocppj.model import shapes
+from ocppj.model.base import Model
+from ocppj.model.context import Context, Handler
+from ocppj.model.handlers import CsmsHandler, StationHandler
+from ocppj.model.version import Action, Role, Version
+from ocppj.session.routes import Fallbacks
+from ocppj.testing.samples import sample
+
+HEARTBEAT_INTERVAL = 300
+SETTING_VALUE = "1"
+
+_FIXED: dict[str, dict[str, object]] = {
+    "BootNotification": {"interval": HEARTBEAT_INTERVAL},
+    "UnpublishFirmware": {"status": "Unpublished"},
+}
+_VERDICTS = {"id_tag_info": "id_tag", "id_token_info": "id_token"}
+"""Optional in a response, but expected if the request named a token."""
+_ENTRIES = {
+    "certificate_status": "certificate_status_requests",
+    "clear_monitoring_result": "id",
+    "get_variable_result": "get_variable_data",
+    "set_monitoring_result": "set_monitoring_data",
+    "set_variable_result": "set_variable_data",
+}
+"""A list in a response that has one result for each entry of a list in the request."""
+
+
+@overload
+def accepting(version: Version, role: Literal["csms"]) -> CsmsHandler: ...
+
+
+@overload
+def accepting(version: Version, role: Literal["station"]) -> StationHandler: ...
+
+
+def accepting(version: Version, role: Role) -> CsmsHandler | StationHandler:
+    """Handlers for a `Csms` or a `Station` that answer every action agreeably.
+
+    Any other handler that is passed beside them takes over its own actions.
+    """
+    if not isinstance(version, Version):
+        raise TypeError("accepting takes a version such as v16.VERSION")
+    if role not in get_args(Role):
+        raise ValueError(f'the role is "csms" or "station", not {role!r}')
+    return Fallbacks(version, role, agreeable_handlers(version, role))
+
+
+def agreeable_handlers(version: Version, role: Role) -> dict[str, Handler]:
+    ids = count(1)
+    return {name: partial(_answer, action, ids) for name, action in version.actions.items() if action.sender != role}
+
+
+async def _answer(action: Action, ids: Iterator[int], request: Model, _: Context[object]) -> Model | None:
+    if action.response is None:
+        return None
+    asked = vars(request)
+    fields = _FIXED.get(action.name, {}) | {verdict: {} for verdict, token in _VERDICTS.items() if asked.get(token)}
+    if action.name == "StartTransaction":
+        fields["transaction_id"] = next(ids)
+    elif action.name == "GetConfiguration" and asked["key"]:
+        fields["configuration_key"] = [{"key": key, "value": SETTING_VALUE} for key in asked["key"]]
+    try:
+        return sample(action.response, **_fitting(action.response, asked, fields))
+    except ValidationError:  # a tolerance let in what the response cannot repeat, or a patch has narrowed it
+        return sample(action.response)
+
+
+def _fitting(model: type[BaseModel], asked: dict[str, object], wanted: dict[str, object]) -> dict[str, object]:
+    """The fields of a response, or of one result in it. What it shares with the request is repeated."""
+    fields: dict[str, object] = {}
+    for field in shapes.properties_of(model).values():
+        name = field.name
+        match field.shape, asked.get(_ENTRIES.get(name, name)):
+            case _ if name in wanted:
+                fields[name] = wanted[name]
+            case shapes.Array(item=shapes.Record(model=result)), tuple(entries) if name in _ENTRIES:
+                fields[name] = [_result(result, entry, number) for number, entry in enumerate(entries, 1)]
+            case shapes.Timestamp(), _ if field.required:
+                fields[name] = datetime.now(UTC)
+            case _, value if value is not None and name != "status" and (field.required or name == "attribute_type"):
+                fields[name] = value
+    return fields
+
+
+def _result(model: type[BaseModel], entry: object, number: int) -> dict[str, object]:
+    asked = vars(entry) if isinstance(entry, Model) else {"id": entry}
+    monitor = number if asked.get("id") is None else asked["id"]
+    return _fitting(model, asked, {"attribute_value": SETTING_VALUE, "id": monitor})
