@@ -1,4 +1,4 @@
-"""The commands that stand in for a charger."""
+"""The commands that stand in for a charger, or for one of its messages."""
 
 import logging
 from pathlib import Path
@@ -13,6 +13,21 @@ from ocppj.cli.options import Bindings, VersionName, pem, plain_errors, run_asyn
 
 def add_to(app: typer.Typer) -> None:
     app.command()(simulate)
+    app.command()(sample)
+
+
+def sample(
+    version: Annotated[VersionName, Argument(help="The version of OCPP.", metavar="VERSION")],
+    action: Annotated[str, Argument(help="Such as BootNotification.", metavar="ACTION")],
+    full: Annotated[bool, Option("--full", help="Include every optional field.")] = False,
+    response: Annotated[bool, Option("--response", help="Print the response, and not the request.")] = False,
+    bindings: Bindings = None,
+) -> None:
+    """Print the smallest valid payload of a message as JSON."""
+    from ocppj.cli import sample
+
+    with plain_errors():
+        sample.run(version, action, bindings, is_full=full, is_response=response)
 
 
 def simulate(
