@@ -10,8 +10,8 @@ from contextlib import asynccontextmanager
 import pytest
 
 from ocppj import Admission, security, v16
-from ocppj.cli.accepting import accepting
 from ocppj.roles.tasks import task_group
+from ocppj.testing import accepting
 from tests.support.command import ocppj
 from tests.support.network import charger, close_code, free_port, serving
 from tests.support.parties import VERSIONS, ask, booting, call, open_csms, until
@@ -140,6 +140,7 @@ async def test_simulate_counts_failed_calls_and_names_a_refused_connection():
         (["simulate", "http://127.0.0.1"], "must be of the form ws://"),
         (["simulate", "ws://127.0.0.1", "--identity", "a:b"], "an identity has no colon"),
         (["simulate", "ws://127.0.0.1", "--hex-key", "--password", "xyz"], "--hex-key needs a --password of hex"),
+        (["simulate", "ws://127.0.0.1", "--record", ROOT], "cannot record to"),
         (["simulate", "wss://127.0.0.1", "--ca", __file__], "the CA, certificate or key is not usable"),
     ],
 )

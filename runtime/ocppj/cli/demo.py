@@ -1,26 +1,27 @@
 """`ocppj demo`."""
 
-from typing import cast
-
 import anyio
 
-from ocppj.cli.accepting import accepting
 from ocppj.cli.bindings import load_versions
+from ocppj.cli.simulator.charger import Charger
+from ocppj.cli.simulator.handlers import handlers
+from ocppj.cli.simulator.state import Plan
 from ocppj.cli.terminal import say
 from ocppj.cli.traffic import Traffic
-from ocppj.cli.transaction import Driver, Plan, build
-from ocppj.model.base import Model
-from ocppj.model.version import FromCsms, Version
+from ocppj.model.errors import OcppError
+from ocppj.model.version import Version
 from ocppj.roles import dialling
 from ocppj.roles.admission import allow_anyone
 from ocppj.roles.csms import Csms
 from ocppj.roles.station import Station
 from ocppj.roles.tasks import task_group
 from ocppj.session.limits import Limits
+from ocppj.testing import accepting
 from ocppj.transports.opening import Destination, Pings
 
 IDENTITY = "CP1"
-PLAN = Plan("04A2B3C4", readings=2, custom_data={"vendorId": "com.example.meter", "cableTemperature": 31})
+CUSTOM_DATA = {"vendorId": "com.example.meter", "cableTemperature": 31}
+PLAN = Plan("04A2B3C4", readings=2, custom_data=CUSTOM_DATA, is_idle=True)
 REMOTE_START_ID = 7
 
 
@@ -39,16 +40,21 @@ async def run() -> None:
 
 
 async def _transaction(csms: Csms, url: str, version: Version) -> None:
-    if "RemoteStartTransaction" in version.actions:
-        action, start = "RemoteStartTransaction", build(version, "RemoteStartTransaction", idTag=PLAN.id_tag)
+    if version.name == "1.6":
+        start = version.command("RemoteStartTransaction", {"idTag": PLAN.id_tag})
     else:
-        action, token = "RequestStartTransaction", {"idToken": PLAN.id_tag, "type": "ISO14443"}
-        start = build(version, action, idToken=token, remoteStartId=REMOTE_START_ID)
-    async with Station(url, IDENTITY, accepting(version, "station", [action])) as station:
-        driver = Driver(station, version, PLAN)
-        await driver.boot()
-        await csms.call(IDENTITY, cast(FromCsms[object, Model], start))
-        await driver.charge(REMOTE_START_ID)
+        token = {"idToken": PLAN.id_tag, "type": "ISO14443"}
+        start = version.command("RequestStartTransaction", {"idToken": token, "remoteStartId": REMOTE_START_ID})
+    chargers: dict[str, Charger] = {}
+    charger = chargers[IDENTITY] = Charger(Station(url, IDENTITY, handlers(version, chargers)), PLAN, _fail)
+    async with anyio.create_task_group() as tasks:
+        tasks.start_soon(charger.run)
+        await charger.state.until(lambda: charger.state.is_registered, 30)
+        await csms.call(IDENTITY, start)
+
+
+def _fail(error: OcppError) -> None:
+    raise error
 
 
 async def _unknown_property(url: str, version: Version) -> None:

@@ -1,27 +1,35 @@
 """`ocppj simulate`."""
 
-import math
+import signal
 import ssl
+import sys
 import time
-from collections import Counter, defaultdict
+from collections.abc import Collection
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import anyio
+from anyio.abc import TaskStatus
 
 from ocppj.cli import UsageError
 from ocppj.cli.bindings import load_versions
-from ocppj.cli.terminal import say, table
+from ocppj.cli.recording import recording
+from ocppj.cli.simulator.charger import Charger
+from ocppj.cli.simulator.handlers import handlers
+from ocppj.cli.simulator.report import Report
+from ocppj.cli.simulator.state import Plan
+from ocppj.cli.terminal import say
 from ocppj.cli.traffic import Traffic
-from ocppj.cli.transaction import Driver, Plan
-from ocppj.model.base import Model
-from ocppj.model.errors import NotConnected, OcppError
-from ocppj.roles.station import Station, StationState
+from ocppj.roles.backoff import Backoff
+from ocppj.roles.station import Station
+from ocppj.roles.tasks import task_group
 from ocppj.security import client_tls
-from ocppj.session.hooks import Call, Proceed
+from ocppj.session.hooks import Observer, RawFrame
 from ocppj.session.limits import Limits
 
-MAX_ERRORS_SHOWN = 10
+SOON = Backoff(wait_minimum=1, random_range=1, repeat_times=2)
+"""A CSMS under development is restarted often, and its developer is waiting."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +42,7 @@ class Fleet:
     tls: ssl.SSLContext | None
     timeout: float
     verbose: bool
+    record: Path | None
 
 
 def secret(password: str | None, is_hex: bool) -> bytes | None:
@@ -52,79 +61,68 @@ def tls_context(ca: Path | None, certificate: Path | None, key: Path | None) -> 
         raise UsageError(f"the CA, certificate or key is not usable: {error}") from None
 
 
-class _Record:
-    def __init__(self) -> None:
-        self.latencies: defaultdict[str, list[float]] = defaultdict(list)
-        self.failed_calls: Counter[str] = Counter()
-        self.errors: Counter[str] = Counter()
-
-    async def time(self, call: Call, proceed: Proceed) -> Model | None:
-        started = time.perf_counter()
-        try:
-            return await proceed(call.request)
-        except OcppError:
-            self.failed_calls[call.action] += 1
-            raise
-        finally:
-            self.latencies[call.action].append(time.perf_counter() - started)
-
-
 async def run(fleet: Fleet, plan: Plan) -> bool:
-    """Whether every station finished its transaction."""
-    record, versions = _Record(), load_versions(fleet.version, fleet.bindings)
-    try:
-        stations = [
-            Station(
+    """Whether nothing failed."""
+    report = Report(is_live=plan.stays)
+    with recording(fleet.record, "station") as recorder:
+        observers = [each for each in (recorder, Traffic("station") if fleet.verbose else None) if each]
+        chargers = _chargers(fleet, plan, report, partial(_observe, observers) if observers else None)
+        started = time.perf_counter()
+        async with task_group() as watching, anyio.create_task_group() as playing:
+            if plan.stays:
+                await watching.start(_close_on_signal, chargers, playing.cancel_scope)
+                say(f"Staying connected as {_names(fleet.identities)}. Ctrl-C stops.", "green")
+                sys.stdout.flush()
+            for charger in chargers:
+                playing.start_soon(charger.run)
+    finished = sum(each.state.finished > 0 for each in chargers)
+    summary = f"{finished} of {len(chargers)} stations finished a transaction in {time.perf_counter() - started:.1f} s."
+    is_success = not report.errors and (plan.stays or finished == len(chargers))
+    report.show(summary, is_success=is_success)
+    return is_success
+
+
+def _chargers(fleet: Fleet, plan: Plan, report: Report, observer: Observer | None) -> Collection[Charger]:
+    chargers: dict[str, Charger] = {}
+    answers = [handlers(version, chargers) for version in load_versions(fleet.version, fleet.bindings)]
+    for identity in fleet.identities:
+        try:
+            station = Station(
                 fleet.url,
                 identity,
-                versions=versions,
+                *answers,
                 password=fleet.password,
                 tls=fleet.tls,
-                middleware=[record.time],
-                observer=Traffic("station") if fleet.verbose else None,
+                backoff=SOON if plan.stays else None,
+                middleware=[report.time],
+                observer=observer,
                 limits=Limits(call_timeout=fleet.timeout, handshake_timeout=fleet.timeout),
             )
-            for identity in fleet.identities
-        ]
-    except ValueError as error:
-        raise UsageError(str(error)) from None
-    started = time.perf_counter()
-    async with anyio.create_task_group() as tasks:
-        for station in stations:
-            tasks.start_soon(_play, station, plan, record)
-    _report(record, len(stations), time.perf_counter() - started)
-    return not record.errors
+        except ValueError as error:
+            raise UsageError(str(error)) from None
+        chargers[identity] = Charger(station, plan, partial(report.fail, identity))
+    return chargers.values()
 
 
-async def _play(station: Station, plan: Plan, record: _Record) -> None:
-    try:
-        async with station:
-            await station.wait_for(StationState.CONNECTED, StationState.WAITING)
-            if station.version is None:
-                raise station.last_failure or NotConnected()
-            driver = Driver(station, station.version, plan)
-            await driver.boot()
-            await driver.charge()
-    except OcppError as error:
-        record.errors[f"{type(error).__name__}: {error}"] += 1
+def _observe(observers: list[Observer], frame: RawFrame) -> None:
+    for observer in observers:
+        observer(frame)
 
 
-def _report(record: _Record, stations: int, seconds: float) -> None:
-    if record.latencies:
-        rows = [
-            (action, len(times), record.failed_calls[action], *(_percentile(times, share) for share in (0.5, 0.99, 1)))
-            for action, times in record.latencies.items()
-        ]
-        table(("Action", "Calls", "Errors", "Median ms", "p99 ms", "Max ms"), rows)
-        say()
-    for error, count in record.errors.most_common(MAX_ERRORS_SHOWN):
-        say(f"{count} x {error}", "red")
-    finished = stations - record.errors.total()
-    say(
-        f"{finished} of {stations} stations finished a transaction in {seconds:.1f} s.",
-        "red" if record.errors else "green",
-    )
+def _names(identities: list[str]) -> str:
+    return identities[0] if len(identities) == 1 else f"{identities[0]} to {identities[-1]}"
 
 
-def _percentile(times: list[float], share: float) -> float:
-    return round(1000 * sorted(times)[math.ceil(share * len(times)) - 1], 1)
+async def _close_on_signal(
+    chargers: Collection[Charger], playing: anyio.CancelScope, task_status: TaskStatus[None]
+) -> None:
+    if sys.platform == "win32":  # it has no signal receiver, and Ctrl-C cancels
+        task_status.started()
+        return
+    with anyio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
+        task_status.started()
+        await anext(signals)
+        for charger in chargers:
+            charger.close()
+        await anext(signals)  # a second signal does not wait for the CSMS
+        playing.cancel()

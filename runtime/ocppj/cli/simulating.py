@@ -38,6 +38,8 @@ def simulate(
     id_tag: Annotated[str, Option(help="The driver's token.")] = "04A2B3C4",
     meter_values: Annotated[int, Option(help="Readings in each transaction.", min=0, max=100_000)] = 3,
     interval: Annotated[float, Option(help="Seconds between readings.", min=0, max=86_400)] = 0,
+    stay: Annotated[bool, Option("--stay", help="Then remain connected, and send heartbeats.")] = False,
+    idle: Annotated[bool, Option("--idle", help="Stay, and start a transaction only when told to.")] = False,
     timeout: Annotated[float, Option(help="Seconds for each call.", min=0.001, max=3600)] = 30,
     password: Annotated[str | None, Option(help="For Basic auth.", envvar="OCPPJ_PASSWORD")] = None,
     hex_key: Annotated[bool, Option("--hex-key", help="The password is a 1.6 AuthorizationKey in hex.")] = False,
@@ -45,11 +47,12 @@ def simulate(
     certificate: Annotated[Path | None, pem("A client certificate.")] = None,
     key: Annotated[Path | None, pem("Its private key, if that is a separate file.")] = None,
     verbose: Annotated[bool, Option("--verbose", "-v", help="Show the traffic.")] = False,
+    record: Annotated[Path | None, Option(help="Append every frame to this file.", metavar="FILE")] = None,
     bindings: Bindings = None,
 ) -> None:
     """Play stations through a transaction against a CSMS, and report errors and latency."""
     from ocppj.cli import simulate
-    from ocppj.cli.transaction import Plan
+    from ocppj.cli.simulator.state import Plan
 
     logging.getLogger("ocppj").setLevel(logging.ERROR)  # the report has the failures
     with plain_errors():
@@ -62,6 +65,8 @@ def simulate(
             simulate.tls_context(ca, certificate, key),
             timeout,
             verbose,
+            record,
         )
-        if not run_async(lambda: simulate.run(fleet, Plan(id_tag, meter_values, interval))):
+        plan = Plan(id_tag, meter_values, interval, stays=stay or idle, is_idle=idle)
+        if not run_async(lambda: simulate.run(fleet, plan)):
             raise typer.Exit(FAULTS_FOUND)

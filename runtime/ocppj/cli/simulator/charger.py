@@ -1,0 +1,163 @@
+"""The life of a simulated station: it connects, boots, charges, sends heartbeats, and restarts after a reset."""
+
+from collections.abc import Awaitable, Callable
+from functools import partial
+
+import anyio
+from anyio.abc import TaskGroup
+
+from ocppj.cli.simulator import settings
+from ocppj.cli.simulator.charging import charge
+from ocppj.cli.simulator.link import Link, expect_accepted
+from ocppj.cli.simulator.state import Connector, Plan, State, Transaction
+from ocppj.model.context import Context
+from ocppj.model.errors import NotConnected, OcppError
+from ocppj.model.version import Version
+from ocppj.roles.station import Station, StationState
+from ocppj.roles.tasks import task_group
+
+BOOT_RETRY = 10
+"""Seconds until the next BootNotification, if the CSMS has named none."""
+PATIENCE = 5
+"""Seconds to wait for what should take a moment: a reply to be written, or an answer that a command has overtaken."""
+
+
+class Charger:
+    _tasks: TaskGroup
+
+    def __init__(self, station: Station, plan: Plan, report: Callable[[OcppError], None]) -> None:
+        self.station = station
+        self.state = State(plan)
+        self._report = report
+        self._boot_reason = "PowerUp"
+        self._boot_retry = BOOT_RETRY
+        self._has_played = plan.is_idle
+
+    async def run(self) -> None:
+        """Returns after `close`, or, unless the plan is to stay, after the first transaction."""
+        state = self.state
+        while not state.is_closing:
+            async with self.station, task_group() as self._tasks:
+                self._tasks.start_soon(self._stay if state.plan.stays else self._visit)
+                await state.until(lambda: not state.running and (state.is_closing or state.reset == "due"))
+            self._lose_registration()
+            state.reset, self._boot_reason = None, "RemoteReset"
+
+    def close(self) -> None:
+        """Stop the transactions, tell the CSMS, and disconnect."""
+        self.state.is_closing = True
+        self.state.stop(self.state.transactions(), "Local")
+
+    def link(self, version: Version) -> Link:
+        return Link(self.station, version, self._report)
+
+    def after_reply(self, context: Context[object], work: Callable[[], Awaitable[object]]) -> None:
+        """Unlike `context.after_reply`, the work is also done if the reply is lost: the station has agreed to it."""
+        replied = anyio.Event()
+
+        async def note() -> None:
+            replied.set()
+
+        async def wait_and_work() -> None:
+            with anyio.move_on_after(PATIENCE):
+                await replied.wait()
+            await self._reporting(work)
+
+        if not self._tasks.cancel_scope.cancel_called:  # otherwise it is already switching off
+            context.after_reply(note)
+            self._tasks.start_soon(wait_and_work)
+
+    async def settle(self) -> None:
+        """A CSMS may send a command on the heels of an answer, and the command may be handled first."""
+        await self.state.until(lambda: not self.state.unanswered, PATIENCE)
+
+    async def boot(self, link: Link, reason: str | None = None) -> None:
+        state = self.state
+        state.unanswered.add("BootNotification")
+        self._boot_retry, heartbeat = BOOT_RETRY, state.settings[settings.HEARTBEAT_INTERVAL]
+        try:
+            response = await link.call(link.messages.boot(reason or self._boot_reason))
+            state.is_registered = response["status"] == "Accepted"
+            if 0 < (seconds := response["interval"]) <= settings.MAX_SECONDS:
+                if not state.is_registered:
+                    self._boot_retry = seconds
+                elif state.settings[settings.HEARTBEAT_INTERVAL] == heartbeat:  # or the CSMS has just set it
+                    state.settings.change(settings.HEARTBEAT_INTERVAL, str(seconds))
+        finally:
+            state.unanswered.discard("BootNotification")
+            state.changed()
+        expect_accepted("BootNotification", response["status"])
+
+    async def announce(self, link: Link, number: int | None = None) -> None:
+        """Send the status of one connector, or of all and of the station itself."""
+        connectors = self.state.select(number)
+        if not number and link.version.name == "1.6":
+            connectors.insert(0, self.state.whole())
+        for connector in connectors:
+            await link.tell(link.messages.status(connector))
+
+    async def _visit(self) -> None:
+        state = self.state
+        try:
+            link = await self._connected()
+            await self.boot(link)
+            if state.plan.is_idle:
+                await state.until(lambda: state.running)
+                await state.until(lambda: not state.running)
+            elif connector := self._first_transaction():
+                await charge(state, link, connector)
+        except OcppError as error:
+            self._report(error)
+        if not state.reset:
+            self.close()
+
+    async def _stay(self) -> None:
+        while True:
+            try:
+                link = await self._connected()
+            except OcppError as error:
+                self._report(error)
+                await self.station.wait_for(StationState.CONNECTING, StationState.CONNECTED)
+                continue
+            async with task_group() as tasks:
+                tasks.start_soon(self._online, link)
+                await self.station.wait_for(StationState.WAITING)
+            self._lose_registration()  # a CSMS under development has often been restarted, and remembers nothing
+
+    async def _online(self, link: Link) -> None:
+        state = self.state
+        while True:
+            while not state.is_registered:
+                await self._reporting(partial(self.boot, link))
+                await state.until(lambda: state.is_registered, self._boot_retry)
+            await self.announce(link)
+            if connector := self._first_transaction():
+                self._tasks.start_soon(charge, state, link, connector)
+            while state.is_registered:
+                await state.interval(settings.HEARTBEAT_INTERVAL, lambda: not state.is_registered)
+                if state.is_registered:
+                    await link.tell(("Heartbeat", {}))
+
+    async def _connected(self) -> Link:
+        await self.station.wait_for(StationState.CONNECTED, StationState.WAITING)
+        if self.station.version is None:
+            raise self.station.last_failure or NotConnected()
+        return self.link(self.station.version)
+
+    def _first_transaction(self) -> Connector | None:
+        if self._has_played:
+            return None
+        plan = self.state.plan
+        connector = self.state.claim(None, Transaction({"idToken": plan.id_tag, "type": "ISO14443"}, plan.readings))
+        self._has_played = connector is not None
+        return connector
+
+    def _lose_registration(self) -> None:
+        self.state.is_registered = False
+        self.state.unanswered.add("BootNotification")
+
+    async def _reporting(self, work: Callable[[], Awaitable[object]]) -> None:
+        try:
+            await work()
+        except OcppError as error:
+            self._report(error)
