@@ -9,7 +9,7 @@ from contextlib import suppress
 
 import pytest
 
-from ocppj.cli import audit, capture, decoding
+from ocppj.cli.logs import audit, capture, decoding
 from tests.support.command import ocppj
 from tests.support.parties import TIME, call
 from tests.support.processes import run_python

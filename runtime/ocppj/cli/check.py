@@ -12,11 +12,11 @@ from rich.markup import escape
 from rich.progress import Progress
 
 from ocppj.cli import UsageError
-from ocppj.cli.audit import Audit, Tally, infer
 from ocppj.cli.bindings import load_versions
-from ocppj.cli.capture import Capture
-from ocppj.cli.decoding import check_encoding, text_of
-from ocppj.cli.reports import FileSummary, JsonReport, TextReport
+from ocppj.cli.logs.audit import Audit, Tally, infer
+from ocppj.cli.logs.capture import Capture
+from ocppj.cli.logs.decoding import check_encoding, text_of
+from ocppj.cli.logs.reports import FileSummary, JsonReport, TextReport
 from ocppj.cli.terminal import names, printable
 from ocppj.model.tolerance import Tolerance
 from ocppj.model.version import Version

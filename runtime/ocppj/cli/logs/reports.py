@@ -8,7 +8,7 @@ from functools import reduce
 from operator import or_
 from typing import Self
 
-from ocppj.cli.audit import Finding, Tally
+from ocppj.cli.logs.audit import Finding, Tally
 from ocppj.cli.terminal import names, say, table
 from ocppj.model.tolerance import Tolerance
 
