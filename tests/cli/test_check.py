@@ -9,7 +9,7 @@ from contextlib import suppress
 
 import pytest
 
-from ocppj.cli.logs import audit, capture, decoding
+from ocppj.cli.logs import decoding, lines, pairing
 from tests.support.command import ocppj
 from tests.support.parties import TIME, call
 from tests.support.processes import run_python
@@ -163,7 +163,7 @@ def test_replies_are_paired_when_both_sides_use_one_id():
 
 
 def test_a_broken_frame_is_one_fault_and_does_not_swallow_the_next(monkeypatch):
-    monkeypatch.setattr(capture, "MAX_FRAME", 100_000)
+    monkeypatch.setattr(lines, "MAX_FRAME", 100_000)
     frames = [
         '[2,"1","Heartbeat",{"cut',
         '[2,"2","Heartbeat",{',
@@ -183,7 +183,7 @@ def test_a_broken_frame_is_one_fault_and_does_not_swallow_the_next(monkeypatch):
 
 
 def test_unanswered_requests_are_counted_after_they_are_forgotten(monkeypatch):
-    monkeypatch.setattr(audit, "MAX_UNANSWERED", 3)
+    monkeypatch.setattr(pairing, "MAX_UNANSWERED", 3)
     log = "\n".join(call(message_id, "Heartbeat") for message_id in "a" * 20 + "bcdef")
     assert report(log, "--version", "1.6")["files"][0]["unanswered_requests"] == 25
 
@@ -202,13 +202,13 @@ def test_a_million_lines_take_no_more_memory_than_fifty_thousand(tmp_path):
     )
     environment = {name: value for name, value in os.environ.items() if not name.startswith("COVERAGE")}
     peaks = []
-    for lines in (50_000, 1_000_000):
+    for count in (50_000, 1_000_000):
         with (tmp_path / "log").open("w") as file:
-            for number in range(lines // 4):  # half of the requests are never answered
+            for number in range(count // 4):  # half of the requests are never answered
                 file.write(f'> [2,"{number}","ClearCache",{{}}]\n< [3,"{number}",{{"status":"Accepted"}}]\n')
                 file.write(f'noise\n> [2,"x{number}","Heartbeat",{{}}]\n')
         result = run_python("-c", program, "check", "--version", "1.6", tmp_path / "log", env=environment)
-        assert f"Frames: {lines // 4 * 3}. Lines skipped: {lines // 4}." in result.stdout
+        assert f"Frames: {count // 4 * 3}. Lines skipped: {count // 4}." in result.stdout
         peaks.append(int(result.stderr))
     assert peaks[1] < 1.1 * peaks[0]
 

@@ -4,7 +4,6 @@ import sys
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from itertools import chain
 from pathlib import Path
 
 from rich.console import Console
@@ -13,23 +12,20 @@ from rich.progress import Progress
 
 from ocppj.cli import UsageError
 from ocppj.cli.bindings import load_versions
-from ocppj.cli.logs.audit import Audit, Tally, infer
+from ocppj.cli.logs.audit import Audit, Tally
 from ocppj.cli.logs.capture import Capture
 from ocppj.cli.logs.decoding import check_encoding, text_of
+from ocppj.cli.logs.inferring import with_versions
+from ocppj.cli.logs.repeats import Repeats
 from ocppj.cli.logs.reports import FileSummary, JsonReport, TextReport
 from ocppj.cli.terminal import names, printable
 from ocppj.model.tolerance import Tolerance
-from ocppj.model.version import Version
-
-SAMPLE_SIZES = (200, 20_000)
-"""Frames that the version is inferred from. The larger sample is taken if the smaller does not tell."""
-MAX_SAMPLE_TEXT = 2**24
 
 
 def run(
     files: Sequence[Path], version: str | None, bindings: str | None, tolerate: str, encoding: str | None, as_json: bool
 ) -> bool:
-    """Whether every frame is accepted."""
+    """Whether every frame that the log shows is accepted."""
     tolerance, versions = _tolerance(tolerate), load_versions(version, bindings)
     check_encoding(encoding)
     tallies: defaultdict[str, Tally] = defaultdict(Tally)
@@ -39,15 +35,29 @@ def run(
             name = "stdin" if str(path) == "-" else str(path)
             with _opened(path, name) as read:
                 capture = Capture(text_of(read, name, encoding))
-                chosen, frames = _with_version(iter(capture), versions, name)
-                audit, count = Audit(chosen, tolerance, tallies), 0
-                for line, text in frames:
-                    count += 1
-                    if finding := audit.judge(text):
-                        report.finding(name, line, finding)
+                repeats = Repeats(capture)
+                present, entries = with_versions(iter(repeats), versions, name)
+                audit = Audit(present, versions, tolerance, tallies, may_grow=version is None)
+                is_inferred = False
+                for entry in entries:
+                    is_inferred |= version is None and entry.version is None
+                    if finding := audit.judge(entry):
+                        report.finding(name, entry, finding)
+            if not audit.frames:
+                raise UsageError(f"{name} holds no frame that can be checked: its form hides all {audit.hidden}")
             summaries.append(
                 FileSummary(
-                    name, chosen.name, version is None, count, capture.skipped_lines, audit.unanswered, audit.unpaired
+                    file=name,
+                    version=present[0].name,
+                    inferred=is_inferred,
+                    frames=audit.frames.total(),
+                    skipped_lines=capture.skipped_lines,
+                    unanswered_requests=audit.unanswered.count,
+                    unpaired_replies=audit.unpaired,
+                    versions=dict(sorted(audit.frames.items())),
+                    hidden_frames=audit.hidden,
+                    repeated_frames=repeats.count,
+                    printed_frames=audit.printed,
                 )
             )
         report.summary(summaries, dict(sorted(tallies.items())))
@@ -90,20 +100,3 @@ def _opened(path: Path, name: str) -> Iterator[Callable[[int], bytes]]:
             return data
 
         yield read
-
-
-def _with_version(
-    frames: Iterator[tuple[int, str]], versions: list[Version], name: str
-) -> tuple[Version, Iterator[tuple[int, str]]]:
-    sample: list[tuple[int, str]] = []
-    size = 0
-    for wanted in SAMPLE_SIZES:
-        while len(sample) < wanted and size < MAX_SAMPLE_TEXT and (frame := next(frames, None)):
-            sample.append(frame)
-            size += len(frame[1])
-        if not sample:
-            raise UsageError(f'{name} holds no OCPP-J frames, such as [2,"id","Heartbeat",{{}}]')
-        fitting = versions if len(versions) == 1 else infer([text for _, text in sample], versions)
-        if len(fitting) == 1:
-            return fitting[0], chain(sample, frames)
-    raise UsageError(f"{name} could be OCPP {' or '.join(each.name for each in fitting)}: say which with --version")

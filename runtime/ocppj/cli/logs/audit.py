@@ -1,21 +1,20 @@
-"""Judging a log's frames as one version would, and working out which version that is."""
+"""Judging a log's frames in order, and keeping count."""
 
-from collections import OrderedDict, defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from ocppj.model.base import Model
-from ocppj.model.errors import Fault, InvalidPayload, Rule, quote
+from ocppj.cli.logs import doubts
+from ocppj.cli.logs.entries import Entry, Hidden, Source
+from ocppj.cli.logs.pairing import Asked, Unanswered
+from ocppj.cli.logs.verdicts import Judge, Verdict
+from ocppj.cli.logs.versions import Versions
+from ocppj.model.errors import InvalidPayload
 from ocppj.model.tolerance import Tolerance
-from ocppj.model.version import Action, Version
-from ocppj.wire.codec import Codec, Leniency
+from ocppj.model.version import Version
 from ocppj.wire.dialects import CALL, CALLERROR, CALLRESULT, CALLRESULTERROR, SEND
 from ocppj.wire.frames import Frame
-from ocppj.wire.signatures import signed_payload
 
-MAX_UNANSWERED = 10_000
-MAX_PER_ID = 8
-"""Both sides, and the stations in a shared log, may use the same id at once."""
 OTHER = "(other)"
 
 
@@ -35,126 +34,112 @@ class Tally:
 class Finding:
     action: str
     part: str
-    invalid: InvalidPayload
+    invalid: InvalidPayload | None = None
+    warnings: list[str] = field(default_factory=list)
+    hidden: Hidden | None = None
 
 
 class Audit:
-    def __init__(self, version: Version, tolerance: Tolerance, tallies: defaultdict[str, Tally]) -> None:
+    """`present` are the versions that the log is known to hold. With `may_grow`, it may turn out to hold `others`."""
+
+    def __init__(
+        self,
+        present: Sequence[Version],
+        others: Sequence[Version],
+        tolerance: Tolerance,
+        tallies: defaultdict[str, Tally],
+        *,
+        may_grow: bool,
+    ) -> None:
+        self._judges = {version: Judge(version, tolerance) for version in (*present, *others)}
+        self._tallies = tallies
+        self.versions = Versions(self._judges, present, may_grow=may_grow)
+        self.unanswered = Unanswered()
         self.unpaired = 0
         """Replies whose request is not in the log."""
-        self._forgotten = 0
-        self._tallies = tallies
-        self._version = version
-        self._codec = Codec(version, Leniency(tolerance))
-        self._unanswered: OrderedDict[str, list[Action | None]] = OrderedDict()
+        self.frames: Counter[str] = Counter()
+        """How many were judged, by version."""
+        self.hidden = 0
+        self.printed = 0
+        """Frames that were judged from a program's printed values."""
 
-    @property
-    def unanswered(self) -> int:
-        return self._forgotten + sum(map(len, self._unanswered.values()))
-
-    def judge(self, text: str) -> Finding | None:
-        frame = self._codec.frame(text)
-        if frame.kind not in self._codec.dialect.kinds:
-            return self._count(OTHER, "frame", _fault(f"OCPP {self._version.name} has no such message type"))
+    def judge(self, entry: Entry) -> Finding | None:
+        possible = self.versions.possible(entry)
+        if not possible:
+            return self._hide(OTHER, "frame", Hidden.NO_BINDINGS)
+        frame = self._judges[possible[0]].codec.frame(entry.text)
         if frame.kind in (CALL, SEND):
-            return self._request(frame)
-        candidates = [] if frame.kind == CALLRESULTERROR else self._unanswered.get(frame.id or "", [])
-        if frame.kind == CALLRESULT and candidates:
-            return self._response(frame, candidates)
-        self.unpaired += frame.kind != CALLRESULTERROR and not candidates
-        action = self._answer(frame, 0) if candidates else None
-        name = action.name if action else OTHER
-        self._tallies[name].errors += frame.kind in (CALLERROR, CALLRESULTERROR)
-        return self._count(name, "reply", self._codec.fault(frame))
+            part, verdict = "request", self._request(entry, frame, possible)
+        elif frame.kind in (CALLRESULT, CALLERROR):
+            part, verdict = self._reply(entry, frame, possible)
+        else:
+            verdicts = (self._judges[version].other(entry.text) for version in possible)
+            verdict = min(verdicts, key=lambda each: each.badness)
+            part = "reply"
+        if frame.kind not in self._judges[verdict.version].codec.dialect.kinds:
+            part = "frame"
+        verdict = doubts.unmasked(entry, verdict)
+        if hidden := entry.hidden or (verdict.invalid and doubts.explanation(entry, verdict.invalid)):
+            return self._hide(verdict.action or OTHER, part, hidden)
+        return self._count(entry, frame, part, verdict)
 
-    def _request(self, frame: Frame) -> Finding | None:
-        action = self._version.actions.get(frame.action)
-        name = action.name if action else OTHER
-        self._tallies[name].requests += 1
+    def _request(self, entry: Entry, frame: Frame, possible: tuple[Version, ...]) -> Verdict:
+        if entry.hidden:
+            verdicts = [Verdict(each, frame.action) for each in possible if frame.action in each.actions]
+        else:
+            verdicts = self.versions.judge(entry, frame.action)
+        verdict = verdicts[0] if verdicts else Verdict(possible[0])
         if frame.kind == CALL and frame.id is not None:
-            self._expect(frame.id, action)
-        if action is None:
-            unknown = _fault(f"OCPP {self._version.name} has no action {quote(frame.action)}")
-            return self._count(name, "request", unknown if frame.action else self._codec.fault(frame) or unknown)
-        if (action.response is None) != (frame.kind == SEND):
-            return self._count(name, "request", _fault(f"{name} has the wrong message type"))
-        return self._count(name, "request", *self._read(frame, action.request))
+            versions = tuple(each.version for each in verdicts if each.action == verdict.action and each.action)
+            self.unanswered.add(entry, frame.id, Asked(verdict.action or OTHER, versions, entry.sender))
+        return verdict
 
-    def _response(self, frame: Frame, candidates: list[Action | None]) -> Finding | None:
-        """Of several requests with this id, the reply is taken to answer the oldest one that it fits."""
-        verdicts = [
-            self._read(frame, each.response) if each and each.response else (None, Tolerance.NONE)
-            for each in candidates
+    def _reply(self, entry: Entry, frame: Frame, possible: tuple[Version, ...]) -> tuple[str, Verdict]:
+        candidates = [] if frame.id is None else self.unanswered.candidates(entry, frame.id)
+        if frame.id is None or not candidates:
+            self.unpaired += not entry.hidden
+            return "reply", self._judges[possible[0]].other(entry.text)
+        is_result = frame.kind == CALLRESULT
+        options = [
+            (asked, self._answer(entry, asked, version, is_result))
+            for asked in dict.fromkeys(candidates)
+            for version in asked.versions or possible[:1]
         ]
-        best = min(range(len(verdicts)), key=lambda index: _badness(verdicts[index][0]))
-        action = self._answer(frame, best)
-        name = action.name if action else OTHER
-        self._tallies[name].responses += 1
-        return self._count(name, "response", *verdicts[best])
+        is_choice = len(options) > 1 and is_result and not entry.hidden
+        asked, verdict = min(options, key=lambda option: _misfit(option[1])) if is_choice else options[0]
+        self.unanswered.answer(entry, frame.id, asked)
+        return "response" if is_result else "reply", verdict
 
-    def _read(self, frame: Frame, model: type[Model]) -> tuple[InvalidPayload | None, Tolerance]:
-        """The refusal, if any, and the tolerances that were used."""
-        used = Tolerance.NONE
-        try:
-            if frame.jws is not None:
-                frame.payload = signed_payload(frame.jws.get("payload"))
-            for deviation in self._codec.read(frame, model).deviations:
-                used |= deviation.kind
-        except InvalidPayload as invalid:
-            return invalid, used
-        return None, used
+    def _answer(self, entry: Entry, asked: Asked, version: Version, is_result: bool) -> Verdict:
+        if is_result and asked.versions:
+            return self._judges[version].response(entry.text, asked.action)
+        return self._judges[version].other(entry.text)._replace(action=asked.action if asked.versions else None)
 
-    def _expect(self, message_id: str, action: Action | None) -> None:
-        waiting = self._unanswered.setdefault(message_id, [])
-        waiting.append(action)
-        if len(waiting) > MAX_PER_ID:
-            del waiting[0]
-            self._forgotten += 1
-        if len(self._unanswered) > MAX_UNANSWERED:
-            self._forgotten += len(self._unanswered.popitem(last=False)[1])
+    def _hide(self, action: str, part: str, hidden: Hidden) -> Finding:
+        self.hidden += 1
+        return Finding(action, part, hidden=hidden)
 
-    def _answer(self, frame: Frame, index: int) -> Action | None:
-        waiting = self._unanswered[frame.id or ""]
-        if len(waiting) == 1:
-            del self._unanswered[frame.id or ""]
-        return waiting.pop(index)
-
-    def _count(
-        self, action: str, part: str, invalid: InvalidPayload | None, used: Tolerance = Tolerance.NONE
-    ) -> Finding | None:
-        if invalid is None:
-            if used:
-                self._tallies[action].needed |= used
-            return None
-        tally = self._tallies[action]
-        tally.invalid += 1
-        tally.hopeless += invalid.tolerance is None
-        tally.needed |= invalid.tolerance or Tolerance.NONE
-        return Finding(action, part, invalid)
+    def _count(self, entry: Entry, frame: Frame, part: str, verdict: Verdict) -> Finding | None:
+        name, invalid = verdict.action or OTHER, verdict.invalid
+        warnings = [each for each in (verdict.warning, doubts.repeated_key(entry.text)) if each]
+        version, main = verdict.version.name, self.versions.present[0].name
+        if version != main and version not in self.frames and entry.version is None:
+            warnings.append(f"this frame fits OCPP {version}, not {main}; it and others like it are checked as such")
+        self.frames[version] += 1
+        self.printed += entry.source is Source.VALUE
+        tally = self._tallies[name]
+        tally.requests += part == "request"
+        tally.responses += part == "response"
+        tally.errors += part == "reply" and frame.kind in (CALLERROR, CALLRESULTERROR)
+        if needed := invalid.tolerance if invalid else verdict.used:
+            tally.needed |= needed
+        if invalid:
+            tally.invalid += 1
+            tally.hopeless += invalid.tolerance is None
+        return Finding(name, part, invalid, warnings) if invalid or warnings else None
 
 
-def infer(frames: Sequence[str], versions: Sequence[Version]) -> list[Version]:
-    """The versions that fit best. More than one means that the frames do not tell.
-
-    Only faults that no tolerance mends count, or a sloppy charger would be taken for one of a roomier version. Where
-    2.0.1 and 2.1 find the very same, the log has nothing of 2.1 in it, and 2.0.1 stands for both.
-    """
-    hopeless, findings = {}, {}
-    for version in versions:
-        tallies: defaultdict[str, Tally] = defaultdict(Tally)
-        audit = Audit(version, Tolerance.NONE, tallies)
-        verdicts = [audit.judge(text) for text in frames]
-        findings[version.name] = [each and [fault.path for fault in each.invalid.faults] for each in verdicts]
-        hopeless[version] = sum(tally.hopeless for tally in tallies.values())
-    best = sorted((each for each in versions if hopeless[each] == min(hopeless.values())), key=lambda each: each.name)
-    if [each.name for each in best] == ["2.0.1", "2.1"] and findings["2.0.1"] == findings["2.1"]:
-        return best[:1]
-    return best
-
-
-def _fault(cause: str) -> InvalidPayload:
-    return InvalidPayload([Fault("", cause, Rule.FRAME)])
-
-
-def _badness(invalid: InvalidPayload | None) -> int:
-    return 0 if invalid is None else 1 if invalid.tolerance else 2
+def _misfit(verdict: Verdict) -> tuple[int, bool, int]:
+    """A reply answers the request that it fits best. The narrowest goes first, which leaves most for later replies."""
+    model = verdict.version.actions[verdict.action].response if verdict.action else None
+    return verdict.badness, model is None, len(model.model_fields) if model else 0

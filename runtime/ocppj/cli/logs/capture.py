@@ -1,95 +1,114 @@
-"""Finding frames in a log: behind prefixes, over several lines, in a JSON list, or quoted in JSON records."""
+"""Finding the frames in a log, line by line."""
 
 import json
 import re
 from collections.abc import Iterator
-from contextlib import suppress
+from itertools import islice
 
-MAX_FRAME = 2**24
-"""Characters. A longer frame is reported as cut short, which keeps memory flat."""
+from ocppj.cli.logs import heads
+from ocppj.cli.logs.entries import Entry, Hidden, Source
+from ocppj.cli.logs.joining import Joiner
+from ocppj.cli.logs.labels import MAX_CONTEXT, Labels, recorded
+from ocppj.cli.logs.lines import MAX_FRAME, Lines
+from ocppj.cli.logs.reading import State, read
 
-_HEAD = r'\[\s{0,200}[2-9]\s{0,200},\s{0,200}(?:"|-?[\d.]{1,40}\s{0,200},\s{0,200}["{])'
-_START = re.compile(rf'{_HEAD}|"\[ ?[2-9], ?\\"')
-_LOOKAHEAD = 2000
 _NOT_CONTENT = " \t[],\ufeff\x00\x1a"
 """A line of these alone is blank, or the outside of a JSON list."""
-
-# Numbers stay text, and NaN passes: this only finds where a frame ends, and the codec judges it.
-_STRICT = json.JSONDecoder(parse_int=str, parse_float=str)
-_LENIENT = json.JSONDecoder(parse_int=str, parse_float=str, strict=False)
+_HEADER_LINES = 10
+_PHP_LINES = 6
+_UNQUOTED_ID = re.compile(r"\[ ?\d, [\w.-]+, ")
 
 
 class Capture:
-    """Iterates over (line number, text of a frame)."""
-
     def __init__(self, pieces: Iterator[str]) -> None:
         self.skipped_lines = 0
         """Lines with text and no frame."""
-        self._pieces = pieces
-        self._buffer = ""
-        self._at = 0
-        self._line = 1
-        self._has_frame = self._has_text = False
+        self._lines = Lines(pieces)
+        self._joiner = Joiner(self._lines)
+        self._labels = Labels()
+        self._has_frames = self._has_untyped = False
+        self._lacks_action = False
+        """Whether the last frame ended before its payload, so that a frame with no start is the rest of it."""
 
-    def __iter__(self) -> Iterator[tuple[int, str]]:
-        while True:
-            if start := _START.search(self._buffer, self._at):
-                self._skip_to(start.start())
-                yield self._line, self._take_frame()
-            else:
-                self._skip_to(max(self._at, len(self._buffer) - _LOOKAHEAD))
-                if not self._read_more():
-                    self._buffer += "\n"
-                    self._skip_to(len(self._buffer))
-                    return
+    def __iter__(self) -> Iterator[Entry]:
+        while taken := self._lines.take():
+            number, line = taken
+            self._joiner.passed(line)
+            if entry := recorded(line):
+                entry.line = number
+                yield entry
+                continue
+            is_skipped = True
+            for entry in self._frames(number, line):
+                is_skipped = False
+                yield entry
+            if not is_skipped:
+                self._has_frames = True
+            elif entry := self._unreadable(line):
+                entry.line = number
+                yield entry
+            elif line.strip(_NOT_CONTENT):
+                self.skipped_lines += 1
+                if number <= _HEADER_LINES and not self._has_frames:
+                    self._labels.read_header(line)
 
-    def _read_more(self) -> bool:
-        """At least double what is unread, so that a long frame is not parsed over and over."""
-        pieces = [self._buffer[self._at :]]
-        added = 0
-        while added <= len(pieces[0]) and (piece := next(self._pieces, None)) is not None:
-            pieces.append(piece)
-            added += len(piece)
-        self._buffer, self._at = "".join(pieces), 0
-        return added > 0
+    def _frames(self, number: int, line: str) -> Iterator[Entry]:
+        """Those that start on this line, or on the last line of one that does."""
+        at = 0
+        while head := heads.HEAD.search(line, at) or heads.HEAD_AT_LINE_END.search(line, max(at, len(line) - 500)):
+            start, first = head.start(), number
+            before = line[max(at, start - MAX_CONTEXT) : start]
+            is_head = head.re is heads.HEAD
+            if is_head and self._has_untyped and _UNQUOTED_ID.fullmatch(head[0]):
+                at = head.end()  # Java's way to print a reply, not a numeric id
+                continue
+            state, at, entries = read(line, head) if is_head else (State.OPEN, len(line), [])
+            if state is State.OPEN:
+                if joined := self._joiner.join(line, start):
+                    entries = joined.entries
+                    for _ in range(joined.lines):
+                        (number, line), at = self._lines.ahead.popleft(), joined.end
+                        self._joiner.passed(line)
+                elif is_head and not start and len(line) < MAX_FRAME and entries[0].hidden is Hidden.CUT:
+                    entries[0].hidden = None  # a bare frame, with no sign of a logger that could have cut it
+            after = line[at : at + MAX_CONTEXT].partition("[")[0]
+            for entry in entries:
+                entry.line = first
+                if entry.hidden is Hidden.UNTYPED or (not entry.hidden and state is State.BROKEN):
+                    self._mark_untyped(entry)
+                self._labels.label(entry, before, after)
+                self._lacks_action = entry.hidden is not None and "{" not in entry.text
+                yield entry
 
-    def _skip_to(self, end: int) -> None:
-        *ended, rest = self._buffer[self._at : end].split("\n")
-        for text in ended:
-            self.skipped_lines += not self._has_frame and (self._has_text or bool(text.strip(_NOT_CONTENT)))
-            self._has_frame = self._has_text = False
-        self._has_text = self._has_text or bool(rest.strip(_NOT_CONTENT))
-        self._line += len(ended)
-        self._at = end
+    def _mark_untyped(self, entry: Entry) -> None:
+        if _UNQUOTED_ID.match(entry.text) and (found := heads.UNTYPED.match(entry.text)) and not found["id"].isdigit():
+            entry.hidden = Hidden.UNTYPED
+        if entry.hidden and (found := heads.UNTYPED.match(entry.text)):
+            entry.text, entry.source = _head(found), Source.VALUE
 
-    def _take_frame(self) -> str:
-        value, end = self._parse()
-        text, self._at, self._has_frame = self._buffer[self._at : end], end, True
-        self._line += text.count("\n")
-        return value if isinstance(value, str) else text
+    def _unreadable(self, line: str) -> Entry | None:
+        """A frame in a form that cannot be judged. Its head still pairs it with the other half of its call."""
+        found = heads.UNTYPED.search(line)
+        if not found and "=>" in line and (start := heads.PHP_START.search(line)):
+            rest = [each[:MAX_CONTEXT] for each in islice(self._lines.peek(), _PHP_LINES)]
+            found = heads.PHP.match("\n".join([line[start.start() :][:MAX_CONTEXT], *rest]))
+        if found:
+            self._has_untyped = True
+            entry = Entry(_head(found), Hidden.UNTYPED, source=Source.VALUE)
+            self._labels.label(entry, line[: found.start()][-MAX_CONTEXT:], "")
+            return entry
+        if heads.ENCODED.search(line):
+            return Entry("", Hidden.ENCODED)
+        if not heads.HEADLESS.search(line) and not (
+            heads.ACTION_AT_LINE_END.search(line) and heads.PAYLOAD_AT_LINE_END.search(next(self._lines.peek(), ""))
+        ):
+            return None
+        is_named, self._lacks_action = self._lacks_action, False
+        return None if is_named else Entry("", Hidden.HEADLESS)
 
-    def _parse(self) -> tuple[object, int]:
-        while True:
-            try:
-                return _STRICT.raw_decode(self._buffer, self._at)
-            except RecursionError:
-                return None, self._end_of_broken(0)
-            except json.JSONDecodeError as error:
-                broken_at = error.pos - self._at
-                may_go_on = error.msg.startswith("Unterminated") or len(self._buffer) - error.pos < _LOOKAHEAD
-            if not (may_go_on and len(self._buffer) - self._at < MAX_FRAME and self._read_more()):
-                break
-        with suppress(ValueError, RecursionError):  # raw control characters in a string
-            value, length = _LENIENT.raw_decode(self._buffer[self._at : self._line_end(self._at + broken_at)])
-            return value, self._at + length
-        return None, self._end_of_broken(broken_at)
 
-    def _end_of_broken(self, broken_at: int) -> int:
-        """It goes to the end of the line where it broke, but never takes in the next frame."""
-        end = self._line_end(self._at + broken_at)
-        following = _START.search(self._buffer, min(self._line_end(self._at), self._at + max(broken_at, 1)), end)
-        return following.start() if following else end
-
-    def _line_end(self, start: int) -> int:
-        end = self._buffer.find("\n", start)
-        return len(self._buffer) if end < 0 else end
+def _head(found: re.Match[str]) -> str:
+    if found["kind"] is None:
+        return ""
+    elements = [int(found["kind"]), *filter(None, (found["id"], found["action"]))]
+    return json.dumps(elements).removesuffix("]") + ","

@@ -1,16 +1,21 @@
-"""What `ocppj check` prints. Findings go out as they are made, so that none is held in memory."""
+"""What `ocppj check` prints. Faults go out as they are found, so that none is held in memory."""
 
 import json
 import sys
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import reduce
 from operator import or_
 from typing import Self
 
 from ocppj.cli.logs.audit import Finding, Tally
+from ocppj.cli.logs.entries import Entry, Source
 from ocppj.cli.terminal import names, say, table
 from ocppj.model.tolerance import Tolerance
+
+MAX_LISTED = 20
+MAX_SORTS = 200
 
 
 @dataclass(frozen=True)
@@ -22,6 +27,29 @@ class FileSummary:
     skipped_lines: int
     unanswered_requests: int
     unpaired_replies: int
+    versions: dict[str, int]
+    """How many frames were checked as each."""
+    hidden_frames: int
+    repeated_frames: int
+    printed_frames: int
+
+
+class _Notices:
+    """Warnings and hidden frames. A log's form tends to affect every line, so only a few of each sort are listed."""
+
+    def __init__(self) -> None:
+        self.unlisted = 0
+        self._counts: Counter[tuple[str, str]] = Counter()
+
+    def of(self, file: str, finding: Finding) -> Iterator[tuple[str, str]]:
+        notices = [("hidden", str(finding.hidden))] if finding.hidden else [("warning", x) for x in finding.warnings]
+        for kind, cause in notices:
+            sort = file, cause if len(self._counts) < MAX_SORTS else kind
+            self._counts[sort] += 1
+            if self._counts[sort] <= MAX_LISTED:
+                yield kind, cause
+            else:
+                self.unlisted += 1
 
 
 def _needed(tallies: Mapping[str, Tally]) -> Tolerance:
@@ -32,6 +60,7 @@ def _needed(tallies: Mapping[str, Tally]) -> Tolerance:
 class TextReport:
     def __init__(self) -> None:
         self._has_findings = False
+        self._notices = _Notices()
 
     def __enter__(self) -> Self:
         return self
@@ -39,13 +68,20 @@ class TextReport:
     def __exit__(self, *_: object) -> None:
         sys.stdout.flush()
 
-    def finding(self, file: str, line: int, finding: Finding) -> None:
+    def finding(self, file: str, entry: Entry, finding: Finding) -> None:
         self._has_findings = True
-        for fault in finding.invalid.faults:
+        where = f"{file}:{entry.line}: {finding.action} {finding.part}"
+        if entry.source is Source.RECORDER:
+            where += f" {'from' if entry.sender == 'station' else 'to'} {entry.station}"
+        for fault in finding.invalid.faults if finding.invalid else ():
             hint = f" [{fault.tolerance.name}]" if fault.tolerance else ""
-            say(f"{file}:{line}: {finding.action} {finding.part}: {fault}{hint}", "yellow" if hint else "red")
+            say(f"{where}: {fault}{hint}", "yellow" if hint else "red")
+        for kind, cause in self._notices.of(file, finding):
+            say(f"{where}: {kind}: {cause}", "cyan")
 
     def summary(self, files: Sequence[FileSummary], tallies: Mapping[str, Tally]) -> None:
+        if self._notices.unlisted:
+            say(f"Further warnings and hidden frames like those above: {self._notices.unlisted}.", "cyan")
         if self._has_findings:
             say()
         rows = [
@@ -55,19 +91,29 @@ class TextReport:
         table(("Action", "Requests", "Responses", "Errors", "Invalid", "Tolerances"), rows)
         say()
         for each in files:
-            say(
-                f"{each.file}: OCPP {each.version}{' (inferred)' if each.inferred else ''}. Frames: {each.frames}. "
-                f"Lines skipped: {each.skipped_lines}. Requests unanswered: {each.unanswered_requests}. "
-                f"Replies without a request: {each.unpaired_replies}."
-            )
+            say(_overview(each))
         hopeless, needed = sum(each.hopeless for each in tallies.values()), _needed(tallies)
+        if hidden := sum(each.hidden_frames for each in files):
+            say(f"Frames that the log's form hides, and that were not checked: {hidden}.", "yellow")
         if hopeless:
             say(f"Frames that no tolerance accepts: {hopeless}.", "red")
         if needed:
             flags = " | ".join(f"Tolerance.{name}" for name in names(needed))
             say(f"The smallest tolerance that accepts {'the rest' if hopeless else 'it all'}: {flags}", "yellow")
         elif not hopeless:
-            say("No faults.", "green")
+            say("No faults in the frames that could be checked." if hidden else "No faults.", "green")
+
+
+def _overview(file: FileSummary) -> str:
+    versions = " and ".join(
+        f"{name} ({count})" if len(file.versions) > 1 else name for name, count in file.versions.items()
+    )
+    rare = {"Copies left out": file.repeated_frames, "Read from printed values": file.printed_frames}
+    return (
+        f"{file.file}: OCPP {versions}{' (inferred)' if file.inferred else ''}. Frames: {file.frames}. "
+        f"Lines skipped: {file.skipped_lines}. Requests unanswered: {file.unanswered_requests}. "
+        f"Replies without a request: {file.unpaired_replies}."
+    ) + "".join(f" {label}: {count}." for label, count in rare.items() if count)
 
 
 class JsonReport:
@@ -76,17 +122,28 @@ class JsonReport:
     def __init__(self) -> None:
         self._separator = ""
         self._tail: dict[str, object] = {}
+        self._notices = _Notices()
+        self._listed: list[Mapping[str, object]] = []
 
     def __enter__(self) -> Self:
         sys.stdout.write('{"faults": [')
         return self
 
     def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
-        print(f"\n], {json.dumps({'error': str(error)} if error else self._tail)[1:]}", flush=True)
+        tail = {"error": str(error)} if error else self._tail
+        notices = {"notices": self._listed} if self._listed or not error else {}
+        print(f"\n], {json.dumps(tail | notices)[1:]}", flush=True)
 
-    def finding(self, file: str, line: int, finding: Finding) -> None:
-        where = {"file": file, "line": line, "action": finding.action, "part": finding.part}
-        for fault in finding.invalid.faults:
+    def finding(self, file: str, entry: Entry, finding: Finding) -> None:
+        where = {
+            "file": file,
+            "line": entry.line,
+            "station": entry.station,
+            "action": finding.action,
+            "part": finding.part,
+        }
+        self._listed += [where | {"kind": kind, "cause": cause} for kind, cause in self._notices.of(file, finding)]
+        for fault in finding.invalid.faults if finding.invalid else ():
             what = {"path": fault.path, "cause": fault.cause, "tolerance": fault.tolerance and fault.tolerance.name}
             sys.stdout.write(f"{self._separator}\n{json.dumps(where | what)}")
             self._separator = ","

@@ -1,0 +1,132 @@
+"""Putting together a frame that is spread over lines, each of which may have the logger's prefix."""
+
+import re
+from bisect import bisect_left
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import accumulate, islice
+from typing import NamedTuple
+
+from ocppj.cli.logs.entries import Entry, Hidden
+from ocppj.cli.logs.heads import HEAD
+from ocppj.cli.logs.lines import MAX_FRAME, Lines
+from ocppj.cli.logs.reading import Reading, State, read
+
+MAX_LINES = 200_000
+MAX_PREFIX = 300
+_HEAD_LINES = 4
+_LINE_COST = 40
+_EFFORT = 32
+"""How often the log may be read over in attempts to join, which keeps the time linear whatever it holds."""
+
+_TOKEN = re.compile(r"\w+|\s+|.")
+_VARIES = re.compile(r"\w*\d\w*|TRACE|DEBUG|INFO|WARN|WARNING|ERROR|[AP]M")
+_SEPARATORS = frozenset(":]|>)")
+
+
+class Joined(NamedTuple):
+    entries: list[Entry]
+    lines: int
+    """How many further lines the frame takes."""
+    end: int
+    """Where it ends in the last of them."""
+
+
+class Joiner:
+    def __init__(self, lines: Lines) -> None:
+        self._lines = lines
+        self._allowance = _EFFORT * 2**18
+
+    def passed(self, line: str) -> None:
+        self._allowance += _EFFORT * (len(line) + _LINE_COST)
+
+    def join(self, line: str, start: int) -> Joined | None:
+        """The frame that begins at `start` and is unfinished at the end of the line, if the next lines finish it."""
+        prefix = _TOKEN.findall(line, 0, min(start, MAX_PREFIX))
+        rules: list[Callable[[str], int]] = [partial(_prefix_length, prefix, False), lambda _: 0]
+        rules.append(partial(_prefix_length, prefix, True))
+        failed = None
+        for rule in rules if prefix else rules[:1]:
+            if (attempt := self._attempt(line[start:], rule)) is None:
+                continue
+            reading, pieces, cuts = attempt
+            ends = list(accumulate(map(len, pieces)))
+            last = bisect_left(ends, reading.end)
+            if not last:
+                continue
+            joined = Joined(reading.entries, last, cuts[last] + reading.end - ends[last - 1])
+            is_indented = pieces[0].rstrip()[-1] in "[{," and all(each[:1] in " \t]}" for each in pieces[1 : last + 1])
+            if reading.state is State.WHOLE:
+                is_prefix_known = not line[:start].strip() or (rule is rules[0] and all(cuts[1 : last + 1]))
+                is_even = len({len(piece) for piece in pieces[1:last]}) < 2 and (
+                    last < 2 or len(pieces[1]) + cuts[1] in (len(line), len(pieces[0]) + cuts[1])
+                )
+                if not (is_indented or (is_prefix_known and is_even)):
+                    for entry in reading.entries:
+                        entry.doubt = Hidden.WRAPPED
+                return joined
+            if failed is None or is_indented:
+                failed = joined if is_indented else _unjoined(reading)
+        return failed
+
+    def _attempt(self, first: str, rule: Callable[[str], int]) -> tuple[Reading, list[str], list[int]] | None:
+        """Twice as many lines each time, so that a long frame is not parsed over and over."""
+        pieces, cuts = [first], [0]
+        following = self._following(first)
+        result = None
+        while self._allowance > 0 and (more := list(islice(following, max(len(pieces), _HEAD_LINES)))):
+            for line in more:
+                cuts.append(rule(line))
+                pieces.append(line[cuts[-1] :])
+            text = "".join(pieces)
+            self._allowance -= len(text) + _LINE_COST * len(more)
+            if (head := HEAD.match(text)) is None:
+                if len(pieces) > 2 * _HEAD_LINES:
+                    return None
+                continue
+            result = read(text, head), pieces, cuts
+            if result[0].state is not State.OPEN and (result[0].state is State.WHOLE or result[0].end < len(text)):
+                break
+        return result
+
+    def _following(self, first: str) -> Iterator[str]:
+        """The next lines, up to one that starts a frame. A quoted one may be in this frame's strings."""
+        size, own = len(first), HEAD.match(first)
+        depth = _backslashes(first, own.end()) if own else 0
+        for line in islice(self._lines.peek(), MAX_LINES):
+            size += len(line)
+            head = HEAD.search(line)
+            is_inner = head and (_backslashes(line, head.end()) > depth or line.endswith(": '", 0, head.start()))
+            if size > MAX_FRAME or (head and not is_inner):
+                return
+            yield line
+
+
+def _backslashes(text: str, start: int) -> int:
+    quote = text[start : start + 16]
+    return len(quote) - len(quote.lstrip("\\"))
+
+
+def _unjoined(reading: Reading) -> Joined | None:
+    """If the lines close the frame's brackets, they are its rest, though they do not make JSON."""
+    entry = reading.entries[0]
+    if reading.state is State.OPEN or not entry.text.endswith("}]"):
+        return None
+    return Joined([Entry(entry.text, entry.hidden or Hidden.WRAPPED)], 0, 0)
+
+
+def _prefix_length(prefix: list[str], any_word: bool, line: str) -> int:
+    """How much of the line has the shape of the first line's prefix. Times, counters and levels may differ."""
+    length = 0
+    for index, (expected, token) in enumerate(zip(prefix, _TOKEN.finditer(line, 0, 2 * MAX_PREFIX), strict=False), 1):
+        found = token[0]
+        if expected.isspace() and found.isspace():
+            length = token.start() + min(len(expected), len(found))  # any further space is the frame's
+        elif expected == found:
+            if found in _SEPARATORS or (index == len(prefix) and found not in "\"'["):
+                length = token.end()
+        elif not (expected[0].isalnum() and found[0].isalnum()) or not (
+            any_word or (_VARIES.fullmatch(expected) and _VARIES.fullmatch(found))
+        ):
+            break
+    return length

@@ -1,0 +1,70 @@
+"""Which version a request is judged as, in a log that may hold several."""
+
+from collections.abc import Mapping, Sequence
+
+from ocppj.cli.logs.entries import Entry
+from ocppj.cli.logs.verdicts import HOPELESS, VALID, Judge, Verdict
+from ocppj.model.errors import Rule
+from ocppj.model.version import Version
+from ocppj.session.gate import BOOT
+
+MAX_STATIONS = 100_000
+
+
+class Versions:
+    """A station keeps its version until it boots again. A frame of no known station may be of any in the log."""
+
+    def __init__(self, judges: Mapping[Version, Judge], present: Sequence[Version], *, may_grow: bool) -> None:
+        self.present = tuple(present)
+        """The versions that the log is known to hold, with its main one first."""
+        self._judges = judges
+        self._may_grow = may_grow
+        self._by_name = {version.name: version for version in sorted(judges, key=lambda each: each.name)}
+        self._stations: dict[str | None, tuple[Version, ...]] = {}
+
+    def possible(self, entry: Entry) -> tuple[Version, ...]:
+        """Empty if the log names a version that has no bindings."""
+        if entry.version is not None and self._may_grow:
+            return (self._by_name[entry.version],) if entry.version in self._by_name else ()
+        return self._stations.get(entry.station, self.present)
+
+    def judge(self, entry: Entry, action: str) -> list[Verdict]:
+        """The verdicts of the versions that a request fits best."""
+        is_open = entry.version is None and self._may_grow
+        is_free = action == BOOT or entry.station not in self._stations
+        pool = self.present if is_open and is_free else self.possible(entry)
+        verdicts = [self._judges[version].request(entry.text, entry.sender) for version in pool]
+        least = min(verdict.badness for verdict in verdicts)
+        if least == HOPELESS and (other := self._other(entry, pool)):
+            is_upgrade = all(each.action is None and each.version.name[0] == other.version.name[0] for each in verdicts)
+            if is_open and (is_upgrade or (is_free and all(map(_is_foreign, verdicts)))):
+                self.present = tuple(dict.fromkeys((*self.present, other.version)))
+                verdicts, least = [*verdicts, other], other.badness
+            elif other.badness == VALID:
+                verdicts = [each._replace(warning=f"this frame fits OCPP {other.version.name}") for each in verdicts]
+        if is_open and entry.station is not None and least < HOPELESS:
+            self._narrow(entry.station, action, verdicts)
+        best = [verdict for verdict in verdicts if verdict.badness == least]
+        return best if len(best) == 1 else sorted(best, key=_distance)
+
+    def _other(self, entry: Entry, pool: Sequence[Version]) -> Verdict | None:
+        others = (each for each in self._by_name.values() if each not in pool)
+        verdicts = (self._judges[version].request(entry.text, entry.sender) for version in others)
+        return next((verdict for verdict in verdicts if verdict.badness < HOPELESS), None)
+
+    def _narrow(self, station: str, action: str, verdicts: list[Verdict]) -> None:
+        fitting = tuple(verdict.version for verdict in verdicts if verdict.badness < HOPELESS)
+        if action == BOOT or len(fitting) < len(verdicts):
+            self._stations[station] = fitting
+            if len(self._stations) > MAX_STATIONS:
+                self._stations.clear()
+
+
+def _is_foreign(verdict: Verdict) -> bool:
+    """Whether the frame has another shape altogether. One that only lacks a field may fit another version by chance."""
+    rules = {fault.rule for fault in verdict.invalid.faults} if verdict.invalid else set()
+    return verdict.action is None or rules >= {Rule.MISSING_PROPERTY, Rule.UNKNOWN_PROPERTY}
+
+
+def _distance(verdict: Verdict) -> tuple[bool, int]:
+    return verdict.action is None, len(verdict.invalid.faults) if verdict.invalid else 0
