@@ -111,6 +111,7 @@ def test_a_reply_that_java_printed_is_not_one_with_a_numeric_id():
         ('[]interface {}{2, "1", "Heartbeat", map[string]interface {}{}}', Hidden.UNTYPED),
         (f"recv {FIRST[:40]}", Hidden.CUT),
         (row(FIRST[:40]), Hidden.CUT),
+        (repr(VALID[4])[:50], Hidden.CUT),
         (f"{FIRST[:40]}...", Hidden.SHORTENED),
         (f"{FIRST[:48]}\u2026 (31 more bytes)", Hidden.SHORTENED),
         (f"{FIRST[:40]} [truncated]", Hidden.SHORTENED),
@@ -143,6 +144,11 @@ def test_no_width_of_wrapping_changes_the_result(prefix):
     assert sum(counts(result, "frames", "hidden_frames")) == 4 * len(widths)
 
 
+def test_spaces_that_pad_wrapped_lines_make_no_fault():
+    result = checked([prefixed(f"{piece}  " for piece in wrapped(wire(VALID[0]), 40)), FIRST])
+    assert (faults(result), notices(result)) == ([], [(1, "hidden", Hidden.WRAPPED)])
+
+
 def test_a_line_from_elsewhere_amid_a_frame_makes_no_fault():
     pieces = wrapped(wire(VALID[0]), 30)
     spread = pretty(VALID[0]).splitlines()
@@ -151,6 +157,14 @@ def test_a_line_from_elsewhere_amid_a_frame_makes_no_fault():
             result = checked([prefixed([*parts[:index], "the disk is nearly full", *parts[index:]]), FIRST])
             assert faults(result) == []
             assert sum(counts(result, "frames", "hidden_frames")) >= 2
+
+
+@pytest.mark.parametrize("indent", [0, 2])
+def test_a_spread_frame_that_stops_early_is_hidden(indent):
+    spread = json.dumps(VALID[0], indent=indent).splitlines()
+    for end in range(3, len(spread)):
+        result = checked([prefixed([*spread[:end], "shutting down"]), FIRST])
+        assert (faults(result), counts(result, "frames", "hidden_frames")) == ([], (1, 1))
 
 
 def test_a_syntax_error_in_an_indented_frame_is_a_fault():

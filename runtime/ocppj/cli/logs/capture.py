@@ -28,7 +28,7 @@ class Capture:
         self._labels = Labels()
         self._has_frames = self._has_untyped = False
         self._lacks_action = False
-        """Whether the last frame ended before its payload, so that a frame with no start is the rest of it."""
+        """Whether the last frame's action may be on a later line, where it looks like a frame with no start."""
 
     def __iter__(self) -> Iterator[Entry]:
         while taken := self._lines.take():
@@ -69,7 +69,7 @@ class Capture:
                     for _ in range(joined.lines):
                         (number, line), at = self._lines.ahead.popleft(), joined.end
                         self._joiner.passed(line)
-                elif is_head and not start and len(line) < MAX_FRAME and entries[0].hidden is Hidden.CUT:
+                elif is_head and not start and len(line) < MAX_FRAME and _is_cut_text(entries[0]):
                     entries[0].hidden = None  # a bare frame, with no sign of a logger that could have cut it
             after = line[at : at + MAX_CONTEXT].partition("[")[0]
             for entry in entries:
@@ -77,7 +77,7 @@ class Capture:
                 if entry.hidden is Hidden.UNTYPED or (not entry.hidden and state is State.BROKEN):
                     self._mark_untyped(entry)
                 self._labels.label(entry, before, after)
-                self._lacks_action = entry.hidden is not None and "{" not in entry.text
+                self._lacks_action = entry.hidden is not None and not (is_head and "{" in entry.text)
                 yield entry
 
     def _mark_untyped(self, entry: Entry) -> None:
@@ -105,6 +105,10 @@ class Capture:
             return None
         is_named, self._lacks_action = self._lacks_action, False
         return None if is_named else Entry("", Hidden.HEADLESS)
+
+
+def _is_cut_text(entry: Entry) -> bool:
+    return entry.hidden is Hidden.CUT and entry.source is not Source.VALUE
 
 
 def _head(found: re.Match[str]) -> str:

@@ -58,15 +58,12 @@ class Joiner:
             is_indented = pieces[0].rstrip()[-1] in "[{," and all(each[:1] in " \t]}" for each in pieces[1 : last + 1])
             if reading.state is State.WHOLE:
                 is_prefix_known = not line[:start].strip() or (rule is rules[0] and all(cuts[1 : last + 1]))
-                is_even = len({len(piece) for piece in pieces[1:last]}) < 2 and (
-                    last < 2 or len(pieces[1]) + cuts[1] in (len(line), len(pieces[0]) + cuts[1])
-                )
-                if not (is_indented or (is_prefix_known and is_even)):
+                if not (is_indented or (is_prefix_known and _is_regular(pieces[: last + 1], len(line) - cuts[1]))):
                     for entry in reading.entries:
                         entry.doubt = Hidden.WRAPPED
                 return joined
             if failed is None or is_indented:
-                failed = joined if is_indented else _unjoined(reading)
+                failed = joined if is_indented else _unjoined(reading, HEAD.match(line, start) is not None)
         return failed
 
     def _attempt(self, first: str, rule: Callable[[str], int]) -> tuple[Reading, list[str], list[int]] | None:
@@ -102,15 +99,22 @@ class Joiner:
             yield line
 
 
+def _is_regular(pieces: list[str], width: int) -> bool:
+    """Whether the pieces look like one text cut at one width, with no other line among them and no padding."""
+    widths = {len(piece) for piece in pieces[1:-1]}
+    is_padded = all(piece[-1:].isspace() for piece in pieces)
+    return not is_padded and (widths <= {width} or widths <= {len(pieces[0])})
+
+
 def _backslashes(text: str, start: int) -> int:
     quote = text[start : start + 16]
     return len(quote) - len(quote.lstrip("\\"))
 
 
-def _unjoined(reading: Reading) -> Joined | None:
-    """If the lines close the frame's brackets, they are its rest, though they do not make JSON."""
+def _unjoined(reading: Reading, has_head: bool) -> Joined | None:
+    """None if the first line tells all that is known: it has the head, and no later line closes the brackets."""
     entry = reading.entries[0]
-    if reading.state is State.OPEN or not entry.text.endswith("}]"):
+    if has_head and (reading.state is State.OPEN or not entry.text.endswith("}]")):
         return None
     return Joined([Entry(entry.text, entry.hidden or Hidden.WRAPPED)], 0, 0)
 
