@@ -24,8 +24,8 @@ from ocppj import (
     v21,
     v201,
 )
-from ocppj.cli.accepting import accepting
 from ocppj.roles import watching
+from ocppj.testing import accepting
 from tests.support.network import charger, close_code, free_port, refusal, serving, upgrade, wire
 from tests.support.parties import (
     NOW,

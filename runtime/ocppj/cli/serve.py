@@ -14,7 +14,6 @@ import anyio
 from anyio.abc import TaskGroup, TaskStatus
 
 from ocppj.cli import UsageError, require
-from ocppj.cli.accepting import accepting
 from ocppj.cli.bindings import load_settings, load_versions
 from ocppj.cli.console import stdin
 from ocppj.cli.console.commands import Console
@@ -30,6 +29,7 @@ from ocppj.roles.csms import Csms
 from ocppj.roles.tasks import task_group
 from ocppj.security import server_tls
 from ocppj.session.hooks import Observer
+from ocppj.testing import accepting
 
 Commands: TypeAlias = Callable[[], Awaitable[bool]]
 """A console at work. It returns when it is told to stop the server, with whether all went well."""

@@ -1,11 +1,10 @@
 """Frames as a readable exchange, with passwords and keys hidden."""
 
 import sys
-from contextlib import suppress
 
+from ocppj.cli.clearing import CannotClear, cleared
 from ocppj.cli.terminal import say
 from ocppj.model.base import Model
-from ocppj.model.secrets import redact
 from ocppj.model.values import LENIENT, compact
 from ocppj.model.version import Role
 from ocppj.session.hooks import Call, Proceed, RawFrame
@@ -45,7 +44,10 @@ async def show_deviations(call: Call, proceed: Proceed) -> Model | None:
 
 
 def _shown(payload: str) -> str:
-    with suppress(RecursionError):
-        text = compact(redact(LENIENT.decode(payload)))
-        return text if len(text) <= MAX_SHOWN else f"{text[:MAX_SHOWN]}... ({len(text)} characters)"
-    return "(nested too deeply to show)"
+    try:
+        text = compact(LENIENT.decode(cleared(payload)))
+    except CannotClear as reason:
+        return f"(not shown: {reason})"
+    except RecursionError:
+        return "(nested too deeply to show)"
+    return text if len(text) <= MAX_SHOWN else f"{text[:MAX_SHOWN]}... ({len(text)} characters)"

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from pydantic import JsonValue
 
+from ocppj.cli.clearing import CannotClear, cleared, may_hold_secret
 from ocppj.cli.console.commands import Send
 from ocppj.cli.console.settings import settings_of
-from ocppj.cli.recording import CannotClear, cleared, may_hold_secret
 from ocppj.model.values import compact
 
 MAX_LINES = 1000
