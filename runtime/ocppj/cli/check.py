@@ -68,9 +68,8 @@ def _tolerance(text: str) -> Tolerance:
     tolerance = Tolerance.NONE
     for word in text.upper().replace("-", "_").replace(",", " ").replace("|", " ").split():
         if (name := word.removeprefix("TOLERANCE.")) not in Tolerance.__members__:
-            raise UsageError(
-                f"unknown tolerance {word!r}; there are ALL, {', '.join(names(Tolerance.ALL | Tolerance.UNREADABLE_OPTIONALS))}"
-            )
+            known = ", ".join(names(Tolerance.ALL | Tolerance.UNREADABLE_OPTIONALS))
+            raise UsageError(f"unknown tolerance {word!r}; there are ALL, {known}")
         tolerance |= Tolerance[name]
     return tolerance
 

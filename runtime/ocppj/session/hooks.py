@@ -76,9 +76,9 @@ class Observed:
 
         return await self.transport.feed(show_and_pass)
 
-    async def send(self, message: str | bytes, /, at_once: bool = False) -> None:
+    async def send(self, message: str | bytes, /) -> None:
         self._show("outgoing", message)
-        await self.transport.send(message, at_once)
+        await self.transport.send(message)
 
     async def close(self, code: int = NORMAL, reason: str = "") -> None:
         await self.transport.close(code, reason)

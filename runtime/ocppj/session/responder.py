@@ -61,7 +61,7 @@ class Responder:
         channel = self._channel
         if reply.text is not None:
             try:
-                await channel.transport.send(reply.text, reply.registration is not None)
+                await channel.transport.send(reply.text)
             except ConnectionLost:
                 channel.log.warning("the connection ended before the reply to %s was sent", quote(frame.action))
                 return

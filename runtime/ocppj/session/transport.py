@@ -69,8 +69,8 @@ class WebSocket(Protocol):
     async def feed(self, receiver: Receiver, /) -> Ending:
         """Give each message to `receiver`. Returns how the connection ended, once all that had arrived is given."""
 
-    async def send(self, message: str | bytes, /, at_once: bool = False) -> None:
-        """As `Transport.send`. It may return a moment before the message is written, unless `at_once` is set."""
+    async def send(self, message: str | bytes, /) -> None:
+        """As `Transport.send`. It returns once the message is written to the socket."""
 
     async def close(self, code: int = NORMAL, reason: str = "") -> None:
         """Takes a bounded time, never raises, and may be called again."""

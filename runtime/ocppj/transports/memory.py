@@ -49,7 +49,7 @@ class MemoryTransport:
         await feed_from(self.receive, receiver)
         return self._pipe.ending or LINK_LOST
 
-    async def send(self, message: str | bytes, /, at_once: bool = False) -> None:
+    async def send(self, message: str | bytes, /) -> None:
         pipe, other = self._pipe, self._other
         with anyio.move_on_after(self._limits.send_timeout):
             while len(other._inbox) >= BUFFER and pipe.ending is None:

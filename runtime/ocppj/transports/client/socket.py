@@ -56,7 +56,7 @@ class ClientSocket:
         await feed_from(self._receive, receiver)
         return self._ending or LINK_LOST
 
-    async def send(self, message: str | bytes, /, at_once: bool = False) -> None:
+    async def send(self, message: str | bytes, /) -> None:
         if self._ending is None and not self._unwritable:
             await self._put(
                 events.TextMessage(message) if isinstance(message, str) else events.BytesMessage(message)

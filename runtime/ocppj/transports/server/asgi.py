@@ -132,7 +132,7 @@ class _AsgiSocket:
                 return cast(str | bytes, message)
         raise ConnectionLost(self._ending.reason)
 
-    async def send(self, message: str | bytes, /, at_once: bool = False) -> None:
+    async def send(self, message: str | bytes, /) -> None:
         if self._ending is not None:
             raise ConnectionLost(self._ending.reason)
         await self._emit({"type": "websocket.send", "text" if isinstance(message, str) else "bytes": message})

@@ -16,7 +16,7 @@ from ocppj.session.transport import WebSocket
 from ocppj.transports import certificates
 from ocppj.transports.opening import Address, BadRequest, Terms, Upgrade, UpgradeRequest, refusal_response
 from ocppj.transports.server.deflate import Deflate
-from ocppj.transports.server.socket import Batch, Socket, feed_protocol
+from ocppj.transports.server.socket import Socket, feed_protocol
 from ocppj.transports.server.tls_layer import RECORD, TlsLayer
 from ocppj.transports.server.upgrade import MAX_HEAD, Agreement, agree, split_request, target_in
 
@@ -40,7 +40,6 @@ class Site:
     start_engine: StartEngine
     unfinished: set["HttpConnection"] = field(default_factory=set)
     """Those that are neither WebSockets nor closed."""
-    batch: Batch = field(default_factory=Batch)
     buffer: memoryview = field(default_factory=lambda: memoryview(bytearray(READ_SIZE)))
     """They all read into it. Left to itself, asyncio maps 256 KiB for each read."""
 
@@ -162,7 +161,7 @@ class HttpConnection(asyncio.BufferedProtocol):
         if terms.subprotocol is not None:
             agreement.response.headers["Sec-WebSocket-Protocol"] = terms.subprotocol
         stream.write(agreement.response.serialize())
-        websocket = Socket(stream, site.limits, terms, site.batch)
+        websocket = Socket(stream, site.limits, terms)
         engine = site.start_engine(websocket, agreement.deflate, site.limits, site.buffer)
         stream.set_protocol(engine)
         feed_protocol(engine, early)

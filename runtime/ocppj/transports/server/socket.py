@@ -38,39 +38,16 @@ class Engine(Protocol):
     def close(self, code: int, reason: str, /) -> None: ...
 
 
-class Batch:
-    """The sockets that have a message to write once this turn of the event loop is over.
-
-    A write wakes the peer and leaves the processor's caches cold. Handling all that is ready first, and then writing
-    all the replies, takes a third less CPU time under load.
-    """
-
-    def __init__(self) -> None:
-        self._sockets: list[Socket] = []
-
-    def add(self, socket: "Socket") -> None:
-        if not self._sockets:
-            asyncio.get_running_loop().call_soon(self._flush)
-        self._sockets.append(socket)
-
-    def _flush(self) -> None:
-        sockets, self._sockets = self._sockets, []
-        for socket in sockets:
-            socket.flush()
-
-
 class Socket:
     __slots__ = (
-        *("_backlog", "_batch", "_closed", "_direct", "_ending", "_fragments", "_inbox", "_is_text", "_limits"),
-        *("_loop", "_paused", "_pings", "_stall_timer", "_takes_broken_text", "_timer", "_unsent", "_wake_up"),
+        *("_backlog", "_closed", "_direct", "_ending", "_fragments", "_inbox", "_is_text", "_limits"),
+        *("_loop", "_paused", "_pings", "_stall_timer", "_takes_broken_text", "_timer", "_wake_up"),
         *("_writable", "engine", "heard", "stream"),
     )
     engine: Engine
 
-    def __init__(self, stream: asyncio.Transport, limits: Limits, terms: Terms, batch: Batch) -> None:
+    def __init__(self, stream: asyncio.Transport, limits: Limits, terms: Terms) -> None:
         self.stream = stream
-        self._batch = batch
-        self._unsent: tuple[bytes, bool] | None = None
         self._limits = limits
         self._pings = pings = terms.pings
         self._takes_broken_text = terms.takes_broken_text
@@ -113,29 +90,21 @@ class Socket:
                 step = None  # an idle connection should not hold its last message
         return self._ending
 
-    async def send(self, message: str | bytes, /, at_once: bool = False) -> None:
+    async def send(self, message: str | bytes, /) -> None:
         if self._ending is None and not self.stream.is_closing():
-            if self._unsent is None:
-                self._batch.add(self)
+            if isinstance(message, str):
+                self.engine.send(message.encode(), True)
             else:
-                self.flush()  # only one message waits, so that flow control sees a burst
-            self._unsent = (message.encode(), True) if isinstance(message, str) else (message, False)
-            if at_once:
-                self.flush()
+                self.engine.send(message, False)
             if self._writable is not None:
                 await self._writable.wait()
-            if self._ending is None and not (at_once and self.stream.is_closing()):
+            if self._ending is None and not self.stream.is_closing():
                 return
         raise ConnectionLost((self._ending or LINK_LOST).reason)
 
     async def close(self, code: int = NORMAL, reason: str = "") -> None:
         self.fail(code, reason)
         await asyncio.shield(self._closed)
-
-    def flush(self) -> None:
-        unsent, self._unsent = self._unsent, None
-        if unsent is not None and self._ending is None and not self.stream.is_closing():
-            self.engine.send(*unsent)
 
     # What the engine reports
 
@@ -185,7 +154,6 @@ class Socket:
     def fail(self, code: int, reason: str) -> None:
         """Begin the closing handshake."""
         if self._ending is None:
-            self.flush()
             self.end(closed_by_us(code, reason))
             self.engine.close(code, reason)
 
