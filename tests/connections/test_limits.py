@@ -11,6 +11,7 @@ from ocppj import CallTimeout, ConnectionLost, Limits, NotConnected, Station, v1
 from ocppj.transports.server import listener
 from tests.support.network import charger, close_code, deflated, serving, upgrade, wire, ws_frame
 from tests.support.parties import Hold, admitting, ask, call, echo, handler, open_csms, transfer, transfer_call, until
+from tests.support.pki import Pki
 
 DEFLATE = upgrade("Sec-WebSocket-Extensions: permessage-deflate\r\n")
 
@@ -220,3 +221,23 @@ async def test_a_message_that_is_not_written_yet_goes_out_before_the_close(engin
             (2, b"second"),
             1000,
         ]
+
+
+@pytest.mark.parametrize("has_tls", [False, True])
+async def test_a_station_that_once_sent_a_large_message_does_not_hold_its_memory(engine, has_tls, tmp_path):
+    pki = Pki(tmp_path)
+    frame = ws_frame(call("a", "Heartbeat").replace("{}", "{" + " " * 2**21 + "}").encode())
+    small = ws_frame(call("b", "Heartbeat").encode())
+    async with (
+        serving(open_csms(), engine, tls=pki.server_tls() if has_tls else None) as url,
+        wire(url, tls=pki.client_tls() if has_tls else None) as socket,
+    ):
+        tracemalloc.start()
+        try:
+            for data, replies in [(frame + small, 2), (frame, 1), (small, 1)]:
+                socket.writer.write(data)
+                assert [json.loads((await socket.frame())[1])[0] for _ in range(replies)] == [3] * replies
+            held = tracemalloc.get_traced_memory()[0]
+        finally:
+            tracemalloc.stop()
+    assert held < 2**20

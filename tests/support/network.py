@@ -129,8 +129,8 @@ class Wire:
 
 
 @asynccontextmanager
-async def wire(url, request=None):
-    reader, writer = await asyncio.open_connection("127.0.0.1", port_of(url))
+async def wire(url, request=None, tls=None):
+    reader, writer = await asyncio.open_connection("127.0.0.1", port_of(url), ssl=tls)
     try:
         connection = Wire(reader, writer)
         if request != b"":

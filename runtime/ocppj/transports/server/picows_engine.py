@@ -26,7 +26,9 @@ from ocppj.transports.server.socket import Socket, closed_by_peer, feed_protocol
 from ocppj.transports.server.upgrade import SILENT
 
 _READ_BUFFER: Final = 4096
-"""To begin with. picows grows it as needed."""
+"""To begin with. picows grows it as needed, and never shrinks it."""
+_KEPT: Final = 2**14
+"""After a larger frame, picows is started anew."""
 _TEXT, _BINARY, _CONTINUATION = WSMsgType.TEXT, WSMsgType.BINARY, WSMsgType.CONTINUATION
 _LOGGER: Final = logging.LoggerAdapter(SILENT)  # given a Logger, picows makes another for each connection
 _REQUEST: Final = (
@@ -51,7 +53,10 @@ _ANSWER: Final = _Unspoken()
 
 def start(socket: Socket, deflate: Deflate | None, limits: Limits, buffer: memoryview) -> asyncio.BufferedProtocol:
     """picows has a buffer of its own for each connection."""
-    engine = PicowsEngine(socket, deflate, limits)
+    return _protocol_for(PicowsEngine(socket, deflate, limits), socket, limits)
+
+
+def _protocol_for(engine: "PicowsEngine", socket: Socket, limits: Limits) -> asyncio.BufferedProtocol:
     protocol: asyncio.BufferedProtocol = vars(core)["WSProtocol"](  # it is missing from picows' stubs
         host_port=None,
         ws_path=None,
@@ -75,7 +80,7 @@ def start(socket: Socket, deflate: Deflate | None, limits: Limits, buffer: memor
 
 
 class PicowsEngine(picows.WSListener):
-    __slots__ = ("_deflate", "_is_compressed", "_limits", "_now", "_size", "_socket", "_transport")
+    __slots__ = ("_deflate", "_has_grown", "_is_compressed", "_limits", "_now", "_size", "_socket", "_transport")
 
     def __init__(self, socket: Socket, deflate: Deflate | None, limits: Limits) -> None:
         self._socket = socket
@@ -83,6 +88,7 @@ class PicowsEngine(picows.WSListener):
         self._limits = limits
         self._size: int | None = None  # of a fragmented message, so far
         self._is_compressed = False
+        self._has_grown = False
         self._now = asyncio.get_running_loop().time
         socket.engine = self
 
@@ -119,6 +125,10 @@ class PicowsEngine(picows.WSListener):
             transport.disconnect()
         elif kind != WSMsgType.PONG and not transport.is_close_frame_sent:
             self._on_piece(frame)
+        if self._has_grown or frame.payload_size > _KEPT:
+            self._has_grown = frame.tail_size > 0  # what follows the frame is in the old buffer alone
+            if not (self._has_grown or transport.is_close_frame_sent or socket.stream.is_closing()):
+                socket.stream.set_protocol(_protocol_for(self, socket, self._limits))
 
     def _on_piece(self, frame: WSFrame) -> None:
         """A frame that is compressed, binary or a fragment."""
