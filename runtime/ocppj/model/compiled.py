@@ -45,6 +45,8 @@ def _for_reading(node: Node) -> Node:
 
 
 def _for_writing(node: Node) -> Node:
+    if node.get("type") == "enum" and "ref" not in node:  # ours, a StrEnum: Pydantic would call Python for its value
+        return {"type": "str"}
     is_custom = node.get("type") == "model" and "function" in node.get("serialization", ())
     if is_custom and node["serialization"]["function"] is getattr(node["cls"], "_write_json", None):
         del node["serialization"]

@@ -86,20 +86,25 @@ class OutgoingCalls:
         self._flights.clear()
 
     async def _take_turn(self, message_id: str, timeout: float, *, relayed: bool) -> _Flight:
-        self._queue = self._queue or anyio.Lock(fast_acquire=True)
         self._waiting += 1
         try:
+            if self._waiting == 1 and not self._flights and anyio.current_effective_deadline() > anyio.current_time():
+                return self._take_off(message_id, timeout, relayed)
+            self._queue = self._queue or anyio.Lock(fast_acquire=True)
             async with self._queue:
                 await self._until_free(relayed)
                 await anyio.lowlevel.checkpoint_if_cancelled()
                 if anyio.current_effective_deadline() <= anyio.current_time():
                     await anyio.sleep_forever()  # its time is up, and the cancellation is on its way
-                if self._ended is not None:
-                    raise NotConnected(self._ended)
-                flight = self._flights[message_id] = _Flight(anyio.current_time() + timeout, relayed)
-                return flight
+                return self._take_off(message_id, timeout, relayed)
         finally:
             self._waiting -= 1
+
+    def _take_off(self, message_id: str, timeout: float, relayed: bool) -> _Flight:
+        if self._ended is not None:
+            raise NotConnected(self._ended)
+        flight = self._flights[message_id] = _Flight(anyio.current_time() + timeout, relayed)
+        return flight
 
     async def _until_free(self, relayed: bool) -> None:
         for message_id, flight in list(self._flights.items()):

@@ -53,7 +53,9 @@ class ClientSocket:
         self._read_lock = anyio.Lock(fast_acquire=True)
 
     async def feed(self, receiver: Receiver, /) -> Ending:
-        await feed_from(self._receive, receiver)
+        async with self._read_lock:
+            with anyio.CancelScope() as self._reading:  # `_finish` cancels it
+                await feed_from(self._receive, receiver)
         return self._ending or LINK_LOST
 
     async def send(self, message: str | bytes, /) -> None:
@@ -153,9 +155,8 @@ class ClientSocket:
 
     async def _read(self) -> None:
         data = b""
-        with anyio.CancelScope() as self._reading, suppress(*_NETWORK_ERRORS):
-            async with self._read_lock:
-                data = await self._stream.read(CHUNK)
+        with suppress(*_NETWORK_ERRORS):
+            data = await self._stream.read(CHUNK)
         if not data:
             self._finish(LINK_LOST)
             return
