@@ -177,7 +177,7 @@ class TestDateTimes:
         )
 
     @pytest.mark.parametrize(
-        "text", ["2025-03-04", "2025-03-04T24:00:00Z", "2025-03-04T05:06:61Z", TIME + "\n", "2025-03-04T05:06:07+01:60"]
+        "text", ["2025-03-04", "2025-03-04T24:00:01Z", "2025-03-04T05:06:61Z", TIME + "\n", "2025-03-04T05:06:07+01:60"]
     )
     def test_refused_under_any_tolerance(self, text):
         assert refusal(v16.HeartbeatResponse, {"currentTime": text}).tolerance is None
