@@ -16,7 +16,7 @@ nox.options.stop_on_first_error = True
 
 ROOT = Path(__file__).parent
 PINNED = ("--quiet", "--constraint", str(ROOT / "constraints.txt"))
-EVERYTHING = ".[codegen,fast,nats,signing]"
+EVERYTHING = ".[codegen,fast,nats,otel,signing]"
 
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # tests start hundreds of processes, and a benchmark times imports
 
