@@ -18,6 +18,7 @@ PARTS: dict[str, Callable[[Effort], Table | Coroutine[object, object, Table]]] =
     "actions": serving.actions,
     "tolerated": deviating.tolerated,
     "large": deviating.large,
+    "telemetry": serving.telemetry,
     "memory": serving.memory,
     "crowd": serving.crowd,
     "relay": serving.relay,

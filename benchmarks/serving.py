@@ -58,6 +58,12 @@ async def actions(effort: Effort) -> Table:
     return Table(f"Microseconds of server CPU per call: {TLS.name}", ["Server", *(work.action for work in works)], rows)
 
 
+async def telemetry(effort: Effort) -> Table:
+    commands = {"off": ours("fast"), "metrics": ours("metrics"), "metrics and every span": ours("traces")}
+    results = await per_call(METER_VALUES, TLS, commands, effort)
+    return Table(f"MeterValues: {TLS.name}", ["Telemetry", "µs of server CPU"], [*results.items()])
+
+
 async def memory(effort: Effort) -> Table:
     table = Table("KiB of resident memory per idle station", ["Server", "Plain", "TLS", "TLS and compression"])
     for name, command in RIVALS.items():

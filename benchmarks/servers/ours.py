@@ -1,4 +1,4 @@
-"""ocppj. Usage: fast | default | uvicorn | relay URL"""
+"""ocppj. Usage: fast | default | uvicorn | metrics | traces | relay URL"""
 
 import asyncio
 import socket
@@ -10,6 +10,7 @@ import anyio
 
 from benchmarks.servers import settings
 from ocppj import Csms, LocalController, Tolerance, allow_anyone, v16, v201
+from ocppj.otel import Telemetry
 
 
 class Handlers16(v16.BootNotificationHandler, v16.HeartbeatHandler, v16.MeterValuesHandler):
@@ -58,8 +59,24 @@ def under_uvicorn(csms: Csms) -> None:
     )
 
 
+def telemetry(kind: str) -> Telemetry:
+    """The real SDK. Spans are recorded, and then dropped: what an exporter costs depends on the exporter."""
+    from opentelemetry.sdk.metrics import MeterProvider
+    from opentelemetry.sdk.metrics.export import InMemoryMetricReader
+    from opentelemetry.sdk.trace import TracerProvider
+
+    traces = TracerProvider() if kind == "traces" else None
+    return Telemetry(tracer_provider=traces, meter_provider=MeterProvider([InMemoryMetricReader()]))
+
+
 def main(kind: str, url: str = "") -> None:
-    csms = Csms(Handlers16(), Handlers201(), authenticate=allow_anyone, tolerance=Tolerance.ALL)
+    csms = Csms(
+        Handlers16(),
+        Handlers201(),
+        authenticate=allow_anyone,
+        tolerance=Tolerance.ALL,
+        telemetry=telemetry(kind) if kind in ("metrics", "traces") else None,
+    )
     if kind == "uvicorn":
         under_uvicorn(csms)
         return

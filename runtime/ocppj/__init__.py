@@ -1,7 +1,7 @@
 """Typed OCPP-J for Python.
 
 The public API is what this module exports, with `ocppj.v16`, `v201`, `v21`, `security`, `testing`, `signing`,
-`outbox`, `cluster`, `bridge` and `readings`. Every other module may change.
+`outbox`, `cluster`, `bridge`, `readings` and `otel`. Every other module may change.
 """
 
 from importlib import import_module

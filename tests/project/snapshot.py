@@ -16,7 +16,7 @@ from ocppj.model.errors import Fault
 from ocppj.model.settings import BaseVariable
 
 FOLDER = Path(__file__).with_name("api")
-MODULES = ("bridge", "cluster", "outbox", "readings", "security", "signing", "testing")
+MODULES = ("bridge", "cluster", "otel", "outbox", "readings", "security", "signing", "testing")
 RUNTIME = ["ocppj", *(f"ocppj.{name}" for name in MODULES)]
 REACHABLE = [Action, Context, CsmsPeer, Extension, Fault, StationPeer]
 """Not exported, but a user's program is handed these."""

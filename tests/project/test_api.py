@@ -6,8 +6,8 @@ import ocppj
 from tests.project.snapshot import FOLDER, snapshots
 from tests.support.processes import run_python
 
-HEAVY = {"httpx", "jinja2", "joserfc", "nats", "picows", "sqlite3", "typer", "websockets"}
-OPTIONAL = {f"ocppj.{name}" for name in ("cli", "cluster", "codegen", "outbox", "signing")}
+HEAVY = {"httpx", "jinja2", "joserfc", "nats", "opentelemetry", "picows", "sqlite3", "typer", "websockets"}
+OPTIONAL = {f"ocppj.{name}" for name in ("bridge", "cli", "cluster", "codegen", "otel", "outbox", "signing")}
 
 
 def test_the_public_api_is_as_in_its_snapshot():
@@ -36,7 +36,10 @@ def test_the_core_loads_nothing_optional_and_no_bindings():
     assert loaded_by("from ocppj import *") & (HEAVY | OPTIONAL | {"ocppj.v16", "ocppj.v201", "ocppj.v21"}) == set()
 
 
-@pytest.mark.parametrize(("module", "needs", "extra"), [("signing", "joserfc", "signing"), ("cluster", "nats", "nats")])
+@pytest.mark.parametrize(
+    ("module", "needs", "extra"),
+    [("signing", "joserfc", "signing"), ("cluster", "nats", "nats"), ("otel", "opentelemetry", "otel")],
+)
 def test_a_module_without_its_extra_names_it(module, needs, extra):
     result = run_python("-c", f"import sys; sys.modules['{needs}'] = None; import ocppj.{module}")
     assert result.stderr.endswith(f"ImportError: ocppj.{module} needs ocppj's extra '{extra}'\n")

@@ -23,6 +23,7 @@ from ocppj.model.version import FromCsms, R
 from ocppj.roles.membership import Node
 from ocppj.roles.tasks import task_group
 from ocppj.session.log import PeerLog
+from ocppj.session.monitor import Telemetry, monitor_of
 
 __all__ = ["MessageTooLarge", "NatsCluster"]
 
@@ -40,6 +41,7 @@ class NatsCluster(anyio.AsyncContextManagerMixin):
         token: str | None = None,
         credentials_file: str | os.PathLike[str] | None = None,
         tls: ssl.SSLContext | None = None,
+        telemetry: Telemetry | None = None,
     ) -> None:
         urls = [url] if isinstance(url, str) else list(url)
         if not urls or not all(re.match(r"(nats|tls)://.", each) for each in urls):
@@ -49,7 +51,7 @@ class NatsCluster(anyio.AsyncContextManagerMixin):
         log = PeerLog("-")
         file = None if credentials_file is None else os.fspath(credentials_file)
         self._broker = Broker(Access(urls, user, password, token, file, tls), prefix, log)
-        self._member = Member(self._broker, prefix, log)
+        self._member = Member(self._broker, prefix, log, monitor_of(telemetry))
 
     @property
     def is_connected(self) -> bool:

@@ -81,7 +81,7 @@ class Broker:
             raise NotConnected(f"NATS cannot be reached: {self._trouble}")
         if not link.replies.can_be_received:
             raise NotConnected(f"the NATS user may subscribe neither to {self._prefix}.> nor to _INBOX.>")
-        if len(data) + _HEADER_BYTES > (most := link.client.max_payload):
+        if len(data) + _HEADER_BYTES + sum(map(len, headers.values())) > (most := link.client.max_payload):
             raise MessageTooLarge(f"the request was not sent: it is over NATS's max_payload of {most} bytes")
         with self._until_lost(), link.replies.expecting() as reply, suppress(*ERRORS):
             second = {} if reply.second_subject is None else {SECOND_SUBJECT: reply.second_subject}

@@ -2,6 +2,8 @@
 
 import time
 from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
 
 import anyio
 from nats.aio.msg import Msg
@@ -15,6 +17,7 @@ from ocppj.model.tolerance import Tolerance
 from ocppj.model.version import Request
 from ocppj.roles.admission import identity_fault
 from ocppj.session.log import PeerLog
+from ocppj.session.monitor import Monitor, measured, outgoing
 from ocppj.session.session import Session
 from ocppj.session.tasks import FAILURES, raise_if_cancelled
 from ocppj.wire import writing
@@ -22,8 +25,15 @@ from ocppj.wire import writing
 
 class Calls:
     def __init__(
-        self, broker: Broker, prefix: str, name: str, log: PeerLog, session_of: Callable[[str], Session | None]
+        self,
+        broker: Broker,
+        prefix: str,
+        name: str,
+        log: PeerLog,
+        session_of: Callable[[str], Session | None],
+        monitor: Monitor | None,
     ) -> None:
+        self.monitor = monitor
         self._broker = broker
         self._prefix = prefix
         self._name = name
@@ -32,10 +42,19 @@ class Calls:
         self._deadlines = Deadlines(name)
 
     async def ask(self, identity: str, request: Request, seconds: float, message_id: str | None) -> Model:
+        chosen_id = writing.message_id(message_id)
+        if self.monitor is None:
+            return await self._ask(identity, request, seconds, chosen_id, {})
+        with measured(self.monitor, replace(outgoing(identity, request, chosen_id), route="cluster")):
+            return await self._ask(identity, request, seconds, chosen_id, self.monitor.trace_headers())
+
+    async def _ask(
+        self, identity: str, request: Request, seconds: float, chosen_id: str, trace: dict[str, str]
+    ) -> Model:
         absent = f"{quote(identity, 60)} is not connected to any node"
         if identity_fault(identity):
             raise NotConnected(absent)
-        action, chosen_id = request.action, writing.message_id(message_id)
+        action = request.action
         assert action.response is not None
         stamp = Stamp(self._name, time.monotonic() + seconds)
         data = envelopes.Ask(request.version.name, action.name, chosen_id, seconds, time.time()).pack(
@@ -44,7 +63,7 @@ class Calls:
         subject = envelopes.call_subject(self._prefix, identity)
         with anyio.move_on_after(seconds):
             while True:
-                answer = await self._broker.request(subject, data, {envelopes.STAMP: str(stamp)}, absent)
+                answer = await self._broker.request(subject, data, trace | {envelopes.STAMP: str(stamp)}, absent)
                 if (heard := envelopes.unpack_time(answer)) is None:
                     return envelopes.unpack_answer(answer, action.response)
                 stamp = stamp.after_hearing(*heard)
@@ -52,7 +71,8 @@ class Calls:
 
     async def answer(self, link: Link, identity: str, message: Msg) -> None:
         try:
-            answer = await self._answer(identity, message)
+            with self.monitor.within(message.headers or {}) if self.monitor else nullcontext():
+                answer = await self._answer(identity, message)
         except OcppError as error:
             answer = envelopes.pack_error(error)
         except FAILURES as error:

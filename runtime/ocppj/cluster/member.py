@@ -22,6 +22,7 @@ from ocppj.model.version import Request
 from ocppj.roles.membership import Node
 from ocppj.session.limits import Limits
 from ocppj.session.log import PeerLog
+from ocppj.session.monitor import Monitor
 from ocppj.session.session import Session
 from ocppj.session.tasks import Work
 from ocppj.session.transport import NORMAL
@@ -43,13 +44,13 @@ class _Holding(NamedTuple):
 
 
 class Member:
-    def __init__(self, broker: Broker, prefix: str, log: PeerLog) -> None:
+    def __init__(self, broker: Broker, prefix: str, log: PeerLog, monitor: Monitor | None) -> None:
         self.node: Node | None = None
         """None in a process that only makes calls."""
         self._broker = broker
         self._prefix = prefix
         self._name = uuid4().hex
-        self._calls = Calls(broker, prefix, self._name, log, self._session_of)
+        self._calls = Calls(broker, prefix, self._name, log, self._session_of, monitor)
         self._held: dict[str, _Holding] = {}
         self._changed: set[str] = set()
         self._boots: dict[str, str] = {}
@@ -60,6 +61,7 @@ class Member:
         if self.node is not None:
             raise ValueError("a NatsCluster serves one Csms: make another for this one")
         self.node = node
+        self._calls.monitor = self._calls.monitor or node.monitor
         self._has_news.set()
 
     # For the CSMS

@@ -78,14 +78,27 @@ class Delivery:
         self._news = anyio.Event()
         self._losses = 0
         """Connections in a row that ended while the first message was in flight."""
+        self._reported: int | None = 0
+        """The depth that the monitor has been told, or None once it is closed."""
+        self._report(store.waiting)
 
     async def on_disk(self, work: Callable[[], T]) -> T:
-        return await anyio.to_thread.run_sync(work, limiter=self._one_at_a_time)
+        try:
+            return await anyio.to_thread.run_sync(work, limiter=self._one_at_a_time)
+        finally:
+            self._report(self.store.waiting)
+
+    def _report(self, depth: int) -> None:
+        if self._sender.monitor is not None and self._reported is not None:
+            self._sender.monitor.queued(depth - self._reported)
+            self._reported = depth
 
     def wake(self) -> None:
         self._news.set()
 
     def close(self) -> None:
+        self._report(0)
+        self._reported = None
         for ticket in list(self._tickets.values()):
             if ticket.outcome is None:
                 ticket.settle(ConnectionLost("the station has closed; the message is still in the outbox"))

@@ -10,6 +10,7 @@ from ocppj.model.errors import ConnectionLost, NotConnected, Unauthorized, Unkno
 from ocppj.roles.admission import Handshake, read_handshake, read_identity, read_subprotocols
 from ocppj.roles.proxies import Proxies
 from ocppj.session.log import PeerLog
+from ocppj.session.monitor import Monitor
 from ocppj.session.transport import PROTOCOL_ERROR, WebSocket
 from ocppj.transports.opening import BadRequest, Opening, Pings, Terms, Upgrade, show_address
 
@@ -20,15 +21,22 @@ _STATUSES: Final = {
     Unauthorized: HTTPStatus.UNAUTHORIZED,
     NotConnected: HTTPStatus.SERVICE_UNAVAILABLE,
 }
+_CAUSES: Final = {
+    UnknownStation: "unknown_station",
+    Unauthorized: "unauthorized",
+    NotConnected: "unavailable",
+    BadRequest: "bad_request",
+}
 _TOKEN: Final = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII).fullmatch
 
 
 class Attempt:
     """However it fails, it logs once, with as much as it has learnt about the client."""
 
-    def __init__(self, opening: Opening, log: PeerLog) -> None:
+    def __init__(self, opening: Opening, log: PeerLog, monitor: Monitor | None) -> None:
         self._opening = opening
         self._log = log
+        self._monitor = monitor
         self._client = opening.peer
         self._identity: str | None = None
         self._remark = ""
@@ -68,6 +76,7 @@ class Attempt:
                 Terms(subprotocol and self._spelling(subprotocol), pings, takes_broken_text)
             )
         except ConnectionLost:
+            self._count("incomplete")
             self._warn("not connected: it left before its handshake was answered")
             return None
 
@@ -75,6 +84,7 @@ class Attempt:
         """With no common subprotocol, the handshake is finished and the socket closed at once (section 3.2)."""
         offered = quote(", ".join(self._offered), 80)
         advice = f"it must offer one of {', '.join(served)}" if self._offered else "it needs a fallback_version"
+        self._count("no_subprotocol")
         self._warn(f"refused: no common subprotocol in {offered}: {advice}")
         with suppress(ConnectionLost):
             websocket = await self._opening.accept(Terms(None, Pings(0, 1)))
@@ -83,6 +93,7 @@ class Attempt:
     async def refuse(self, error: Exception) -> None:
         known = [status for kind, status in _STATUSES.items() if isinstance(error, kind)]
         status = error.status if isinstance(error, BadRequest) else next(iter(known), HTTPStatus.INTERNAL_SERVER_ERROR)
+        self._count("incomplete" if status is None else cause_of(error))
         if status is None:
             self._warn(f"not connected: {error}")
             return
@@ -92,6 +103,10 @@ class Attempt:
             client = show_address(self._client)
             self._log.exception("refused, because admission failed (client %s)", client, identity=self._identity)
         await self._opening.refuse(status)
+
+    def _count(self, cause: str) -> None:
+        if self._monitor is not None:
+            self._monitor.refused("csms", cause)
 
     def _warn(self, text: str) -> None:
         self._log.warning("%s%s (client %s)", text, self._remark, show_address(self._client), identity=self._identity)
@@ -110,6 +125,11 @@ class Attempt:
         alike = [name for name in gone if subprotocol in name.lower()]
         original = alike[0] if alike else gone[new.index(subprotocol)] if len(gone) == len(new) else ""
         return original if _TOKEN(original) else None
+
+
+def cause_of(error: Exception) -> str:
+    """Why a connection was refused, as a metric says it."""
+    return next((cause for kind, cause in _CAUSES.items() if isinstance(error, kind)), "error")
 
 
 def _by_name(headers: Iterable[tuple[str, str]]) -> dict[str, str]:

@@ -28,6 +28,7 @@ from ocppj.session.endpoint import Endpoint
 from ocppj.session.hooks import Middleware, Observer
 from ocppj.session.limits import Limits
 from ocppj.session.log import PeerLog
+from ocppj.session.monitor import Telemetry, monitor_of
 from ocppj.session.transport import Ending, WebSocket
 from ocppj.transports.opening import Address, Destination, Pings
 from ocppj.wire.dialects import DIALECTS
@@ -61,6 +62,7 @@ class LocalController:
         limits: Limits | None = None,
         prepare: Prepare | None = None,
         proxies: Proxies | None = None,
+        telemetry: Telemetry | None = None,
     ) -> None:
         if watcher is not None and not versions:
             raise ValueError("a watcher needs the models: pass versions=[v16.VERSION, ...]")
@@ -72,8 +74,9 @@ class LocalController:
         self._compression = compression
         self._tolerance = tolerance
         self._pings = Pings(ping_interval, ping_timeout)
-        self._endpoint = Endpoint("csms", limits or Limits(), tuple(middleware), observer)
-        self._server = Server[Relay](authenticate, self._enter, self._endpoint.limits, self._pings, prepare, proxies)
+        limits, monitor = limits or Limits(), monitor_of(telemetry)
+        self._endpoint = Endpoint("csms", limits, tuple(middleware), observer, None, monitor)
+        self._server = Server[Relay](authenticate, self._enter, limits, self._pings, prepare, proxies, monitor)
 
     async def serve(
         self,
@@ -96,7 +99,7 @@ class LocalController:
     async def call(self, identity: str, request: FromCsms[Any, R], *, timeout: float | None = None) -> R:
         """Send a request to a station and return its response. The CSMS sees neither."""
         checked = request_from("csms", request)
-        return cast(R, checked.result(await self._server.connection(identity).call(checked, timeout)))
+        return cast(R, checked.result(await self._server.connection(identity, checked).call(checked, timeout)))
 
     async def _enter(self, admitted: Admitted) -> None:
         """The CSMS is asked first, because its answer is the station's answer."""

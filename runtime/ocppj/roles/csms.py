@@ -25,6 +25,7 @@ from ocppj.session.endpoint import Endpoint
 from ocppj.session.gate import Gate
 from ocppj.session.hooks import Middleware, Observer
 from ocppj.session.limits import Limits
+from ocppj.session.monitor import Telemetry, monitor_of
 from ocppj.session.routes import Routes, routes_of, signable
 from ocppj.session.session import Presence, Session
 from ocppj.session.transport import NORMAL, Ending, WebSocket
@@ -81,18 +82,21 @@ class Csms:
         cluster: Cluster | None = None,
         prepare: Prepare | None = None,
         proxies: Proxies | None = None,
+        telemetry: Telemetry | None = None,
     ) -> None:
-        limits = limits or Limits()
+        limits, monitor = limits or Limits(), monitor_of(telemetry)
         self._routes = signable(routes_of("csms", handlers, versions), signing)
-        self._endpoint = Endpoint("csms", limits, tuple(middleware), observer, signing)
+        self._endpoint = Endpoint("csms", limits, tuple(middleware), observer, signing, monitor)
         self._tolerance = tolerance
         self._on_connect = on_connect
         self._on_disconnect = on_disconnect
         self._connections: dict[str, Connection] = {}
         self._server = Server[Session](
-            authenticate, self._enter, limits, Pings(ping_interval, ping_timeout), prepare, proxies
+            authenticate, self._enter, limits, Pings(ping_interval, ping_timeout), prepare, proxies, monitor
         )
-        self._member = cluster._join(Node(self._server.connections, self._remember, limits)) if cluster else None
+        self._member = (
+            cluster._join(Node(self._server.connections, self._remember, limits, monitor)) if cluster else None
+        )
         self.asgi = AsgiApp(self._server, limits)
         """The same CSMS as an ASGI app."""
 
@@ -130,7 +134,7 @@ class Csms:
     ) -> Model | None:
         if self._member is not None:
             return await self._member.call(identity, request, timeout, message_id)
-        return await self._server.connection(identity).caller(request, timeout, message_id)
+        return await self._server.connection(identity, request).caller(request, timeout, message_id)
 
     async def _enter(self, admitted: Admitted) -> Awaitable[None] | None:
         handshake, routes = admitted.handshake, self._choose(admitted)

@@ -7,6 +7,7 @@ from typing import Protocol
 from ocppj.model.base import Model
 from ocppj.model.version import Request
 from ocppj.session.limits import Limits
+from ocppj.session.monitor import Monitor
 from ocppj.session.session import Session
 from ocppj.session.tasks import Work
 
@@ -19,6 +20,7 @@ class Node:
     remember: Callable[[str, str], None]
     """Notes how another node answered a station's BootNotification."""
     limits: Limits
+    monitor: Monitor | None
 
 
 class Member(Protocol):

@@ -9,6 +9,7 @@ from ocppj.model.base import Model
 from ocppj.model.version import Request, Version
 from ocppj.session.caller import Caller
 from ocppj.session.log import PeerLog
+from ocppj.session.monitor import Monitor
 
 Response = TypeVar("Response", bound=Model, covariant=True)
 
@@ -31,6 +32,7 @@ class Sender:
     log: PeerLog
     ready: Callable[[], Awaitable[tuple[Caller, Version]]]
     """Waits until the station is connected and its BootNotification has been accepted."""
+    monitor: Monitor | None
 
 
 class OpenQueue(Protocol):

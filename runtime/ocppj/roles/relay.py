@@ -12,6 +12,7 @@ import anyio
 from ocppj.model.base import Model
 from ocppj.model.errors import CallError, ConnectionLost, NotConnected, quote
 from ocppj.model.version import Request, Role
+from ocppj.roles.passing import PassingCalls
 from ocppj.roles.watching import Watch
 from ocppj.session.caller import Caller
 from ocppj.session.channel import Channel
@@ -34,6 +35,8 @@ class Relay:
         self._on_end = on_end
         self._limits = station.endpoint.limits
         self._caller = Caller(station)
+        monitor = station.endpoint.monitor
+        self._passing = None if monitor is None else PassingCalls(monitor, station)
         self._relaying = anyio.CancelScope()
         self._close_code = GOING_AWAY
         self.has_heard = False
@@ -55,6 +58,8 @@ class Relay:
                     self._end(Ending(code, f"the CSMS's side ended: {ending.reason}"))
         finally:
             self.stop(GOING_AWAY, "the connection was closed")
+            if self._passing is not None:
+                self._passing.close()
             with anyio.CancelScope(shield=True):
                 async with anyio.create_task_group() as closing:  # section 6.3: one leg takes the other with it
                     closing.start_soon(self._csms.close, self._close_code)
@@ -84,6 +89,8 @@ class Relay:
         frame = read_frame(data, self._station.codec.dialect)
         if frame.kind in (CALLRESULT, CALLERROR) and self._keep_reply(frame):
             return GIVE_WAY
+        if self._passing is not None:
+            self._passing.see("station", frame)
         return partial(self._pass, self._csms, "station", data)
 
     def _keep_reply(self, reply: Frame) -> bool:
@@ -96,6 +103,8 @@ class Relay:
 
     def _from_csms(self, data: str | bytes) -> Step:
         frame = read_frame(data, self._station.codec.dialect)
+        if self._passing is not None:
+            self._passing.see("csms", frame)
         if frame.kind == CALL and frame.id is not None:
             return partial(self._take_call, frame, frame.id, data)
         return partial(self._pass, self._station.transport, "csms", data)

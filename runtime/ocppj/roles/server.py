@@ -11,6 +11,7 @@ import anyio
 from anyio.abc import TaskStatus
 
 from ocppj.model.errors import NotConnected, quote
+from ocppj.model.version import Request
 from ocppj.roles.admission import Admission, Authenticate, Handshake, pings_for
 from ocppj.roles.asking import ask
 from ocppj.roles.attempt import Attempt, Prepare
@@ -18,6 +19,7 @@ from ocppj.roles.hashing import PATIENCE, Patience
 from ocppj.roles.proxies import Proxies
 from ocppj.session.limits import Limits, unwinding
 from ocppj.session.log import PeerLog
+from ocppj.session.monitor import Monitor, count_unsent
 from ocppj.session.record import StationRecords
 from ocppj.session.transport import GOING_AWAY, LOST, NORMAL, Ending
 from ocppj.transports.opening import Address, Opening, Pings, show_address
@@ -59,6 +61,7 @@ class Server(Generic[T]):
         pings: Pings,
         prepare: Prepare | None,
         proxies: Proxies | None,
+        monitor: Monitor | None,
     ) -> None:
         if not callable(authenticate):
             raise TypeError("authenticate must be an async function; an open server takes allow_anyone")
@@ -74,6 +77,7 @@ class Server(Generic[T]):
         self._pings = pings
         self._prepare = prepare
         self._proxies = proxies
+        self._monitor = monitor
         self._log = PeerLog("-")  # one allowance for all refusals: whoever is refused can choose any identity
         self._entering: dict[str, Attempt] = {}
         """Stations that are admitted but not yet in `connections`. They count against `Limits.connections`."""
@@ -121,7 +125,7 @@ class Server(Generic[T]):
 
     async def _admit(self, opening: Opening) -> Awaitable[None] | None:
         """Apart from `handle`, so that nothing of the handshake lives as long as the connection."""
-        attempt = Attempt(opening, self._log)
+        attempt = Attempt(opening, self._log, self._monitor)
         try:
             handshake = attempt.read(self._prepare, self._proxies)
             self._check_room(handshake.identity)
@@ -175,9 +179,12 @@ class Server(Generic[T]):
         del self.connections[identity]
         return True
 
-    def connection(self, identity: str) -> T:
+    def connection(self, identity: str, request: Request) -> T:
+        """The one to send this request on."""
         if identity not in self.connections:
-            raise NotConnected(f"{quote(identity, 60)} is not connected")
+            absence = NotConnected(f"{quote(identity, 60)} is not connected")
+            count_unsent(self._monitor, identity, request, absence)
+            raise absence
         return self.connections[identity]
 
     async def shutdown(self) -> None:

@@ -19,6 +19,7 @@ from ocppj.model.tolerance import Tolerance
 from ocppj.model.version import FromStation, R, Request, SentByStation, Version, request_from
 from ocppj.roles import dialling
 from ocppj.roles.admission import basic_auth, identity_fault
+from ocppj.roles.attempt import cause_of
 from ocppj.roles.backoff import Backoff
 from ocppj.roles.queueing import OpenQueue, Queue, Sender, Ticket
 from ocppj.roles.tasks import task_group
@@ -28,6 +29,7 @@ from ocppj.session.endpoint import Endpoint
 from ocppj.session.gate import ACCEPTED, BOOT
 from ocppj.session.hooks import Middleware, Observer
 from ocppj.session.limits import Limits
+from ocppj.session.monitor import Telemetry, count_unsent, monitor_of
 from ocppj.session.record import StationRecord
 from ocppj.session.routes import routes_of, signable
 from ocppj.session.session import Session
@@ -69,6 +71,7 @@ class Station(anyio.AsyncContextManagerMixin):
         limits: Limits | None = None,
         signing: Signer | None = None,
         outbox: Queue | None = None,
+        telemetry: Telemetry | None = None,
     ) -> None:
         if fault := identity_fault(identity):
             raise ValueError(fault)
@@ -83,7 +86,8 @@ class Station(anyio.AsyncContextManagerMixin):
         self._compression = compression
         self._pings = Pings(ping_interval, ping_timeout)
         self._routes = signable(routes_of("station", handlers, versions), signing)
-        self._endpoint = Endpoint("station", limits or Limits(), tuple(middleware), observer, signing)
+        self._monitor = monitor_of(telemetry)
+        self._endpoint = Endpoint("station", limits or Limits(), tuple(middleware), observer, signing, self._monitor)
         self._leniency = Leniency(tolerance, time_zone, repair)
         self._record = StationRecord(identity)
         self._log = self._record.log
@@ -153,7 +157,9 @@ class Station(anyio.AsyncContextManagerMixin):
     async def __asynccontextmanager__(self) -> AsyncIterator[Self]:
         async with AsyncExitStack() as stack:
             if self._outbox is not None:
-                self._queue = await stack.enter_async_context(self._outbox._open(Sender(self._log, self._ready)))
+                self._queue = await stack.enter_async_context(
+                    self._outbox._open(Sender(self._log, self._ready, self._monitor))
+                )
             stack.callback(self._close)
             tasks = await stack.enter_async_context(task_group())
             self._change(StationState.CONNECTING)
@@ -178,6 +184,8 @@ class Station(anyio.AsyncContextManagerMixin):
                 await self._connect(tasks)
                 attempt = 0
             except OcppError as failure:
+                if self._monitor is not None:
+                    self._monitor.refused("station", cause_of(failure))
                 self._fail(failure)
             if self._state is StationState.CLOSED:
                 return
@@ -214,7 +222,11 @@ class Station(anyio.AsyncContextManagerMixin):
     async def _carry(self, request: Request, timeout: float | None, message_id: str | None, /) -> Model | None:
         self._offered(request)
         started = anyio.current_time()
-        session = self._session or await self._connection(self._endpoint.limits.timeout(timeout))
+        try:
+            session = self._session or await self._connection(self._endpoint.limits.timeout(timeout))
+        except OcppError as error:
+            count_unsent(self._monitor, self.identity, request, error)
+            raise
         response = await session.caller(request, timeout, message_id, spent=anyio.current_time() - started)
         if request.action.name == BOOT:
             self._accepted = vars(response)["status"] == ACCEPTED

@@ -11,6 +11,7 @@ from ocppj.model.version import Request
 from ocppj.session.channel import Channel
 from ocppj.session.gate import ACCEPTED, Gate
 from ocppj.session.hooks import Call, through
+from ocppj.session.monitor import measured, outgoing
 from ocppj.session.outgoing import OutgoingCalls
 from ocppj.session.tasks import Flag
 from ocppj.session.transport import Ending
@@ -29,8 +30,16 @@ class Caller:
         self.ended: Ending | None = None
         """How the connection ended, once it has."""
         self.over = Flag()
+        self._count(+1)
+
+    def _count(self, change: int) -> None:
+        """Every connection has one caller, whatever its role."""
+        endpoint = self._channel.endpoint
+        if endpoint.monitor is not None:
+            endpoint.monitor.connections(endpoint.role, self._channel.version, change)
 
     def end(self, ending: Ending) -> None:
+        self._count(-1)
         self.ended = ending
         self.over.set()
         self._channel.is_lost = True
@@ -40,9 +49,15 @@ class Caller:
         self, request: Request, timeout: float | None, message_id: str | None, /, *, spent: float = 0
     ) -> Model | None:
         """`spent` is how much of the timeout went on waiting for this connection."""
+        channel = self._channel
+        seconds, chosen_id = channel.endpoint.limits.timeout(timeout), writing.message_id(message_id)
+        if channel.endpoint.monitor is None:
+            return await self._call(request, seconds, chosen_id, spent)
+        with measured(channel.endpoint.monitor, outgoing(channel.identity, request, chosen_id)):
+            return await self._call(request, seconds, chosen_id, spent)
+
+    async def _call(self, request: Request, seconds: float, chosen_id: str, spent: float) -> Model | None:
         channel, action = self._channel, request.action
-        seconds = channel.endpoint.limits.timeout(timeout)
-        chosen_id = writing.message_id(message_id)
         if request.version.name != channel.version.name:
             raise WrongVersion(f"{channel.identity} speaks OCPP {channel.version.name}, not {request.version.name}")
 

@@ -1,7 +1,7 @@
 """One connection's transport, codec and log, as both halves of a session use them."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Final
 
@@ -11,6 +11,7 @@ from anyio.lowlevel import RunVar
 from ocppj.model.base import M
 from ocppj.model.context import Signature
 from ocppj.model.errors import ConnectionLost, InvalidPayload, NotConnected, WrongVersion
+from ocppj.model.tolerance import Deviation
 from ocppj.model.version import Version
 from ocppj.session.endpoint import Endpoint
 from ocppj.session.hooks import Observed
@@ -55,10 +56,16 @@ class Channel:
             message = self.codec.read(frame, model)
         else:
             message = await self._read_large(frame, model)
-        if (deviations := message.deviations) and LOGGER.isEnabledFor(logging.INFO):
+        if deviations := message.deviations:
+            self._report(deviations, model)
+        return message, signature
+
+    def _report(self, deviations: Sequence[Deviation], model: type) -> None:
+        if self.endpoint.monitor is not None:
+            self.endpoint.monitor.deviated(self.version, deviations)
+        if LOGGER.isEnabledFor(logging.INFO):
             kinds = sorted({deviation.kind._name_ or "" for deviation in deviations} - {"NONE"}) or ["repair"]
             self.log.info("tolerated %s in %s", ", ".join(kinds), model.__name__)
-        return message, signature
 
     async def _read_large(self, frame: Frame, model: type[M]) -> M:
         """As `Codec.read`. Mending takes long enough for other stations to notice, so a thread does it."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from ocppj.model.version import Role
 from ocppj.session.hooks import Middleware, Observer
 from ocppj.session.limits import Limits
+from ocppj.session.monitor import Monitor
 from ocppj.wire.signatures import Signer
 
 
@@ -16,3 +17,4 @@ class Endpoint:
     middleware: Sequence[Middleware] = ()
     observer: Observer | None = None
     signer: Signer | None = None
+    monitor: Monitor | None = None

@@ -1,7 +1,10 @@
 """The incoming half of a session: from a CALL or SEND to its handler, and back to a reply."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import partial
+from typing import cast
 
 from ocppj.model.base import Model
 from ocppj.model.context import Context, FollowUp, Handler
@@ -11,6 +14,7 @@ from ocppj.model.version import Action
 from ocppj.session.channel import Channel
 from ocppj.session.gate import BOOT, Gate
 from ocppj.session.hooks import Call, through
+from ocppj.session.monitor import OK, Exchange, Monitor, measured
 from ocppj.session.routes import Routes
 from ocppj.session.tasks import FAILURES, raise_if_cancelled
 from ocppj.wire import writing
@@ -29,6 +33,8 @@ class Reply:
     follow_ups: Sequence[FollowUp] = ()
     registration: Model | None = None
     """The response, if it answers a BootNotification."""
+    failure: str | None = None
+    """The error code, or why there is no reply."""
 
 
 class Responder:
@@ -49,13 +55,13 @@ class Responder:
         except FAILURES as error:
             await raise_if_cancelled(error)
             if isinstance(error, CallError) and not error.from_peer:
-                return Reply(self.refuse(frame, error))
+                return self._refusal(frame, error)
             log = self._channel.log
             if self._channel.explains(error):
                 log.warning("the handler for %s ended with the connection: %s", quote(frame.action), error)
-                return Reply(None)
+                return Reply(None, failure=ConnectionLost.__name__)
             log.exception("the handler for %s failed", quote(frame.action))
-            return Reply(self._error_frame(frame, CallError("InternalError", "the request could not be processed")))
+            return self._error(frame, CallError("InternalError", "the request could not be processed"))
 
     async def deliver(self, frame: Frame, reply: Reply) -> None:
         channel = self._channel
@@ -71,16 +77,20 @@ class Responder:
             self._start(follow_up)
 
     def refuse(self, frame: Frame, error: CallError | InvalidPayload) -> str | None:
+        """For a frame that does not get as far as the queue."""
+        return self._refusal(frame, error).text
+
+    def _refusal(self, frame: Frame, error: CallError | InvalidPayload) -> Reply:
         if isinstance(error, InvalidPayload):
             error = writing.refusal(error, self._channel.codec.dialect)
         self._channel.log.warning("refused %s: %s", quote(frame.action) if frame.action else "a frame", error)
-        return self._error_frame(frame, error)
+        return self._error(frame, error)
 
-    def _error_frame(self, frame: Frame, error: CallError) -> str | None:
+    def _error(self, frame: Frame, error: CallError) -> Reply:
         codec = self._channel.codec
-        if frame.kind == SEND and SEND in codec.dialect.kinds:
-            return None
-        return writing.error_frame(codec.echo(frame), error, codec.dialect)
+        is_answered = not (frame.kind == SEND and SEND in codec.dialect.kinds)
+        text = writing.error_frame(codec.echo(frame), error, codec.dialect) if is_answered else None
+        return Reply(text, failure=codec.dialect.spell(str(error.code)))
 
     async def _handle(self, frame: Frame) -> Reply:
         channel, gate, kind = self._channel, self._gate, CALL if frame.kind == CALL else SEND
@@ -88,7 +98,7 @@ class Responder:
             raise CallError("SecurityError", "this station has not been accepted: send BootNotification")
         route = self._handlers.get(frame.action)
         if route is None or (route[0].response is None) != (kind == SEND):
-            return Reply(self.refuse(frame, self._unrouted(frame)))
+            return self._refusal(frame, self._unrouted(frame))
         action, handler = route
         request = channel.codec.read_valid(frame, action.request) if channel.signer is None else None
         signature, deviations = None, _NO_DEVIATIONS
@@ -96,7 +106,7 @@ class Responder:
             try:
                 request, signature = await channel.read(frame, kind, action.name, action.request)
             except InvalidPayload as invalid:
-                return Reply(self.refuse(frame, invalid))
+                return self._refusal(frame, invalid)
             deviations = request.deviations
 
         context = Context(channel.identity, channel.version, frame.id or "", self._peer, deviations, signature)
@@ -136,3 +146,38 @@ class Responder:
                 return CallError("RpcFrameworkError", f"{frame.action} came as a {came}, and must be a {belongs}")
             return CallError("NotSupported", f"{frame.action} is not supported here")
         return CallError("NotImplemented", f"OCPP {codec.version.name} has no action {quote(frame.action)}")
+
+
+class MeasuredResponder(Responder):
+    """A class of its own, so that telemetry costs nothing when it is off."""
+
+    __slots__ = ()
+
+    async def respond(self, frame: Frame) -> Reply:
+        with self._measured(frame) as exchange:
+            reply = await super().respond(frame)
+            exchange.outcome = reply.failure or OK
+            if reply.follow_ups:  # they start after the span has ended, and still belong to its trace
+                in_trace = partial(_in_trace, self._monitor, self._monitor.trace_headers())
+                reply.follow_ups = [partial(in_trace, each) for each in reply.follow_ups]
+        return reply
+
+    def refuse(self, frame: Frame, error: CallError | InvalidPayload) -> str | None:
+        with self._measured(frame) as exchange:
+            reply = self._refusal(frame, error)
+            exchange.outcome = reply.failure or OK
+        return reply.text
+
+    def _measured(self, frame: Frame) -> AbstractContextManager[Exchange]:
+        channel = self._channel
+        action = frame.action if frame.action in channel.version.actions else None
+        return measured(self._monitor, Exchange(channel.identity, "incoming", channel.version, action, frame.id))
+
+    @property
+    def _monitor(self) -> Monitor:
+        return cast(Monitor, self._channel.endpoint.monitor)
+
+
+async def _in_trace(monitor: Monitor, headers: Mapping[str, str], work: FollowUp) -> None:
+    with monitor.within(headers):
+        await work()

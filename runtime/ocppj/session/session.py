@@ -22,7 +22,7 @@ from ocppj.session.dispatcher import Dispatcher
 from ocppj.session.gate import Gate
 from ocppj.session.limits import unwinding
 from ocppj.session.record import StationRecord
-from ocppj.session.responder import Responder
+from ocppj.session.responder import MeasuredResponder, Responder
 from ocppj.session.routes import Routes
 from ocppj.session.tasks import Flag, Tasks, Work
 from ocppj.session.transport import GOING_AWAY, Ending
@@ -67,7 +67,8 @@ class Session:
         self._outliving = outliving
         self._tasks = Tasks()
         peer = StationPeer[object] if channel.endpoint.role == "csms" else CsmsPeer[object]
-        responder = Responder(channel, routes, peer(link or self.caller), gate, self._start_follow_up)
+        kind = Responder if channel.endpoint.monitor is None else MeasuredResponder
+        responder = kind(channel, routes, peer(link or self.caller), gate, self._start_follow_up)
         self._dispatcher = Dispatcher(channel, responder, self.caller.outgoing, self._tasks)
         self._opened = Flag()
         self._on_connect_done = Flag(is_set=True)

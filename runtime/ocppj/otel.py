@@ -1,0 +1,125 @@
+"""Traces and metrics through OpenTelemetry. Needs the extra `otel`."""
+
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Final
+
+try:
+    from opentelemetry import context, metrics, trace
+    from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
+except ImportError:
+    raise ImportError("ocppj.otel needs ocppj's extra 'otel'") from None
+
+from ocppj import __version__
+from ocppj.model.tolerance import Deviation
+from ocppj.model.version import Role, Version
+from ocppj.session.monitor import OK, Exchange, Monitor
+
+__all__ = ["Telemetry"]
+
+_SECONDS: Final = (0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
+_NO_PARENT: Final = context.Context()
+_W3C: Final = TraceContextTextMapPropagator()
+
+
+class Telemetry:
+    """Give it as `telemetry=` to a `Csms`, `Station`, `LocalController` or `NatsCluster`. One can serve them all.
+
+    It uses the global providers unless it is given others.
+    """
+
+    def __init__(
+        self,
+        *,
+        tracer_provider: trace.TracerProvider | None = None,
+        meter_provider: metrics.MeterProvider | None = None,
+    ) -> None:
+        self._monitor: Monitor = _Instruments(
+            trace.get_tracer("ocppj", __version__, tracer_provider),
+            metrics.get_meter("ocppj", __version__, meter_provider),
+        )
+
+
+class _Instruments:
+    def __init__(self, tracer: trace.Tracer, meter: metrics.Meter) -> None:
+        self._tracer = tracer
+        self._durations = {
+            direction: meter.create_histogram(
+                f"rpc.{side}.call.duration",
+                "s",
+                f"How long {direction} calls took",
+                explicit_bucket_boundaries_advisory=_SECONDS,
+            )
+            for direction, side in (("incoming", "server"), ("outgoing", "client"))
+        }
+        self._connections = meter.create_up_down_counter("ocpp.connections.open", "{connection}", "Open connections")
+        self._refusals = meter.create_counter("ocpp.connections.refused", "{connection}", "Attempts that failed")
+        self._deviations = meter.create_counter("ocpp.deviations", "{deviation}", "What a tolerance let through")
+        self._queued = meter.create_up_down_counter("ocpp.outbox.depth", "{message}", "Messages still to be delivered")
+
+    def start(self, exchange: Exchange) -> Callable[[], None]:
+        return self._begin(exchange)[1]
+
+    @contextmanager
+    def around(self, exchange: Exchange) -> Iterator[None]:
+        span, end = self._begin(exchange)
+        token = context.attach(trace.set_span_in_context(span))
+        try:
+            yield  # an exception is not recorded, since its text may quote a payload
+        finally:
+            end()
+            context.detach(token)
+
+    def _begin(self, exchange: Exchange) -> tuple[trace.Span, Callable[[], None]]:
+        is_incoming, started = exchange.direction == "incoming", time.perf_counter()
+        labels = {
+            "rpc.system.name": "ocpp",
+            "rpc.method": exchange.action or "_OTHER",
+            "ocpp.version": exchange.version.name,
+            "ocpp.route": exchange.route,
+        }
+        details = labels | {"ocpp.station.identity": exchange.identity}
+        if exchange.message_id is not None:
+            details["ocpp.message.id"] = exchange.message_id
+        # A connection lives for weeks, so what comes over it does not belong to the trace that it was opened in.
+        parent = _NO_PARENT if is_incoming or exchange.route == "relay" else None
+        kind = trace.SpanKind.SERVER if is_incoming else trace.SpanKind.CLIENT
+        span = self._tracer.start_span(exchange.action or "ocpp", parent, kind, details)
+
+        def end() -> None:
+            if exchange.outcome != OK:
+                labels["error.type"] = exchange.outcome
+                span.set_attribute("error.type", exchange.outcome)
+                span.set_status(trace.StatusCode.ERROR)
+            self._durations[exchange.direction].record(time.perf_counter() - started, labels)
+            span.end()
+
+        return span, end
+
+    def trace_headers(self) -> dict[str, str]:
+        headers: dict[str, str] = {}
+        _W3C.inject(headers)
+        return headers
+
+    @contextmanager
+    def within(self, headers: Mapping[str, str]) -> Iterator[None]:
+        token = context.attach(_W3C.extract(headers, context.get_current()))
+        try:
+            yield
+        finally:
+            context.detach(token)
+
+    def connections(self, role: Role, version: Version, change: int) -> None:
+        self._connections.add(change, {"ocpp.role": role, "ocpp.version": version.name})
+
+    def refused(self, role: Role, cause: str) -> None:
+        self._refusals.add(1, {"ocpp.role": role, "ocpp.cause": cause})
+
+    def deviated(self, version: Version, deviations: Sequence[Deviation]) -> None:
+        for kind, count in Counter(deviation.kind._name_ or "" for deviation in deviations).items():
+            self._deviations.add(count, {"ocpp.version": version.name, "ocpp.tolerance": kind})
+
+    def queued(self, change: int) -> None:
+        self._queued.add(change)

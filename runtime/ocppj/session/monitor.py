@@ -1,0 +1,92 @@
+"""What the runtime and `ocppj.otel` know of each other. The core never imports OpenTelemetry.
+
+Apart from an identity and a message id, a monitor is told only words from a fixed set, so no peer can make a series.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from typing import Final, Literal, Protocol
+
+from ocppj.model.errors import CallError
+from ocppj.model.tolerance import Deviation
+from ocppj.model.version import Request, Role, Version
+from ocppj.session.hooks import Direction
+from ocppj.wire.dialects import DIALECTS
+
+OK: Final = "ok"
+
+
+@dataclass(slots=True)
+class Exchange:
+    """A call that is being measured."""
+
+    identity: str
+    direction: Direction
+    version: Version
+    action: str | None
+    """None if the version has no such action."""
+    message_id: str | None
+    route: Literal["direct", "cluster", "relay"] = "direct"
+    outcome: str = OK
+
+
+class Monitor(Protocol):
+    def start(self, exchange: Exchange) -> Callable[[], None]:
+        """Gives the function that ends the measurement."""
+
+    def around(self, exchange: Exchange) -> AbstractContextManager[None]:
+        """Measures a block, in which the call's span is current."""
+
+    def trace_headers(self) -> dict[str, str]: ...
+
+    def within(self, headers: Mapping[str, str]) -> AbstractContextManager[None]:
+        """Continues the trace that `trace_headers` described in another process."""
+
+    def connections(self, role: Role, version: Version, change: int) -> None: ...
+
+    def refused(self, role: Role, cause: str) -> None: ...
+
+    def deviated(self, version: Version, deviations: Sequence[Deviation]) -> None: ...
+
+    def queued(self, change: int) -> None: ...
+
+
+class Telemetry(Protocol):
+    @property
+    def _monitor(self) -> Monitor: ...
+
+
+def monitor_of(telemetry: Telemetry | None) -> Monitor | None:
+    if telemetry is not None and not hasattr(telemetry, "_monitor"):
+        raise TypeError("telemetry takes an instance of ocppj.otel.Telemetry")
+    return None if telemetry is None else telemetry._monitor
+
+
+def outgoing(identity: str, request: Request, message_id: str | None) -> Exchange:
+    return Exchange(identity, "outgoing", request.version, request.action.name, message_id)
+
+
+def outcome_of(error: BaseException, version: Version) -> str:
+    """An error code of the standard, or the name of an exception's class."""
+    if isinstance(error, CallError):
+        return DIALECTS[version.name].spell(str(error.code))
+    return type(error).__name__ if isinstance(error, Exception) else "cancelled"
+
+
+@contextmanager
+def measured(monitor: Monitor, exchange: Exchange) -> Iterator[Exchange]:
+    with monitor.around(exchange):
+        try:
+            yield exchange
+        except BaseException as error:
+            exchange.outcome = outcome_of(error, exchange.version)
+            raise
+
+
+def count_unsent(monitor: Monitor | None, identity: str, request: Request, error: BaseException) -> None:
+    """For a call that found no connection."""
+    if monitor is not None:
+        exchange = outgoing(identity, request, None)
+        exchange.outcome = outcome_of(error, request.version)
+        monitor.start(exchange)()
