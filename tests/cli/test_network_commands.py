@@ -92,8 +92,8 @@ async def test_a_signal_closes_the_stations_connections():
 
 
 @pytest.mark.parametrize(("version", "last"), [("1.6", "StopTransaction +3"), ("2.0.1", "TransactionEvent +12")])
-async def test_simulated_stations_against_the_example_csms(version, last):
-    async with served("examples.csms:csms") as (url, output):
+async def test_simulated_stations_against_a_users_csms(version, last):
+    async with served("tests.examples.small_csms:csms") as (url, output):
         report, status = await simulate(url, "--version", version, "--stations", 3, "--meter-values", 2)
         declined, declined_status = await simulate(url, "--version", version, "--id-tag", "stranger", "-v")
     assert re.search(rf"{last} +0( +[\d.]+){{3}}\n\n3 of 3 stations finished", report)
@@ -166,7 +166,7 @@ def test_a_missing_extra_prints_the_install_command(module, extra):
 
 
 async def test_the_example_station_delivers_its_transaction(tmp_path):
-    async with served("examples.csms:csms") as (url, output):
+    async with served("tests.examples.small_csms:csms") as (url, output):
         async with python(ROOT / "examples" / "station.py", url, cwd=tmp_path) as station:
             assert await line_from(station) == "The CSMS has the transaction."
     assert "CP1 stopped at 7500 Wh" in output

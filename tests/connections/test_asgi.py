@@ -6,8 +6,8 @@ import anyio
 import httpx
 import pytest
 import trustme
+from fastapi import FastAPI
 
-from examples import rest
 from ocppj import Admission, Limits, Station, Unauthorized, security, v16
 from tests.support.network import serving_app
 from tests.support.parties import call, handler, open_csms
@@ -84,22 +84,26 @@ async def test_lifespan_and_plain_http():
     assert (await drive(csms.asgi, {"type": "http"}))[0]["status"] == 426
 
 
-async def test_the_rest_example_resets_a_charger():
-    resets = []
+async def test_a_csms_mounted_in_fastapi_beside_a_route_that_takes_and_returns_models():
+    resets, csms, app = [], open_csms(), FastAPI()
+    app.mount("/ocpp", csms.asgi)
+
+    @app.post("/stations/{identity}/reset")
+    async def route(identity: str, request: v16.ResetRequest) -> v16.ResetResponse:
+        return await csms.call(identity, request)
 
     def reset(request, context):
         resets.append(request.type)
         return v16.ResetResponse(status="Accepted")
 
     async with (
-        serving_app(rest.app) as port,
+        serving_app(app) as port,
         httpx.AsyncClient(base_url=f"http://127.0.0.1:{port}", trust_env=False) as http,
     ):
         async with Station(f"ws://127.0.0.1:{port}/ocpp", "CP1", handler(v16.ResetHandler, reset)) as station:
             await station.call(v16.HeartbeatRequest())
             assert (await http.post("/stations/CP1/reset", json={"type": "Hard"})).json() == {"status": "Accepted"}
             assert (await http.post("/stations/CP1/reset", json={"type": "Warm"})).status_code == 422
-        assert (await http.post("/stations/CP2/reset", json={"type": "Hard"})).status_code == 404
         assert "ResetRequest" in (await http.get("/openapi.json")).json()["components"]["schemas"]
     assert resets == [v16.ResetType.HARD]
 

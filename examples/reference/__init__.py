@@ -1,0 +1,1 @@
+"""A CSMS to copy and grow. docs/reference-csms.md describes it."""

@@ -1,0 +1,136 @@
+"""The reference CSMS stores each transaction once, with the right energy, whatever a station repeats or loses."""
+
+from itertools import permutations
+
+import pytest
+
+from tests.examples.reference import TAG, at, event, meter_values, send, start, stop
+
+BEGIN, END = {"context": "Transaction.Begin"}, {"context": "Transaction.End"}
+POWER = {"measurand": "Power.Active.Import"}
+
+
+async def test_resent_messages_of_1_6_are_stored_once(csms):
+    async with csms.new_station() as (identity, socket):
+        answer = await send(socket, start())
+        number = answer["transactionId"]
+        reading = meter_values(number, 10, {"value": "3.5", "unit": "kWh"}, POWER | {"value": "11", "unit": "kW"})
+        await send(socket, reading)
+        assert await csms.outcomes(identity) == [("running", "2500")]
+    end = stop(number, transactionData=reading[1]["meterValue"])
+    async with csms.connect(identity) as socket:
+        for message in (reading, end, end, reading):
+            await send(socket, message)
+        assert await send(socket, start()) == answer
+        assert (csms.count("readings", identity), csms.count("messages", identity)) == (2, 3)
+        await send(socket, stop(number, minute=31))
+    (stored,) = await csms.transactions(identity)
+    assert (stored["state"], stored["energy_wh"]) == ("complete", "7500")
+    assert (stored["stopped_at"] - stored["started_at"], stored["power"]) == (
+        1800,
+        [[stored["started_at"] + 600, 11e3]],
+    )
+
+
+async def test_stops_that_fit_no_start_are_answered_and_kept_apart(csms):
+    async with csms.new_station() as (owner, theirs), csms.new_station() as (identity, socket):
+        foreign = (await send(theirs, start()))["transactionId"]
+        await send(socket, meter_values(foreign, 5, {"value": "99999"}))
+        for message in (stop(-1, 100), stop(-1, 100), stop(-1, 200, 40), stop(foreign), stop(2**31 - 1)):
+            assert await send(socket, message) == {}
+    assert (await csms.outcomes(owner), csms.count("readings", identity)) == ([("running", "0")], 1)
+    kept = [(each["state"], each["meter_stop"], each["energy_wh"]) for each in await csms.transactions(identity)]
+    assert kept == [("no start", meter, None) for meter in ("100", "200", "8500", "8500")]
+
+
+async def test_a_doubtful_transaction_has_no_energy_and_an_unknown_tag_loses_none(csms):
+    async with csms.new_station() as (identity, socket):
+        await send(socket, start(0, 0))
+        await send(socket, stop((await send(socket, start(500, 1)))["transactionId"], 400))
+        offline = await send(socket, start(1000, 2, "stranger"))
+        for meter in (1200, 1300, 1300):
+            await send(socket, stop(offline["transactionId"], meter))
+    assert offline["idTagInfo"] == {"status": "Invalid"}
+    expected = [("no stop", None), ("meter went back", None), ("complete", "200"), ("no start", None)]
+    assert await csms.outcomes(identity) == expected
+
+
+@pytest.mark.parametrize("version", ["2.0.1", "2.1"])
+async def test_events_in_any_order_and_twice_give_the_same_transaction(csms, version):
+    driver, other = ({"idToken": tag, "type": "ISO14443"} for tag in (TAG, "colleague"))
+    events = [
+        event("Started", 0, {"value": 1000.1}, evse={"id": 2}, idToken=driver),
+        event("Updated", 1, {"value": 4000}, offline=True),
+        event("Ended", 2, {"value": 8.5003, "unitOfMeasure": {"unit": "kWh"}}, idToken=other),
+    ]
+    async with csms.new_station(version) as (identity, socket):
+        for number, order in enumerate(permutations(events)):
+            for action, payload in order * 2:
+                await send(socket, (action, payload | {"transactionInfo": {"transactionId": str(number)}}))
+    names = ("state", "energy_wh", "evse", "id_tag", "missing_events")
+    stored = [[each[name] for name in names] for each in await csms.transactions(identity)]
+    assert (stored, csms.count("readings", identity)) == ([["complete", "7500.2", 2, TAG, 0]] * 6, 18)
+
+
+@pytest.mark.parametrize(
+    ("events", "expected"),
+    [
+        ([event("Ended", 3, {"value": 900})], ("no start", None, 0)),
+        (
+            [event("Started", 0, {"value": 1}), event("Updated", 1, {"value": 5}), event("Ended", 2)],
+            ("no reading", None, 0),
+        ),
+        ([event("Started", 4), event("Ended", 7, BEGIN | {"value": 10}, END | {"value": 30})], ("complete", "20", 2)),
+        (
+            [
+                event("Started", 0, {"value": 10}, {"value": 7000, "location": "Inlet"}),
+                event("Ended", 1, *({"value": 20, "phase": f"L{n}"} for n in (1, 2, 3)), {"value": 1, "phase": "N"}),
+            ],
+            ("complete", "50", 0),
+        ),
+    ],
+)
+async def test_which_readings_make_the_energy(csms, events, expected):
+    async with csms.new_station("2.1") as (identity, socket):
+        for message in events:
+            await send(socket, message)
+    (stored,) = await csms.transactions(identity)
+    assert (stored["state"], stored["energy_wh"], stored["missing_events"]) == expected
+
+
+async def test_odd_samples_are_kept_in_the_message_and_do_not_break_the_list(csms):
+    odd = [{"value": "c2lnbmVk", "format": "SignedData"}, POWER | {"value": "1e399"}, {"value": "NaN"}]
+    async with csms.new_station() as (identity, socket):
+        number = (await send(socket, start()))["transactionId"]
+        await send(socket, meter_values(number, 1, *odd, POWER | {"value": "9"}, POWER | {"value": "4", "phase": "L1"}))
+    assert [watts for _, watts in (await csms.transactions(identity))[0]["power"]] == [9]
+    assert csms.query("SELECT transaction_id FROM messages WHERE payload LIKE '%c2lnbmVk%'") == [(number,)]
+
+
+async def test_an_old_status_does_not_replace_a_newer_one_unless_the_station_has_booted(csms):
+    async with csms.new_station() as (identity, socket):
+
+        async def report(status, timestamp, connector=1):
+            payload = {"connectorId": connector, "errorCode": "NoError", "status": status, "timestamp": timestamp}
+            await send(socket, ("StatusNotification", payload))
+            return [each["status"] for each in (await csms.station(identity))["connectors"]]
+
+        assert await report("Charging", at(5)) == await report("Preparing", at(4)) == ["Charging"]
+        assert await report("Faulted", at(6), connector=5000) == ["Charging"]
+        await send(socket, ("BootNotification", {"chargePointVendor": "A", "chargePointModel": "B"}))
+        assert await report("Available", "1970-01-01T00:00:05Z") == ["Available"]
+        await report("Faulted", "2999-01-01T00:00:00Z")
+        assert await report("Available", "2998-01-01T00:00:00Z") == ["Available"]
+
+
+async def test_a_status_from_notify_event_and_messages_outside_a_transaction(csms):
+    change = {"eventId": 1, "timestamp": at(0), "trigger": "Delta", "eventNotificationType": "HardWiredNotification"}
+    change |= {"component": {"name": "Connector", "evse": {"id": 2, "connectorId": 1}}, "actualValue": "Occupied"}
+    change |= {"variable": {"name": "AvailabilityState"}}
+    idle = "MeterValues", {"evseId": 2, "meterValue": [{"timestamp": at(0), "sampledValue": [{"value": 5}]}]}
+    async with csms.new_station("2.0.1") as (identity, socket):
+        await send(socket, ("NotifyEvent", {"generatedAt": at(0), "seqNo": 0, "eventData": [change]}))
+        for message in (idle, idle, ("SecurityEventNotification", {"type": "StartupOfTheDevice", "timestamp": at(0)})):
+            await send(socket, message)
+    assert (await csms.station(identity))["connectors"] == [{"evse": 2, "connector": 1, "status": "Occupied"}]
+    assert [csms.count(table, identity) for table in ("transactions", "readings", "messages")] == [0, 1, 3]
