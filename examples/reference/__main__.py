@@ -33,6 +33,9 @@ def read_options() -> argparse.Namespace:
     options = parser.parse_args()
     if options.key and not options.certificate:
         parser.error("--key needs --certificate")
+    for file in (options.certificate, options.key):
+        if file and not Path(file).is_file():
+            parser.error(f"there is no file {file}")
     return options
 
 
@@ -81,7 +84,7 @@ def main() -> None:
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
     try:
         anyio.run(serve, options, prepare_data(options.data))
-    except* (OSError, sqlite3.DatabaseError) as errors:
+    except* (OSError, OverflowError, sqlite3.DatabaseError) as errors:
         print(f"The CSMS cannot run: {errors.exceptions[0]}", file=sys.stderr)
         sys.exit(1)
 

@@ -12,6 +12,8 @@ from ocppj import Model, v16, v21
 from .database import Sql
 from .meters import ENERGY, samples_of, totals
 
+BEGIN, END = "Transaction.Begin", "Transaction.End"
+
 
 def start_transaction(sql: Sql, station: str, request: v16.StartTransactionRequest) -> int:
     """Returns the transaction's id, which is the same for a resend."""
@@ -55,8 +57,11 @@ def transaction_event(sql: Sql, station: str, request: v21.TransactionEventReque
     is_end = request.event_type is v21.TransactionEventEnum.ENDED
     energy = totals(samples_of(request), ENERGY)
     marked = {total.context: str(total.value) for total in energy}
+    others = [str(total.value) for total in energy if total.context not in (BEGIN, END)]
     sql.execute(
         """UPDATE transactions SET
+            is_reused = is_reused
+                OR coalesce(:at != CASE WHEN :is_start THEN started_at WHEN :is_end THEN stopped_at END, FALSE),
             evse = coalesce(evse, :evse),
             id_tag = CASE WHEN :is_start THEN coalesce(:id_tag, id_tag) ELSE coalesce(id_tag, :id_tag) END,
             started_at = coalesce(started_at, CASE WHEN :is_start THEN :at END),
@@ -72,10 +77,10 @@ def transaction_event(sql: Sql, station: str, request: v21.TransactionEventReque
             "evse": request.evse.id if request.evse else None,
             "id_tag": request.id_token.id_token if request.id_token else None,
             # The readings that are marked as the two ends count, whichever event has them.
-            "begin": marked.get("Transaction.Begin"),
-            "end": marked.get("Transaction.End"),
-            "first": str(energy[0].value) if energy else None,
-            "last": str(energy[-1].value) if energy else None,
+            "begin": marked.get(BEGIN),
+            "end": marked.get(END),
+            "first": others[0] if others else None,
+            "last": others[-1] if others else None,
         },
     )
     keep(sql, station, request, transaction)

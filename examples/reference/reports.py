@@ -55,6 +55,8 @@ def _transaction(sql: Sql, row: sqlite3.Row) -> dict[str, object]:
 
 def _state(sql: Sql, row: sqlite3.Row) -> str:
     """Only a complete transaction can be billed. Where something is missing, no energy is guessed."""
+    if row["is_reused"]:
+        return "id reused"
     if row["started_at"] is None:
         return "no start"
     if row["stopped_at"] is None:
@@ -72,4 +74,5 @@ def _newest(sql: Sql, transaction: int, measurand: str, limit: int) -> list[Tota
         (transaction, measurand, limit),
     ).fetchall()
     found = totals((Sample(*row) for row in rows), measurand)
-    return found[1:] or found if len(rows) == limit else found  # the limit may have cut off phases of the oldest
+    is_cut = len(rows) == limit and len(found) > 1
+    return found[1:] if is_cut else found  # the limit may have left out some phases of the oldest

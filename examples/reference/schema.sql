@@ -34,6 +34,7 @@ CREATE TABLE IF NOT EXISTS transactions (
     meter_start TEXT,
     stopped_at REAL,
     meter_stop TEXT,
+    is_reused INTEGER NOT NULL DEFAULT 0,  -- a 2.x station has started or ended it at two different times
     UNIQUE (station, origin, key)
 );
 CREATE INDEX IF NOT EXISTS transactions_by_place ON transactions (station, evse, started_at);

@@ -1,17 +1,24 @@
-"""The reference CSMS, killed when its handler has returned from the call with the id "fatal", before the reply."""
+"""The reference CSMS, killed after it has handled two calls with the id "fatal", and before it answers either."""
 
 import os
 import runpy
 import signal
 from functools import partial
 
+import anyio
+
 import ocppj
+
+handled = []
 
 
 async def die(call, proceed):
     response = await proceed(call.request)
     if call.message_id == "fatal":
-        os.kill(os.getpid(), signal.SIGKILL)
+        handled.append(call)
+        if len(handled) == 2:
+            os.kill(os.getpid(), signal.SIGKILL)
+        await anyio.sleep(60)
     return response
 
 

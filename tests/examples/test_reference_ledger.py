@@ -76,6 +76,8 @@ async def test_events_in_any_order_and_twice_give_the_same_transaction(csms, ver
     ("events", "expected"),
     [
         ([event("Ended", 3, {"value": 900})], ("no start", None, 0)),
+        ([event("Started", 0), event("Ended", 1, BEGIN | {"value": 10})], ("no reading", None, 0)),
+        ([event("Started", 0), event("Ended", 1), event("Started", 0, timestamp=at(50))], ("id reused", None, 0)),
         (
             [event("Started", 0, {"value": 1}), event("Updated", 1, {"value": 5}), event("Ended", 2)],
             ("no reading", None, 0),

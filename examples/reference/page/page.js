@@ -47,7 +47,7 @@ function showStation(row, station) {
   write(row, ".link", link).dataset.state = link;
   write(row, ".version", station.version ?? "");
   write(row, ".model", `${station.vendor ?? ""} ${station.model ?? ""}`);
-  const place = ({ evse, connector }) => (station.version === "1.6" ? `${evse || "Station"}` : `${evse}.${connector}`);
+  const place = ({ evse, connector }) => (station.version === "1.6" ? `${evse || "Station"}` : `${evse}/${connector}`);
   list(find(".connectors", row), "#connector", station.connectors, place, (element, connector) => {
     write(element, ".status", `${place(connector)} ${connector.status}`);
     const button = find("button", element);
