@@ -29,6 +29,7 @@ def lint(session: nox.Session) -> None:
     session.run("ruff", "check", ".", "scripts/nox")
     session.run("ruff", "format", "--check", ".", "scripts/nox")
     session.run("mypy")
+    session.run("mypy", "docs/site")
     session.run("lint-imports", "--no-cache", "--no-logo")
 
 
@@ -71,6 +72,15 @@ def demo(session: nox.Session) -> None:
     _generate(session)
     session.run("mypy", "examples")
     session.run("ocppj", "demo")
+
+
+@nox.session(default=False)
+def docs(session: nox.Session) -> None:
+    """Build the manual and the API reference into site/, and fail on a broken link."""
+    session.install(*PINNED, "--group=docs")
+    shutil.rmtree(ROOT / "site", ignore_errors=True)
+    session.run("python", "-m", "docs.site.build", "site")
+    session.log(f"Open {(ROOT / 'site' / 'index.html').as_uri()}")
 
 
 @nox.session(default=False)
@@ -120,7 +130,8 @@ def lowest(session: nox.Session) -> None:
 def pin(session: nox.Session) -> None:
     """Write constraints.txt anew, with the latest versions."""
     session.run(
-        *(sys.executable, "-m", "uv", "pip", "compile", "pyproject.toml", "--all-extras", "--group=dev", "--upgrade"),
+        *(sys.executable, "-m", "uv", "pip", "compile", "pyproject.toml", "--all-extras", "--upgrade"),
+        *("--group=dev", "--group=docs"),
         *("--universal", "--python-version=3.11", "--no-header", "--no-annotate", "--quiet", "-o", "constraints.txt"),
     )
 
