@@ -6,7 +6,9 @@ import runpy
 
 import pytest
 
+from docs.site import build
 from ocppj import Limits, Station, Tolerance, v16
+from tests.project.snapshot import FOLDER
 from tests.support.network import serving
 from tests.support.parties import boot_request
 from tests.support.places import ROOT
@@ -16,6 +18,7 @@ PAGES = {path: path.read_text("utf-8") for path in [ROOT / "README.md", *sorted(
 BLOCKS = {
     f"{path.stem.lower().replace('-', '_')}_block_{number}": code
     for path, text in PAGES.items()
+    if path.name != "tutorial.md"  # its blocks import each other, and test_tutorial.py runs and checks them
     for number, code in enumerate(re.findall(r"^```python\n(.*?)^```", text, re.M | re.S), 1)
 }
 
@@ -58,6 +61,20 @@ def test_every_link_leads_somewhere_and_the_readme_lists_every_page():
             assert target.exists(), (page, file)
             assert not anchor or anchor in anchors(PAGES[target]), (page, anchor)
         assert page.name == "README.md" or f"({page.relative_to(ROOT)})" in PAGES[ROOT / "README.md"]
+
+
+def test_the_site_has_every_page_in_its_navigation_and_every_public_name_in_its_reference(tmp_path):
+    build.stage(tmp_path)
+    navigation = re.findall(r"^docs/.*\.md$", (tmp_path / "index.md").read_text("utf-8"), re.M)
+    assert sorted(ROOT / name for name in navigation) == sorted(set(PAGES) - {ROOT / "README.md"})
+    described = set()
+    for page in (tmp_path / "docs" / "api").rglob("*.md"):
+        module, *names = re.findall(r"\{py:(?:currentmodule|class|function|data)\} ([\w.]+)", page.read_text("utf-8"))
+        described |= {f"{module}.{name}" for name in names}
+    snapshot = "".join(path.read_text("utf-8") for path in FOLDER.iterdir())
+    public = set(re.findall(r"^ocppj(?:\.[a-z]\w*)*(?:\.[A-Z]\w*)?(?=[.( \n])", snapshot, re.M)) - {"ocppj"}
+    assert public - described == set()
+    assert len(public) > 1000
 
 
 def test_every_test_that_the_conformance_page_names_exists():
