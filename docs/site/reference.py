@@ -122,9 +122,9 @@ def parameters(function: Function) -> str:
 
 def directive(kind: str, signature: str, options: list[str], body: str, *, is_member: bool) -> str:
     fence = "`" * (4 if is_member else 5)
-    head = "\n".join([f"{fence}{{py:{kind}}} {signature}", *options])
-    head = re.sub(r"\btype\[", "~builtins.type[", head)  # or Sphinx links it to some message's field `type`
-    return f"{head}\n\n{body}\n{fence}\n\n"
+    if kind == "attribute":  # thousands of them would crowd the contents
+        options = [*options, ":no-contents-entry:"]
+    return "\n".join([f"{fence}{{py:{kind}}} {signature}", *options, "", body, fence, "", ""])
 
 
 def describe_class(name: str, definition: Definition, node: ast.ClassDef) -> str:
@@ -189,8 +189,7 @@ def version_pages(name: str) -> Iterator[tuple[str, str]]:
         yield f"{name}/{part.replace('.', '-')}", page(title, "", package, parts[part])
     for part in ("keys" if name == "v16" else "variables", "vocabulary"):
         module = f"{package}.{part}"
-        found = {f"{part}.{export}": definition for export, definition in exports(module).items()}
-        yield f"{name}/{part}", page(f"`{module}`", summary(module), package, found)  # so types link to this version
+        yield f"{name}/{part}", page(f"`{module}`", summary(module), module, exports(module))
 
 
 def pages() -> Iterator[tuple[str, str]]:
