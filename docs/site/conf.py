@@ -6,6 +6,8 @@ project = html_title = "ocppj"
 extensions = ["myst_parser"]
 myst_heading_anchors = 3
 html_theme = "furo"
+html_static_path = ["static"]
+html_css_files = ["wide.css"]
 html_copy_source = False
 html_show_copyright = False
 add_module_names = False
