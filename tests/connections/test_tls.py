@@ -19,6 +19,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from ocppj import Admission, Limits, Unauthorized, security
+from ocppj.security import client_tls, server_tls
 from tests.connections.test_security import EXPIRED, failure
 from tests.support.logs import only_warning
 from tests.support.network import Wire, charger, port_of, serving, upgrade, wire, ws_frame
@@ -221,3 +222,9 @@ async def test_a_home_made_ca_works_on_every_python_unless_strictness_is_asked_f
         assert await failure(url, tls=context) is None
         context.verify_flags |= ssl.VERIFY_X509_STRICT
         assert "CERTIFICATE_VERIFY_FAILED" in str(await failure(url, tls=context))
+
+
+@pytest.mark.parametrize("make", [server_tls, client_tls])
+def test_a_missing_file_is_named(make, tmp_path):
+    with pytest.raises(FileNotFoundError, match="absent.pem"):
+        make(tmp_path / "absent.pem")

@@ -57,6 +57,7 @@ def server_tls(
     context.options |= ssl.OP_CIPHER_SERVER_PREFERENCE
     usual = [suite["name"] for suite in context.get_ciphers() if suite["kea"] in ("kx-ecdhe", "kx-dhe")]
     context.set_ciphers(":".join(usual if forward_secret_only else [*usual, *_RSA_SUITES]))
+    _check_readable(certificate, key, second_certificate, second_key, client_ca)
     context.load_cert_chain(certificate, key)
     if second_certificate is not None:
         context.load_cert_chain(second_certificate, second_key)
@@ -68,8 +69,16 @@ def server_tls(
     return context
 
 
+def _check_readable(*files: File | None) -> None:
+    """OpenSSL's own error does not say which file it could not open."""
+    for file in files:
+        if file:
+            Path(file).open("rb").close()
+
+
 def client_tls(ca: File | None = None, *, certificate: File | None = None, key: File | None = None) -> ssl.SSLContext:
     """TLS 1.2 or later that checks the server's name, and its chain against `ca` or else the system's roots."""
+    _check_readable(ca, certificate, key)
     context = ssl.create_default_context(cafile=ca)
     context.minimum_version = ssl.TLSVersion.TLSv1_2
     # Python 3.13 sets both of these, and earlier ones neither. This accepts what any of them does.
