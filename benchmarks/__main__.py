@@ -28,7 +28,7 @@ PARTS: dict[str, Callable[[Effort], Table | Coroutine[object, object, Table]]] =
     "list": loading.local_list,
     "import": loading.imports,
 }
-QUICK = Effort(stations=100, crowd=1000, rounds=1, seconds=0.1, large=(2**17,))
+QUICK = Effort(stations=100, crowd=200, rounds=1, seconds=0.05, large=(2**17,), shapes=(TLS,))
 
 
 def main() -> None:

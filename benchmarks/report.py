@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from html import escape
 
+from benchmarks.shapes import SHAPES, Shape
+
 
 @dataclass(frozen=True)
 class Effort:
@@ -14,6 +16,7 @@ class Effort:
     """Of each round."""
     large: tuple[int, ...] = (2**20, 2**22)
     """Bytes of one message."""
+    shapes: tuple[Shape, ...] = SHAPES
 
 
 @dataclass

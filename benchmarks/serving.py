@@ -9,7 +9,7 @@ from benchmarks.load import Load, fleet
 from benchmarks.messages import BOOT, HEARTBEAT, INVALID, METER_VALUES, TRANSACTION_EVENT, Work
 from benchmarks.processes import COMMANDS, FLOOR, Sample, Server, ours, running
 from benchmarks.report import Effort, Table
-from benchmarks.shapes import COMPRESSED, SHAPES, TLS, WAITS, Shape
+from benchmarks.shapes import TLS, Shape
 
 CALLING = 100
 ENGINES = ("ocppj, default", "ocppj, fast")
@@ -44,11 +44,13 @@ async def per_call(work: Work, shape: Shape, commands: Mapping[str, list[str]], 
 
 async def calls(effort: Effort) -> Table:
     results = []
-    for shape in SHAPES:  # picows has no compression of its own
+    for shape in effort.shapes:  # picows has no compression of its own
         commands = {name: command for name, command in COMMANDS.items() if not (shape.compression and name == FLOOR)}
         results.append(await per_call(METER_VALUES, shape, commands, effort))
     rows: list[Sequence[object]] = [[name, *(each.get(name, "") for each in results)] for name in COMMANDS]
-    return Table("Microseconds of server CPU per MeterValues", ["Server", *(shape.name for shape in SHAPES)], rows)
+    return Table(
+        "Microseconds of server CPU per MeterValues", ["Server", *(shape.name for shape in effort.shapes)], rows
+    )
 
 
 async def actions(effort: Effort) -> Table:
@@ -65,9 +67,10 @@ async def telemetry(effort: Effort) -> Table:
 
 
 async def memory(effort: Effort) -> Table:
-    table = Table("KiB of resident memory per idle station", ["Server", "Plain", "TLS", "TLS and compression"])
+    shapes = [shape for shape in effort.shapes if shape.waits]
+    table = Table("KiB of resident memory per idle station", ["Server", *(shape.name for shape in shapes)])
     for name, command in RIVALS.items():
-        table.rows.append([name, *[await _per_station(command, shape, effort) for shape in (WAITS, TLS, COMPRESSED)]])
+        table.rows.append([name, *[await _per_station(command, shape, effort) for shape in shapes]])
     return table
 
 
@@ -95,7 +98,7 @@ async def crowd(effort: Effort) -> Table:
                 started = time.perf_counter()
                 chargers = await stack.enter_async_context(fleet(server.port, count, BOOT, at_once=count))
                 seconds[f"{count:,}"] = time.perf_counter() - started
-                loads[f"{count:,}"] = (server, Load(chargers, METER_VALUES, CALLING))
+                loads[f"{count:,}"] = (server, Load(chargers, METER_VALUES, min(count, CALLING)))
             for size, samples in (await interleaved(loads, effort)).items():
                 table.rows.append([name, size, seconds[size], cpu(samples), median(each.p99 for each in samples)])
     return table
