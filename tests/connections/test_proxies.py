@@ -115,7 +115,7 @@ def test_mistakes():
 async def nginx(pki, upstream, folder):
     """With the configuration that the manual shows."""
     port, certificate = free_port(), pki.issue()
-    (server,) = re.findall(r"(?s)```nginx\n(.*?)```", (ROOT / "docs" / "deployment.md").read_text())
+    (server,) = re.findall(r"(?s)```nginx\n(.*?)```", (ROOT / "docs" / "proxy.md").read_text())
     for old, new in {
         "listen 443": f"listen 127.0.0.1:{port}",
         "10.0.0.5:9000": f"127.0.0.1:{port_of(upstream)}",

@@ -7,7 +7,11 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True, slots=True)
 class Backoff:
-    """RetryBackOffWaitMinimum, RetryBackOffRandomRange and RetryBackOffRepeatTimes."""
+    """How long a station waits before it tries to connect again, as the standard's RetryBackOff variables say.
+
+    The wait begins at `wait_minimum` seconds and doubles up to `repeat_times` times. Up to `random_range` seconds are
+    added to each.
+    """
 
     wait_minimum: float = 5
     random_range: float = 10
