@@ -32,11 +32,17 @@ def engine(request):
     return request.param
 
 
+@pytest.fixture
+def untraced(monkeypatch):
+    """For a test that starts many processes and kills them: they would be slow to start, and report no coverage."""
+    monkeypatch.delenv("COVERAGE_PROCESS_CONFIG", raising=False)
+
+
 @pytest.fixture(scope="session")
 def first_release(tmp_path_factory):
-    """A folder with its `runtime` and `generated`."""
+    """A folder with its `runtime`, `generated` and API snapshot."""
     folder = tmp_path_factory.mktemp("release")
-    command = f"git archive 912d6ce runtime generated | tar -x -C '{folder}'"
+    command = f"git archive 912d6ce runtime generated tests/project/api | tar -x -C '{folder}'"
     subprocess.run(command, shell=True, cwd=ROOT, capture_output=True, check=False)
     if not (folder / "runtime").exists():
         pytest.skip("the git history is not here")

@@ -393,7 +393,7 @@ async def test_a_file_of_format_1_opens_whole(path):
     ]
 
 
-async def test_nothing_is_lost_to_50_kills_and_a_flaky_link(path):
+async def test_nothing_is_lost_to_50_kills_and_a_flaky_link(path, untraced):
     backend, chance, accepted = Backend(), random.Random(1), []
     async with serving(backend.csms) as url:
         async with flaky(url, seed=1, cut=0.04, stall=0.05, fragment=0.2) as through:

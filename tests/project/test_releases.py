@@ -1,10 +1,8 @@
-"""What a release offered is still there. Each release is read from the repository's history."""
+"""What the first release offered is still there."""
 
 import ast
-import io
-import subprocess
+import shutil
 import sys
-import tarfile
 from importlib import import_module
 
 import pytest
@@ -13,20 +11,7 @@ from ocppj import CallError, Station
 from ocppj.testing import connect
 from tests.project.snapshot import snapshots
 from tests.support.parties import boot_request, booting, echo, open_csms, transfer
-from tests.support.places import ROOT
 from tests.support.samples import sample, schema_of
-
-RELEASES = ["912d6ce"]
-
-
-def unpack(release, folder, target):
-    try:
-        archive = subprocess.run(["git", "archive", f"{release}:{folder}"], cwd=ROOT, capture_output=True, check=True)
-    except (OSError, subprocess.CalledProcessError):
-        pytest.skip(f"this checkout does not have the history back to {release}")
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(target, filter="data")
-    return target
 
 
 def parameters(line):
@@ -60,20 +45,18 @@ def test_a_break_is_noticed(new):
     assert missing(["f(a, *, b=1)"], [new]) == ["f(a, *, b=1)"]
 
 
-@pytest.mark.parametrize("release", RELEASES)
-def test_the_released_api_is_contained_in_todays(release, tmp_path):
-    today, files = snapshots(), list(unpack(release, "tests/project/api", tmp_path).iterdir())
+def test_the_released_api_is_contained_in_todays(first_release):
+    today, files = snapshots(), list((first_release / "tests" / "project" / "api").iterdir())
     assert {path.stem: missing(path.read_text().splitlines(), today[path.stem]) for path in files} == {
         name: [] for name in ("commands", "runtime", "v16", "v201", "v21")
     }
 
 
-@pytest.mark.parametrize("release", RELEASES)
 @pytest.mark.parametrize("name", ["v16", "v201", "v21"])
-async def test_bindings_that_a_release_generated_still_run(release, name, tmp_path, monkeypatch):
-    package = f"bindings_{release}"
+async def test_bindings_that_a_release_generated_still_run(first_release, name, tmp_path, monkeypatch):
+    package = "released_bindings"
     if f"{package}.{name}" not in sys.modules:
-        unpack(release, "generated/ocppj", tmp_path / package)
+        shutil.copytree(first_release / "generated" / "ocppj", tmp_path / package)
         monkeypatch.syspath_prepend(tmp_path)
     v = import_module(f"{package}.{name}")
     for action in v.VERSION.actions.values():

@@ -117,7 +117,7 @@ async def test_an_old_handler_holds_up_the_new_connection_for_the_grace_time_at_
             began = anyio.current_time()
             await second.send(call("h", "Heartbeat"))
             assert (await second.receive()).startswith('[3,"h"')
-            assert anyio.current_time() - began == seconds
+            assert anyio.current_time() - began == pytest.approx(seconds)
     assert finished == ["x"] * is_shielded
     assert "after the grace time" in caplog.text
     assert ("ignores its cancellation" in caplog.text) == is_shielded

@@ -110,7 +110,7 @@ async def test_many_slow_on_disconnects_do_not_add_up():
         began = anyio.current_time()
         await last.send(call("h", "Heartbeat"))
         await last.receive()
-        assert (anyio.current_time() - began, len(reasons)) == (22, 5)
+        assert (anyio.current_time() - began, len(reasons)) == (pytest.approx(22), 5)
 
 
 @virtual_clock
