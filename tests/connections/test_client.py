@@ -1,6 +1,7 @@
 """The station's WebSocket, against servers that misbehave."""
 
 import asyncio
+import gc
 import json
 import logging
 import re
@@ -9,6 +10,7 @@ import zlib
 from contextlib import asynccontextmanager
 
 import anyio
+import psutil
 import pytest
 from websockets.asyncio.server import serve
 from websockets.utils import accept_key
@@ -26,6 +28,8 @@ from ocppj import (
     v16,
     v201,
 )
+from ocppj.transports.client.handshake import dial
+from ocppj.transports.opening import Destination, Pings
 from tests.support.network import Wire, deflated, ending_in_final_blocks, free_port, serving, tcp_server, ws_frame
 from tests.support.parties import QUICK, echo, open_csms, transfer, transfer_call, until
 
@@ -264,3 +268,30 @@ async def test_a_handshake_that_times_out_leaves_no_socket_open(scheme):
         async with Station(f"{scheme}://127.0.0.1:{port}", "CP1", **options) as station:
             await until(lambda: closed and station.last_failure)
             assert "no handshake within 1 s" in str(station.last_failure)
+
+
+@pytest.mark.parametrize("is_old", [False, True])
+async def test_a_dial_that_is_cancelled_at_any_moment_leaves_no_socket(is_old, monkeypatch):
+    if is_old:
+        monkeypatch.setattr("ocppj.transports.client.connecting._leaks", lambda: True)
+
+    async def silent(reader, writer):
+        await reader.read()
+
+    async def attempt(port):
+        async with dial(Destination(f"ws://127.0.0.1:{port}/CP1", [], {}, None, False, Limits(), Pings(0, 1))):
+            raise AssertionError("nobody answered")
+
+    process = psutil.Process()
+    gc.disable()  # it would close what is left
+    try:
+        async with tcp_server(silent) as port:
+            for turns in range(25):
+                async with anyio.create_task_group() as tasks:
+                    tasks.start_soon(attempt, port)
+                    for _ in range(turns):
+                        await anyio.lowlevel.checkpoint()
+                    tasks.cancel_scope.cancel()
+            await until(lambda: not any(each.raddr and each.raddr.port == port for each in process.net_connections()))
+    finally:
+        gc.enable()

@@ -17,6 +17,7 @@ from wsproto.utilities import generate_accept_token
 
 from ocppj.model.errors import NotConnected, quote
 from ocppj.session.transport import WebSocket
+from ocppj.transports.client.connecting import until_connected
 from ocppj.transports.client.deflate import OFFER, BoundedDeflate
 from ocppj.transports.client.socket import ClientSocket
 from ocppj.transports.opening import Destination, refusal_error
@@ -104,20 +105,22 @@ async def _open(destination: Destination, stack: AsyncExitStack, progress: _Prog
     async def trace(event: str, details: Mapping[str, httpcore.AsyncNetworkStream]) -> None:
         if event == "connection.connect_tcp.complete":  # httpcore leaves it open if the TLS handshake is cancelled
             stack.push_async_callback(details["return_value"].aclose)
+            on_connected()
         progress.stage = _STAGES.get(event, progress.stage)
 
     url = httpx.URL(destination.url)  # httpx logs the URL, and its query may hold a token: httpcore alone is told that
 
-    return await stack.enter_async_context(
-        aconnect_ws(
-            str(url.copy_with(query=None)),
-            client,
-            subprotocols=subprotocols,
-            headers=headers,
-            session_class=_BareSession,
-            extensions={"trace": trace, "target": url.raw_path},
+    async with until_connected() as on_connected:
+        return await stack.enter_async_context(
+            aconnect_ws(
+                str(url.copy_with(query=None)),
+                client,
+                subprotocols=subprotocols,
+                headers=headers,
+                session_class=_BareSession,
+                extensions={"trace": trace, "target": url.raw_path},
+            )
         )
-    )
 
 
 def _framing(session: AsyncWebSocketSession, destination: Destination) -> Connection:
