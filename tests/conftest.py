@@ -4,6 +4,7 @@ import subprocess
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.support.parties import backend
 from tests.support.places import ROOT
 
 settings.register_profile(
@@ -17,8 +18,8 @@ def pytest_collection_finish():
 
 
 @pytest.fixture
-def anyio_backend():
-    return "asyncio"
+def anyio_backend(request):
+    return backend(getattr(request, "param", "asyncio"))
 
 
 @pytest.fixture(params=["websockets", "picows", "asgi"])

@@ -1,6 +1,8 @@
 import pytest
 
+from tests.support.parties import backend
+
 
 @pytest.fixture(params=["asyncio", "trio"])
 def anyio_backend(request):
-    return request.param
+    return backend(request.param)

@@ -178,4 +178,4 @@ def test_on_asyncio(moves):
 @given(moves=sequences([*MOVES, "wait"]), seed=st.integers())
 def test_on_trio_with_the_grace_time_running_out(repeatable_trio, moves, seed):
     repeatable_trio.seed(seed)
-    anyio.run(run, moves, backend="trio", backend_options={"clock": trio.testing.MockClock(autojump_threshold=0)})
+    trio.run(run, moves, clock=trio.testing.MockClock(autojump_threshold=0))

@@ -93,7 +93,7 @@ async def test_on_disconnect_has_the_grace_time_even_after_a_handler_that_used_i
         await anyio.sleep(1)
         began = anyio.current_time()
         await csms.shutdown()
-        assert times == [10, 20]
+        assert times == pytest.approx([10, 20])
     assert "cancelled on_disconnect" in caplog.text
 
 

@@ -4,7 +4,6 @@ from itertools import pairwise
 
 import anyio
 import pytest
-import trio.testing
 
 from ocppj import (
     Admission,
@@ -20,12 +19,12 @@ from ocppj import (
     v16,
 )
 from ocppj.testing import connect
-from tests.support.parties import Hold, boot_request, booting, echo, heartbeat, open_csms, outcome, transfer
+from tests.support.parties import Hold, backend, boot_request, booting, echo, heartbeat, open_csms, outcome, transfer
 
 
 @pytest.fixture
 def anyio_backend():
-    return "trio", {"clock": trio.testing.MockClock(autojump_threshold=0)}
+    return backend("virtual")
 
 
 class Admissions:

@@ -16,10 +16,13 @@ VERSIONS = [v16, v201, v21]
 QUICK = Backoff(0.01, 0.01, 0)
 RESET = v16.ResetRequest(type=v16.ResetType.SOFT)
 
-virtual_clock = pytest.mark.parametrize(
-    "anyio_backend", [("trio", {"clock": trio.testing.MockClock(autojump_threshold=0)})], ids=["virtual"]
-)
+virtual_clock = pytest.mark.parametrize("anyio_backend", ["virtual"], indirect=True)
 """Time jumps ahead whenever every task is waiting. It only works with connections in memory."""
+
+
+def backend(name):
+    """Each test gets a new virtual clock, since sums of times are exact only from 0."""
+    return ("trio", {"clock": trio.testing.MockClock(autojump_threshold=0)}) if name == "virtual" else name
 
 
 def handler(protocol, function):
