@@ -4,6 +4,7 @@ import subprocess
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.support.clock import pytest_addoption, skip, stalls  # noqa: F401
 from tests.support.parties import backend
 from tests.support.places import ROOT
 

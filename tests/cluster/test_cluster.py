@@ -135,14 +135,16 @@ async def test_offline_wrong_version_and_a_failing_middleware(broker):
         await cluster.call("CP1", RESET)
 
 
-async def test_one_call_in_flight_holds_and_a_timed_out_call_is_not_sent_later(broker):
+async def test_one_call_in_flight_holds_and_a_timed_out_call_is_not_sent_later(broker, skip):
     results = []
     async with node(broker, limits=Limits(outgoing_calls=1)) as (csms, _), NatsCluster(broker.url) as cluster:
         async with charger_on(csms) as socket, anyio.create_task_group() as tasks:
             tasks.start_soon(outcome, [], csms.call("CP1", RESET, message_id="m"))
             await hear(socket)
             for _ in "ab":
-                tasks.start_soon(outcome, results, cluster.call("CP1", RESET, timeout=2))
+                tasks.start_soon(outcome, results, cluster.call("CP1", RESET, timeout=15))
+            await until(lambda: results)
+            await skip(15)
             await until(lambda: len(results) == 2)
             assert [type(result) for result in results] == [QueueFull, CallTimeout]
             await assert_unanswered(socket, ACCEPTED)

@@ -71,7 +71,7 @@ async def test_a_broker_that_dies_with_a_request_unread_is_replaced_and_nothing_
 
 async def test_a_broker_that_goes_silent_is_given_up_for_the_next(broker, monkeypatch):
     monkeypatch.setattr(brokers, "PING_SECONDS", 0.05)
-    monkeypatch.setattr(brokers, "SILENT_SECONDS", 2)
+    monkeypatch.setattr(brokers, "SILENT_SECONDS", 4)
     with Broker() as spare:
         async with NatsCluster([broker.url, spare.url]) as cluster, node(spare) as (csms, _):
             async with charger_on(csms) as socket:
@@ -160,6 +160,7 @@ async def test_clocks_that_differ_cost_neither_a_connection_nor_a_call(broker):
             await move_and_call([ahead, behind, ahead, behind], [cluster])
 
 
+@pytest.mark.parametrize("stalls", [None])  # a real stall moves the clock of the other process too
 @pytest.mark.parametrize("ahead", [-3600, 5])
 async def test_a_call_that_was_held_up_is_not_sent_whatever_the_clocks_say(broker, ahead):
     async with running("csms", broker, ahead) as url, NatsCluster(broker.url) as cluster, charger(url) as socket:

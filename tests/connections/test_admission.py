@@ -69,10 +69,6 @@ async def test_a_station_encodes_its_identity_and_password(host):
     )
 
 
-async def hang(handshake):
-    await anyio.sleep_forever()
-
-
 def raising(error):
     async def authenticate(handshake):
         raise error
@@ -91,15 +87,23 @@ async def falsy(handshake):
         (raising(Unauthorized), 401),
         (raising(KeyError("k")), 500),
         (falsy, 500),
-        (hang, 503),
     ],
 )
 async def test_refusals(host, authenticate, status):
-    csms = open_csms(authenticate=authenticate, limits=Limits(handshake_timeout=0.5))
+    csms = open_csms(authenticate=authenticate)
     async with serving(csms, host) as url:
         response = await refusal(url)
     assert (response.status_code, "WWW-Authenticate" in response.headers) == (status, status == 401)
     assert not csms.connections
+
+
+async def test_an_authenticate_that_takes_too_long_gives_503(host, skip):
+    async def hang(handshake):
+        await skip(Limits().handshake_timeout)
+        await anyio.sleep_forever()
+
+    async with serving(open_csms(authenticate=hang), host) as url:
+        assert (await refusal(url)).status_code == 503
 
 
 async def test_basic_auth(host, caplog):

@@ -49,18 +49,17 @@ async def facing(headers=AGREED, accept=accept_key, upgrade=UPGRADE, **options):
 
     async def shake_hands(reader, writer):
         key = re.search(r"sec-websocket-key: (\S+)", (await reader.readuntil(b"\r\n\r\n")).decode(), re.I)[1]
-        if headers is not None:
-            writer.write(f"HTTP/1.1 101 OK\r\n{upgrade}Sec-WebSocket-Accept: {accept(key)}\r\n{headers}\r\n".encode())
+        writer.write(f"HTTP/1.1 101 OK\r\n{upgrade}Sec-WebSocket-Accept: {accept(key)}\r\n{headers}\r\n".encode())
         wires.append(Wire(reader, writer))
         await anyio.sleep_forever()
 
-    options = {"backoff": Backoff(3600), "limits": Limits(close_timeout=0.2)} | options
     async with (
         tcp_server(shake_hands) as port,
-        Station(f"ws://127.0.0.1:{port}", "CP1", echo(side="Station"), **options) as station,
+        Station(f"ws://127.0.0.1:{port}", "CP1", echo(side="Station"), backoff=Backoff(3600), **options) as station,
     ):
         await until(lambda: wires)
         yield station, wires[0]
+        wires[0].writer.transport.abort()
 
 
 async def why_it_ended(station):
@@ -81,7 +80,6 @@ async def why_it_ended(station):
         ({"upgrade": "Connection: Upgrade\r\n"}, "Upgrade header"),
         ({"upgrade": "Upgrade: websocket\r\nConnection: close\r\n"}, "Connection header"),
         ({"accept": str}, "Accept is wrong"),
-        ({"headers": None, "limits": Limits(handshake_timeout=0.5)}, "no handshake within 0.5 s"),
     ],
 )
 async def test_a_bad_handshake_is_a_failure_that_names_its_cause(options, cause):
@@ -179,7 +177,7 @@ async def test_a_ping_between_compressed_fragments():
     ids=["large", "fragments", "bomb", "not deflate", "close"],
 )
 async def test_what_ends_a_connection(frames, code):
-    async with facing(DEFLATE, limits=Limits(message_size=1000, close_timeout=0.2)) as (station, server):
+    async with facing(DEFLATE, limits=Limits(message_size=1000, close_timeout=60)) as (station, server):
         await station.wait_for(StationState.CONNECTED)
         tracemalloc.start()
         try:
@@ -188,11 +186,12 @@ async def test_what_ends_a_connection(frames, code):
             assert tracemalloc.get_traced_memory()[1] < 5_000_000
         finally:
             tracemalloc.stop()
+        server.writer.close()
         assert str(code) in await why_it_ended(station)
 
 
-async def test_pings_can_be_turned_on_while_it_runs_and_find_a_dead_server():
-    async with facing(ping_interval=0, ping_timeout=0.3) as (station, server):
+async def test_pings_can_be_turned_on_while_it_runs_and_find_a_dead_server(skip):
+    async with facing(ping_interval=0, ping_timeout=100) as (station, server):
         await station.wait_for(StationState.CONNECTED)
         with pytest.raises(ValueError, match="ping_interval"):
             station.ping_interval = -1
@@ -200,6 +199,8 @@ async def test_pings_can_be_turned_on_while_it_runs_and_find_a_dead_server():
         for sign in (from_server(b"", 10), from_server(b'[3,"x",{}]'), b""):
             assert (await server.frame())[0] == 9
             server.write(sign)
+        await anyio.wait_all_tasks_blocked()
+        await skip(100)
         assert "did not answer a ping" in await why_it_ended(station)
         assert station.ping_interval == 0.01
 
@@ -257,17 +258,21 @@ async def test_a_station_on_trio_over_a_real_socket():
 
 
 @pytest.mark.parametrize("scheme", ["ws", "wss"])
-async def test_a_handshake_that_times_out_leaves_no_socket_open(scheme):
-    closed = []
+async def test_a_handshake_that_times_out_says_so_and_leaves_no_socket_open(scheme, skip):
+    heard = []
 
     async def say_nothing(reader, writer):
-        closed.append(await reader.read())
+        heard.append(await reader.read(1))
+        heard.append(await reader.read())
 
     async with tcp_server(say_nothing) as port:
-        options = {"versions": [v16.VERSION], "backoff": Backoff(3600), "limits": Limits(handshake_timeout=1)}
-        async with Station(f"{scheme}://127.0.0.1:{port}", "CP1", **options) as station:
-            await until(lambda: closed and station.last_failure)
-            assert "no handshake within 1 s" in str(station.last_failure)
+        url = f"{scheme}://127.0.0.1:{port}"
+        async with Station(url, "CP1", versions=[v16.VERSION], backoff=Backoff(3600)) as station:
+            await until(lambda: heard)
+            await skip(10)
+            await until(lambda: len(heard) == 2 and station.last_failure)
+            assert isinstance(station.last_failure, NotConnected)
+            assert "no handshake within 10 s" in str(station.last_failure)
 
 
 @pytest.mark.parametrize("is_old", [False, True])

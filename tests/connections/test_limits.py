@@ -119,14 +119,14 @@ async def test_a_peer_that_never_reads_is_dropped(host):
         assert (await ask(other, call("a", "Heartbeat")))[0] == 3
 
 
-async def test_a_slow_reader_is_not_dropped(engine):
-    csms, size = open_csms(limits=Limits(send_timeout=1)), 2**25
+async def test_a_slow_reader_is_not_dropped(engine, skip):
+    csms, size = open_csms(limits=Limits(send_timeout=80, call_timeout=3600), ping_interval=0), 2**25
     async with serving(csms, engine) as url, wire(url) as socket, anyio.create_task_group() as tasks:
         await until(lambda: csms.connections)
         tasks.start_soon(csms.call, "CP1", transfer("x" * size))
         for _ in range(32):
             await socket.reader.readexactly(size // 32)
-            await anyio.sleep(0.05)
+            await skip(5)
         assert "CP1" in csms.connections
         tasks.cancel_scope.cancel()
 
@@ -142,7 +142,8 @@ async def test_a_slow_reader_is_not_dropped(engine):
     ids=range(4),
 )
 async def test_a_slow_or_bad_handshake_is_ended(engine, sent, status):
-    async with serving(open_csms(limits=Limits(handshake_timeout=0.5)), engine) as url, wire(url, b"") as socket:
+    limits = Limits(handshake_timeout=60 if status else 0.2)
+    async with serving(open_csms(limits=limits), engine) as url, wire(url, b"") as socket:
         socket.write(sent)
         with anyio.fail_after(20):
             assert (await socket.reader.read())[9:12] == status
@@ -171,9 +172,10 @@ async def test_pings_find_a_half_open_connection_unless_they_are_off_for_the_sta
     "sign", [ws_frame(b"", 10), ws_frame(b"odd", 10), ws_frame(b"", 9), ws_frame(b'[3,"x",{}]')], ids=range(4)
 )
 async def test_any_frame_is_a_sign_of_life(engine, sign):
-    csms = open_csms(ping_interval=0.01, ping_timeout=0.4)
+    """A second ping is sent only once the first has been answered."""
+    csms = open_csms(ping_interval=0.01, ping_timeout=3600)
     async with serving(csms, engine) as url, wire(url) as socket:
-        for _ in range(2):
+        for _ in range(3):
             while (await socket.frame())[0] != 9:
                 pass
             socket.write(sign)

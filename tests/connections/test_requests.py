@@ -70,12 +70,15 @@ async def test_a_refusal_has_one_record_with_the_address_and_the_cause(
 
 
 @pytest.mark.parametrize(("leaves", "cause"), [(True, "left before its HTTP request"), (False, "timed out")])
-async def test_half_a_request(caplog, leaves, cause):
-    limits = Limits(handshake_timeout=60 if leaves else 1)
-    async with serving(open_csms(limits=limits)) as url, wire(url, b"") as socket:
+async def test_half_a_request(caplog, leaves, cause, skip):
+    async with serving(open_csms()) as url, wire(url, b"") as socket:
         socket.write(upgrade()[:40])
+        async with charger(url, "B"):  # once a later request is answered, the half has been read
+            pass
         if leaves:
             socket.writer.write_eof()
+        else:
+            await skip(Limits().handshake_timeout)
         record = await only_warning(caplog, socket)
     assert (record.identity, cause in record.getMessage()) == ("CP1", True)
 

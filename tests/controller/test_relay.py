@@ -182,12 +182,14 @@ async def test_shutdown_closes_both_legs():
         assert (await close_code(station), await close_code(csms)) == (1001, 1001)
 
 
-async def test_its_own_replies_never_go_upstream_even_late():
+async def test_its_own_replies_never_go_upstream_even_late(skip):
     results = []
     async with between_raw_ends() as (station, controller, csms):
-        with pytest.raises(CallTimeout):
-            await controller.call("CP1", RESET, timeout=0.2)
-        late = (await hear(station))[1]
+        async with anyio.create_task_group() as tasks:
+            tasks.start_soon(outcome, results, controller.call("CP1", RESET, timeout=10))
+            late = (await hear(station))[1]
+            await skip(10)
+        assert isinstance(results.pop(), CallTimeout)
         async with anyio.create_task_group() as tasks:
             tasks.start_soon(outcome, results, controller.call("CP1", RESET))
             prompt = (await hear(station))[1]

@@ -9,7 +9,6 @@ from pathlib import Path
 
 import anyio
 import pytest
-import trio.testing
 
 from ocppj import (
     Admission,
@@ -35,17 +34,27 @@ from tests.support.parties import (
     booting,
     echo,
     handler,
+    hang_up,
     heartbeat,
     open_csms,
     transfer,
+    virtual_clock,
 )
 from tests.support.processes import line_from, python, run_python
 
 HERE = Path(__file__).parent
 both_backends = pytest.mark.parametrize("anyio_backend", ["asyncio", "trio"])
-fake_clock = pytest.mark.parametrize(
-    "anyio_backend", [("trio", {"clock": trio.testing.MockClock(autojump_threshold=0.1)})]
-)
+
+
+@pytest.fixture
+def no_threads(monkeypatch):
+    """A virtual clock would run on while a thread waits for the disk."""
+
+    async def run_here(work, *arguments, limiter=None):
+        await anyio.lowlevel.checkpoint()
+        return work(*arguments)
+
+    monkeypatch.setattr(anyio.to_thread, "run_sync", run_here)
 
 
 def start(wh=0):
@@ -151,8 +160,8 @@ async def test_a_transaction_gets_its_id_later_and_across_restarts(path):
         assert db.execute("SELECT count(*) FROM transactions").fetchone() == (0,)
 
 
-@fake_clock
-async def test_a_refused_message_is_retried_set_aside_and_can_be_queued_again(path, anyio_backend):
+@virtual_clock
+async def test_a_refused_message_is_retried_set_aside_and_can_be_queued_again(path, no_threads):
     backend, outbox = Backend(), Outbox(path, attempts=3, retry_interval=60)
     backend.refusals = 3
     async with connect(backend.csms, station(outbox)) as cp:
@@ -179,13 +188,12 @@ async def test_a_refused_message_is_retried_set_aside_and_can_be_queued_again(pa
 async def test_time_offline_uses_up_no_tries_and_a_resend_keeps_its_id(path):
     ids = []
 
-    async def hang_up(request, context):
+    async def drop(request, context):
         ids.append(context.message_id)
         if len(ids) < 6:
-            csms.connections["CP1"].close()
-            await anyio.sleep(0.002)  # a reply made at once would still get out
+            await hang_up(csms.connections["CP1"])
 
-    csms = open_csms(booting(), echo(before=hang_up))
+    csms = open_csms(booting(), echo(before=drop))
     async with connect(csms, station(Outbox(path, attempts=1))) as cp:
         await cp.call(boot_request())
         ticket = await cp.enqueue(transfer("x"))
@@ -193,9 +201,9 @@ async def test_time_offline_uses_up_no_tries_and_a_resend_keeps_its_id(path):
     assert ids == [ticket.message_id] * 6
 
 
-@fake_clock
+@virtual_clock
 @pytest.mark.parametrize("is_alive", [False, True])
-async def test_silence_uses_up_tries_only_on_a_link_that_shows_life(path, anyio_backend, is_alive):
+async def test_silence_uses_up_tries_only_on_a_link_that_shows_life(path, no_threads, is_alive):
     csms, outbox = open_csms(booting(), heartbeat()), Outbox(path, attempts=2, retry_interval=60)
     async with connect(csms, station(outbox)) as cp:
         await cp.call(boot_request())

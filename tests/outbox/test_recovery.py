@@ -15,7 +15,18 @@ from ocppj.outbox import Outbox, OutboxError, delivery, keeper
 from ocppj.testing import connect
 from tests.outbox.test_outbox import READING, both_backends, idle, station
 from tests.support.network import serving
-from tests.support.parties import Hold, boot_request, booting, echo, heartbeat, open_csms, outcome, transfer, until
+from tests.support.parties import (
+    Hold,
+    boot_request,
+    booting,
+    echo,
+    hang_up,
+    heartbeat,
+    open_csms,
+    outcome,
+    transfer,
+    until,
+)
 from tests.support.processes import line_from, python, run_python
 
 
@@ -48,8 +59,7 @@ def hanging_up(is_fatal, seen):
     async def drop(call, proceed):
         seen.append(call.action)
         if is_fatal(call):
-            csms.connections["CP1"].close()
-            await anyio.sleep(0.002)  # a reply made at once would still get out
+            await hang_up(csms.connections["CP1"])
         return await proceed(call.request)
 
     csms = open_csms(booting(), heartbeat(), echo(), middleware=[drop])

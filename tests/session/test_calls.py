@@ -40,6 +40,7 @@ from tests.support.parties import (
     transfer,
     transfer_call,
     until,
+    virtual_clock,
 )
 
 ACCEPTED = '[3,"%s",{"status":"Accepted"}]'
@@ -133,6 +134,7 @@ async def test_cancelling_a_caller_does_not_free_the_slot():
         await socket.send(ACCEPTED % "b")
 
 
+@virtual_clock
 async def test_a_timeout_frees_the_slot_and_the_late_reply_is_dropped(caplog):
     csms, results = open_csms(), []
     async with raw(csms) as socket, anyio.create_task_group() as tasks:
@@ -146,6 +148,7 @@ async def test_a_timeout_frees_the_slot_and_the_late_reply_is_dropped(caplog):
     assert "expired id 'a'" in caplog.text
 
 
+@virtual_clock
 async def test_a_call_that_times_out_in_the_queue_is_never_sent_and_the_queue_is_bounded():
     csms, results = open_csms(limits=Limits(outgoing_calls=1)), []
     async with raw(csms) as socket, anyio.create_task_group() as tasks:
@@ -246,6 +249,7 @@ async def test_handlers_finish_when_the_socket_drops():
         await until(lambda: hold.finished == ["running", "queued"])
 
 
+@virtual_clock
 async def test_a_handler_that_never_ends_is_cancelled_after_the_grace_time(caplog):
     hold = Hold()
     csms = open_csms(echo(before=hold), limits=Limits(grace=0.01))

@@ -44,7 +44,13 @@ async def serving_app(app, **options):
 
 def charger(url, identity="CP1", subprotocols=("ocpp1.6",), **options):
     """A client that is not ours."""
-    options = {"proxy": None, "max_size": None, "ping_interval": None, "close_timeout": 1} | options
+    options = {
+        "proxy": None,
+        "max_size": None,
+        "ping_interval": None,
+        "open_timeout": 120,
+        "close_timeout": 5,
+    } | options
     return connect(f"{url}/{identity}", subprotocols=list(subprotocols) or None, **options)
 
 

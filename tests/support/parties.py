@@ -132,3 +132,9 @@ async def outcome(results, awaitable):
         results.append(await awaitable)
     except Exception as error:
         results.append(error)
+
+
+async def hang_up(connection):
+    """Close it now. After `close()` alone, a reply can still get out."""
+    connection.close()
+    await connection._session.channel.transport.close()
