@@ -182,6 +182,30 @@ async def test_news_that_was_held_up_does_not_close_the_newer_connection(broker)
             assert (await ask(new, call("a", "Heartbeat")))[0] == 3
 
 
+async def test_a_call_that_crosses_a_stations_departure_is_told_that_it_has_left(broker):
+    async with node(broker) as (csms, own), NatsCluster(broker.url) as cluster:
+        stream, held = own._broker._link.client._transport, []
+        write, writelines = stream.write, stream.writelines
+
+        def hold(data):
+            """The UNSUB is slow to reach the broker, and so is all that follows it."""
+            if held or b"UNSUB" in data:
+                held.append(data)
+            else:
+                write(data)
+
+        async with charger_on(csms):
+            stream.write, stream.writelines = hold, lambda lines: hold(b"".join(lines))
+        await until(lambda: held)
+        await anyio.wait_all_tasks_blocked()
+        async with anyio.create_task_group() as tasks:
+            tasks.start_soon(outcome, results := [], cluster.call("CP1", RESET, timeout=3600))
+            await until(lambda: b"PUB " in b"".join(held))
+            stream.write, stream.writelines = write, writelines
+            writelines(held)
+        assert isinstance(results[0], NotConnected)
+
+
 async def test_a_rolling_upgrade(broker, first_release):
     old_code = os.environ | {"PYTHONPATH": f"{first_release}/runtime:{first_release}/generated"}
     async with (

@@ -11,6 +11,7 @@ from typing import Final
 import anyio
 from nats import errors as nats_errors
 from nats.aio.client import Client, RawCredentials
+from nats.aio.subscription import Subscription
 from nats.aio.transport import TcpTransport
 
 CONNECT_SECONDS: Final = 2
@@ -70,3 +71,10 @@ async def confirm(client: Client) -> None:
     """Returns once the broker has acted on all that was sent."""
     await client.flush()  # its PING overtakes the commands that nats-py has buffered,
     await client.flush()  # so only this one's PONG shows that the broker has them
+
+
+async def retire(client: Client, subscription: Subscription) -> None:
+    """Unsubscribe, and take the messages that are on their way. `drain` alone drops some, as its PING overtakes too."""
+    await client._send_unsubscribe(subscription._id)
+    await confirm(client)
+    await subscription.drain()  # type: ignore[no-untyped-call]  # nats-py has no annotation here

@@ -16,7 +16,7 @@ from ocppj.cluster import envelopes
 from ocppj.cluster.broker import SILENT_SECONDS, Broker, Link
 from ocppj.cluster.calls import Calls
 from ocppj.cluster.claims import Claim, must_yield
-from ocppj.cluster.client import ERRORS, confirm
+from ocppj.cluster.client import ERRORS, confirm, retire
 from ocppj.model.base import Model
 from ocppj.model.version import Request
 from ocppj.roles.membership import Node
@@ -130,7 +130,7 @@ class Member:
                         subject, _QUEUE_GROUP, partial(self._take, calls, link, identity)
                     )
                 elif identity not in self._held and identity in subscriptions:
-                    calls.start_soon(_retire, subscriptions.pop(identity))
+                    calls.start_soon(_retire, link, subscriptions.pop(identity))
             for start in range(0, max(len(changed), len(boots)), BATCH):
                 if news := self._news(changed[start : start + BATCH], boots[start : start + BATCH]):
                     await link.client.publish(envelopes.news_subject(self._prefix), news)
@@ -177,7 +177,7 @@ class Member:
         calls.start_soon(self._calls.answer, link, identity, message)
 
 
-async def _retire(subscription: Subscription) -> None:
-    """Draining lets a call that is already on its way be told that the station has left."""
+async def _retire(link: Link, subscription: Subscription) -> None:
+    """A call that is already on its way is told that the station has left."""
     with suppress(*ERRORS), anyio.move_on_after(2 * SILENT_SECONDS):  # by then the whole connection is given up
-        await subscription.drain()  # type: ignore[no-untyped-call]  # nats-py has no annotation here
+        await retire(link.client, subscription)
