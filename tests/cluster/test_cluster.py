@@ -2,7 +2,7 @@ import itertools
 import os
 import signal
 from collections import Counter
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack
 
 import anyio
 import httpx
@@ -19,13 +19,13 @@ from ocppj import (
     QueueFull,
     Station,
     Tolerance,
-    Unauthorized,
     WrongVersion,
     v16,
     v201,
 )
 from ocppj.cluster import MessageTooLarge, NatsCluster
 from ocppj.testing import connect, connect_raw
+from tests.cluster.nodes import ACCEPTED, answered, charger_on, node
 from tests.session.test_gate import boot, is_barred
 from tests.support.broker import Broker
 from tests.support.network import flaky
@@ -44,39 +44,7 @@ from tests.support.parties import (
     transfer,
     until,
 )
-from tests.support.pki import Pki
 from tests.support.processes import line_from, python
-
-
-@pytest.fixture
-def broker():
-    with Broker() as running:
-        yield running
-
-
-@asynccontextmanager
-async def node(broker, *handlers, **options):
-    async with NatsCluster(broker.url) as cluster:
-        yield open_csms(*handlers, cluster=cluster, **options), cluster
-
-
-@asynccontextmanager
-async def charger_on(csms, identity="CP1"):
-    async with connect_raw(csms, identity, v16.VERSION) as socket:
-        await ask(socket, call("routable once this is answered", "Heartbeat"))
-        yield socket
-
-
-async def answered(caller, socket, reply, request=RESET, identity="CP1"):
-    results = []
-    async with anyio.create_task_group() as tasks:
-        tasks.start_soon(outcome, results, caller.call(identity, request, message_id="m"))
-        assert (await hear(socket))[1] == "m"
-        await (socket.send(reply) if reply else socket.close())
-    return results[0]
-
-
-ACCEPTED = '[3,"m",{"status":"Accepted"}]'
 
 
 @pytest.mark.parametrize(
@@ -276,28 +244,6 @@ async def test_a_message_over_the_brokers_limit(broker):
             cluster, socket, f'[3,"m",{{"status":"Accepted","data":"{"x" * 2**20}"}}]', transfer("x")
         )
         assert (type(error), "the station answered" in str(error)) == (MessageTooLarge, True)
-
-
-async def test_credentials_tls_and_prefix(tmp_path, caplog):
-    pki = Pki(tmp_path)
-    pem = pki.issue()
-    with Broker("--user", "u", "--pass", "s3cret", "--tls", "--tlscert", pem, "--tlskey", pem) as broker:
-        options = {"user": "u", "password": "s3cret", "tls": pki.client_tls()}
-        async with (
-            NatsCluster(broker.url, prefix="a.b", **options) as held,
-            charger_on(open_csms(cluster=held)) as socket,
-            NatsCluster(broker.url, prefix="a.b", **options) as same,
-            NatsCluster(broker.url, **options) as other,
-        ):
-            assert (await answered(same, socket, ACCEPTED)).status == "Accepted"
-            with pytest.raises(NotConnected, match="any node"):
-                await other.call("CP1", RESET)
-        with pytest.raises(Unauthorized):
-            await NatsCluster(broker.url, **options | {"password": "wrong s3cret"}).__aenter__()
-    assert "s3cret" not in caplog.text
-    for mistake in ({"url": "http://host"}, {"url": broker.url, "prefix": "a.*"}):
-        with pytest.raises(ValueError, match=r"URL|prefix"):
-            NatsCluster(**mistake)
 
 
 async def test_real_processes_survive_a_killed_node_and_a_restarted_broker(broker):

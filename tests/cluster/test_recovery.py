@@ -1,6 +1,5 @@
-"""A broker that dies badly, clocks that differ, narrow permissions, and nodes of the first release."""
+"""A broker that dies badly, clocks that differ, and nodes of the first release."""
 
-import base64
 import json
 import os
 import random
@@ -9,28 +8,19 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
 import anyio
 import httpx
-import nats
-import nkeys
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ocppj import CallTimeout, NotConnected, Unauthorized
+from ocppj import CallTimeout, NotConnected
 from ocppj.cluster import MessageTooLarge, NatsCluster, claims
 from ocppj.cluster import broker as brokers
-from tests.cluster.test_cluster import ACCEPTED, answered, charger_on, node
+from tests.cluster.nodes import ACCEPTED, answered, charger_on, node
 from tests.connections.test_faults import sockets
 from tests.support.broker import Broker
-from tests.support.logs import warnings
 from tests.support.network import charger, close_code, tcp_server
-from tests.support.parties import RESET, ask, call, hear, open_csms, outcome, transfer, until
+from tests.support.parties import RESET, ask, call, hear, outcome, transfer, until
 from tests.support.processes import line_from, python
-
-
-@pytest.fixture
-def broker():
-    with Broker() as running:
-        yield running
 
 
 def pause(broker):
@@ -173,7 +163,8 @@ async def test_a_call_that_was_held_up_is_not_sent_whatever_the_clocks_say(broke
             assert (await answered(cluster, socket, ACCEPTED)).status == "Accepted"
 
 
-async def test_news_that_was_held_up_does_not_close_the_newer_connection(broker):
+async def test_news_that_was_held_up_does_not_close_the_newer_connection(broker, monkeypatch):
+    monkeypatch.setattr("ocppj.cluster.member.SETTLE_SECONDS", 0.01)
     async with node(broker) as (first, _), node(broker) as (second, _):
         pause(broker)
         async with charger_on(first), charger_on(second) as new:
@@ -215,98 +206,3 @@ async def test_a_rolling_upgrade(broker, first_release):
         NatsCluster(broker.url) as new_caller,
     ):
         await move_and_call([old, new, old, new], [old_caller, new_caller])
-
-
-NARROW = ["ocppj.v1.call.>", "ocppj.v1.news"]
-USERS = {
-    "anything": {"publish": [">"], "subscribe": [">"]},
-    "prefix": {"publish": ["ocppj.>"], "subscribe": ["ocppj.>"]},
-    "inbox": {"publish": [*NARROW, "_INBOX.>"], "subscribe": [*NARROW, "_INBOX.>"]},
-    "listens widely": {"publish": [*NARROW, "_INBOX.>"], "subscribe": [">"]},
-    "responds": {"publish": ["ocppj.v1.news"], "subscribe": NARROW, "allow_responses": True},
-    "only calls": {"publish": ["ocppj.v1.call.>"], "subscribe": ["ocppj.v1.reply.>"]},
-}
-
-
-@pytest.fixture(scope="module")
-def strict_broker(tmp_path_factory):
-    users = [{"user": name, "password": "p", "permissions": permissions} for name, permissions in USERS.items()]
-    file = tmp_path_factory.mktemp("nats") / "nats.conf"
-    file.write_text(json.dumps({"authorization": {"users": users}}))
-    with Broker("-c", file) as running:
-        yield running
-
-
-@pytest.mark.parametrize(
-    ("caller", "holder", "subject"),
-    [
-        ("anything", "anything", "ocppj.v1.reply."),
-        ("prefix", "prefix", "ocppj.v1.reply."),
-        ("only calls", "prefix", "ocppj.v1.reply."),
-        ("anything", "responds", "ocppj.v1.reply."),
-        ("inbox", "inbox", "_INBOX."),
-        ("listens widely", "listens widely", "_INBOX."),
-        ("inbox", "responds", "_INBOX."),
-        ("anything", "inbox", "_INBOX."),
-    ],
-)
-async def test_replies_travel_where_the_permissions_allow(strict_broker, caller, holder, subject, caplog):
-    url, seen = strict_broker.url, []
-
-    async def note(message):
-        seen.append(message.subject)
-
-    spy = await nats.connect(url, user="anything", password="p")
-    async with NatsCluster(url, user=holder, password="p") as held, charger_on(open_csms(cluster=held)) as socket:
-        async with NatsCluster(url, user=caller, password="p") as cluster:
-            await spy.subscribe(">", cb=note)
-            await spy.flush()
-            await spy.flush()
-            assert (await answered(cluster, socket, ACCEPTED)).status == "Accepted"
-            await until(lambda: any(each.startswith(subject) for each in seen))
-    await spy.close()
-    assert caller != holder or warnings(caplog) == []
-
-
-async def test_a_user_that_can_hear_no_reply_sends_no_call(strict_broker):
-    async with NatsCluster(strict_broker.url, user="responds", password="p") as cluster:
-        with pytest.raises(NotConnected, match="may subscribe neither"):
-            await cluster.call("CP1", RESET)
-
-
-def key_pair(kind):
-    return nkeys.from_seed(bytearray(seed := nkeys.encode_seed(os.urandom(32), kind))), seed.decode()
-
-
-def token(issuer, subject, kind):
-    def encoded(data):
-        return base64.urlsafe_b64encode(data).rstrip(b"=")
-
-    unlimited = dict.fromkeys(("subs", "data", "payload"), -1)
-    details = {"account": {"limits": unlimited | {"conn": -1, "wildcards": True}}, "user": unlimited}.get(kind, {})
-    body = {"iss": issuer.public_key.decode(), "sub": subject.public_key.decode(), "iat": 1}
-    parts = ({"typ": "JWT", "alg": "ed25519-nkey"}, body | {"nats": {"type": kind, "version": 2, **details}})
-    signed = b".".join(encoded(json.dumps(part).encode()) for part in parts)
-    return (signed + b"." + encoded(issuer.sign(signed))).decode()
-
-
-@pytest.mark.parametrize("line_end", ["\n", "\r\n"])
-async def test_a_credentials_file(tmp_path, line_end, caplog):
-    (operator, _), (account, _), (user, seed) = map(
-        key_pair, (nkeys.PREFIX_BYTE_OPERATOR, nkeys.PREFIX_BYTE_ACCOUNT, nkeys.PREFIX_BYTE_USER)
-    )
-    accounts = {account.public_key.decode(): token(operator, account, "account")}
-    settings = {"operator": token(operator, operator, "operator"), "resolver": "MEMORY", "resolver_preload": accounts}
-    (tmp_path / "nats.conf").write_text(json.dumps(settings))
-    lines = ["-----BEGIN NATS USER JWT-----", token(account, user, "user"), "------END NATS USER JWT------", ""]
-    lines += ["-----BEGIN USER NKEY SEED-----", seed, "------END USER NKEY SEED------"]
-    file = tmp_path / "user.creds"
-    with Broker("-c", tmp_path / "nats.conf") as broker:
-        with pytest.raises(Unauthorized):
-            await NatsCluster(broker.url).__aenter__()
-        file.write_text("not yet written\n")
-        async with NatsCluster(broker.url, credentials_file=file) as cluster:
-            assert "is not a NATS credentials file" in caplog.text
-            file.write_bytes(line_end.join(lines).encode())
-            await until(lambda: cluster.is_connected)
-    assert seed not in caplog.text

@@ -1,49 +1,37 @@
 import json
 import random
-import shutil
 import signal
 import sqlite3
-import threading
 from contextlib import closing
-from pathlib import Path
 
 import anyio
 import pytest
 
 from ocppj import (
-    Admission,
     CallError,
     CallTimeout,
     ConnectionLost,
     QueueFull,
-    Station,
     Tolerance,
-    Unauthorized,
     WrongVersion,
     v16,
     v201,
 )
-from ocppj.outbox import Outbox, OutboxError, delivery
-from ocppj.outbox.store import Store
+from ocppj.outbox import Outbox
 from ocppj.testing import connect
+from tests.outbox.parties import HERE, READING, Backend, both_backends, idle, start, station, stop
 from tests.support.network import flaky, serving
 from tests.support.parties import (
-    NOW,
-    QUICK,
     boot_request,
     booting,
     echo,
-    handler,
     hang_up,
     heartbeat,
     open_csms,
     transfer,
     virtual_clock,
 )
-from tests.support.processes import line_from, python, run_python
-
-HERE = Path(__file__).parent
-both_backends = pytest.mark.parametrize("anyio_backend", ["asyncio", "trio"])
+from tests.support.processes import line_from, python
 
 
 @pytest.fixture
@@ -55,66 +43,6 @@ def no_threads(monkeypatch):
         return work(*arguments)
 
     monkeypatch.setattr(anyio.to_thread, "run_sync", run_here)
-
-
-def start(wh=0):
-    return v16.StartTransactionRequest(connector_id=1, id_tag="A", meter_start=wh, timestamp=NOW)
-
-
-def stop(wh=0):
-    return v16.StopTransactionRequest(transaction_id=0, meter_stop=wh, timestamp=NOW)
-
-
-READING = v16.MeterValuesRequest(connector_id=1, meter_value=[])
-
-
-class Backend:
-    """A CSMS that notes what arrives. A transaction's id is its first reading plus 100."""
-
-    def __init__(self, statuses=None):
-        self.arrivals, self.refusals, self.is_open = [], 0, True
-        answers = {
-            v16.StartTransactionHandler: lambda request: v16.StartTransactionResponse(
-                id_tag_info={"status": "Accepted"}, transaction_id=request.meter_start + 100
-            ),
-            v16.StopTransactionHandler: lambda _: v16.StopTransactionResponse(),
-            v16.MeterValuesHandler: lambda _: v16.MeterValuesResponse(),
-        }
-        handlers = [handler(protocol, self._noting(answer)) for protocol, answer in answers.items()]
-        self.csms = open_csms(booting(statuses=statuses), heartbeat(), *handlers, authenticate=self._authenticate)
-
-    async def _authenticate(self, handshake):
-        if not self.is_open:
-            raise Unauthorized
-        return Admission()
-
-    def _noting(self, answer):
-        def note(request, context):
-            self.arrivals.append((context.message_id, request, anyio.current_time()))
-            if self.refusals:
-                self.refusals -= 1
-                raise CallError("InternalError")
-            return answer(request)
-
-        return note
-
-    @property
-    def transaction_ids(self):
-        return [getattr(request, "transaction_id", "start") for _, request, _ in self.arrivals]
-
-
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "out box?.db"
-
-
-def station(outbox, identity="CP1", url="ws://test", **options):
-    return Station(url, identity, **{"versions": [v16.VERSION], "backoff": QUICK, "outbox": outbox} | options)
-
-
-def idle(outbox, identity="CP1", **options):
-    """A station that never boots, so nothing leaves its outbox."""
-    return connect(open_csms(), station(outbox, identity, **options))
 
 
 @both_backends
@@ -262,143 +190,6 @@ async def test_mistakes_and_a_full_queue_store_nothing(path):
     assert await outbox.waiting() == 1
     with pytest.raises(ValueError, match="attempts"):
         Outbox(path, attempts=0)
-
-
-async def test_disk_work_stays_off_the_event_loop(path, monkeypatch):
-    threads, connect_db = set(), sqlite3.connect
-
-    def traced(*arguments, **options):
-        db = connect_db(*arguments, **options)
-        db.set_trace_callback(lambda _: threads.add(threading.current_thread()))
-        return db
-
-    monkeypatch.setattr(sqlite3, "connect", traced)
-    async with connect(Backend().csms, station(Outbox(path))) as cp:
-        await cp.call(boot_request())
-        await (await cp.enqueue(READING)).response()
-    assert threads
-    assert threading.current_thread() not in threads
-
-
-def test_the_work_for_a_message_does_not_grow_with_the_queue(path):
-    """Counted in SQLite's own instructions. The benchmarks have the time."""
-
-    def instructions():
-        steps = []
-        store._db.set_progress_handler(lambda: steps.append(1), 1)
-        store.add(f"probe {store.waiting}", "1.6", "StartTransaction", "{}", "t", 10**6)
-        store.delivered(store.first(), 1)
-        store._db.set_progress_handler(None, 1)
-        return len(steps)
-
-    with closing(Store(path, "CP1")) as store:
-        store._db.execute("PRAGMA synchronous = OFF")
-        counts = []
-        for size in (1000, 10_000):
-            while store.waiting < size:
-                store.add(f"{size} {store.waiting}", "1.6", "StartTransaction", "{}", "t", 10**6)
-            counts.append(instructions())
-    assert counts[1] <= counts[0] * 1.1
-
-
-def edit(statement):
-    def change(path):
-        with closing(sqlite3.connect(path)) as db, db:
-            db.execute(statement)
-
-    return change
-
-
-@pytest.mark.parametrize(
-    ("damage", "cause"),
-    [
-        (edit("PRAGMA user_version = 2"), "has format 2"),
-        (edit("UPDATE station SET identity = 'CP2'"), "belongs to the station 'CP2'"),
-        (edit("PRAGMA application_id = 0"), "is not an outbox"),
-        (edit("DELETE FROM station"), "is corrupt"),
-        (lambda path: path.write_bytes(b"my notes\n" * 100), "is corrupt, or is not an outbox"),
-        (lambda path: path.write_bytes(path.read_bytes()[:-5000]), "is corrupt"),
-        (lambda path: path.write_bytes(path.read_bytes()[:-8192] + b"\x07" * 8192), "is corrupt"),
-    ],
-)
-async def test_a_file_that_cannot_be_used_is_a_clear_error_and_is_left_as_it_is(path, damage, cause):
-    shutil.copy(HERE / "format-1.db", path)
-    damage(path)
-    before = path.read_bytes()
-    with pytest.raises(OutboxError, match=cause):
-        await idle(Outbox(path)).__aenter__()
-    assert path.read_bytes() == before
-
-
-async def test_a_missing_folder_or_file(path):
-    with pytest.raises(OutboxError, match="folder exists"):
-        await idle(Outbox(path / "deeper.db")).__aenter__()
-    with pytest.raises(OutboxError, match="cannot be opened"):
-        await Outbox(path).waiting()
-    assert not path.exists()
-
-
-async def test_a_second_process_or_station_is_refused(path):
-    script = "import anyio, sys; from ocppj.outbox import Outbox; anyio.run(Outbox(sys.argv[1]).waiting)"
-    async with idle(Outbox(path)) as cp:
-        await cp.enqueue(READING)
-        with pytest.raises(OutboxError, match="in use"):
-            await idle(Outbox(path)).__aenter__()
-        assert "is in use by another process" in run_python("-c", script, path).stderr
-        await cp.enqueue(READING)
-    assert await Outbox(path).waiting() == 2
-
-
-async def test_a_full_disk_refuses_the_new_message_and_keeps_the_rest(path):
-    outbox, backend = Outbox(path), Backend()
-    async with connect(backend.csms, station(outbox)) as cp:
-        db = outbox._delivery.store._db
-        db.execute("PRAGMA max_page_count = 1")  # SQLite reports this exactly as it does ENOSPC
-        kept = []
-        with pytest.raises(OutboxError, match="disk is full"):
-            for wh in range(1000):
-                kept.append(await cp.enqueue(start(wh)))
-        assert await outbox.waiting() == len(kept) > 0
-        await cp.call(boot_request())
-        await kept[-1].response()
-        await (await cp.enqueue(READING)).response()
-    assert len(backend.arrivals) == len(kept) + 1
-
-
-async def test_a_disk_that_fails_during_delivery_sends_nothing_twice(path, monkeypatch, caplog):
-    monkeypatch.setattr(delivery, "PAUSE", 0.01)
-    outbox, backend = Outbox(path), Backend()
-    async with connect(backend.csms, station(outbox)) as cp:
-        ticket, store = await cp.enqueue(READING), outbox._delivery.store
-        delivered, failures = store.delivered, [OutboxError("full")] * 3
-
-        def failing(*arguments):
-            if failures:
-                raise failures.pop()
-            delivered(*arguments)
-
-        store.delivered = failing
-        await cp.call(boot_request())
-        await ticket.response()
-    assert (len(backend.arrivals), "delivery is held up" in caplog.text) == (1, True)
-
-
-async def test_a_file_of_format_1_opens_whole(path):
-    shutil.copy(HERE / "format-1.db", path)
-    backend, outbox = Backend(), Outbox(path)
-    assert [(each.version, each.action, each.payload) for each in await outbox.set_aside()] == [
-        ("2.0.1", "Heartbeat", "{}")
-    ]
-    assert (await outbox.waiting(), await outbox.transaction_id("running")) == (3, 101)
-    async with connect(backend.csms, station(outbox)) as cp:
-        await cp.call(boot_request())
-        await (await cp.enqueue(stop(9), transaction="running")).response()
-    assert [request for _, request, _ in backend.arrivals] == [
-        READING.model_copy(update={"transaction_id": 101}),
-        start(2),
-        stop(3).model_copy(update={"transaction_id": 102}),
-        stop(9).model_copy(update={"transaction_id": 101}),
-    ]
 
 
 async def test_nothing_is_lost_to_50_kills_and_a_flaky_link(path, untraced):

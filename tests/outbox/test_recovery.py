@@ -13,7 +13,7 @@ import pytest
 from ocppj import ConnectionLost, Limits, LocalController, allow_anyone
 from ocppj.outbox import Outbox, OutboxError, delivery, keeper
 from ocppj.testing import connect
-from tests.outbox.test_outbox import READING, both_backends, idle, station
+from tests.outbox.parties import READING, both_backends, idle, station
 from tests.support.network import serving
 from tests.support.parties import (
     Hold,
@@ -28,11 +28,6 @@ from tests.support.parties import (
     until,
 )
 from tests.support.processes import line_from, python, run_python
-
-
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "outbox.db"
 
 
 @pytest.mark.parametrize("is_relayed", [False, True])

@@ -1,9 +1,7 @@
 """Calls in both directions: order, one in flight, failures and endings."""
 
-import asyncio
-import logging
-
 import anyio
+import anyio.lowlevel
 import pytest
 
 from ocppj import (
@@ -14,18 +12,12 @@ from ocppj import (
     NotConnected,
     QueueFull,
     Station,
-    Unauthorized,
-    WrongVersion,
     v16,
-    v21,
-    v201,
 )
 from ocppj.testing import connect, connect_raw
 from tests.support.parties import (
-    NOW,
     QUICK,
     RESET,
-    TIME,
     VERSIONS,
     Hold,
     ask,
@@ -34,7 +26,6 @@ from tests.support.parties import (
     echo,
     handler,
     hear,
-    heartbeat,
     open_csms,
     outcome,
     transfer,
@@ -194,49 +185,6 @@ async def test_an_id_that_is_being_handled_is_refused_and_can_be_reused_after():
     assert hold.entered == ["x", "x"]
 
 
-def failing(*_):
-    raise RuntimeError("the database password is hunter2")
-
-
-async def calls_back(request, context):
-    await context.peer.call(RESET)
-
-
-@pytest.mark.parametrize(
-    "fault", [failing, calls_back, lambda *_: None, lambda *_: v201.HeartbeatResponse(current_time=NOW)]
-)
-async def test_a_failing_handler_costs_one_internal_error(fault, caplog):
-    async with connect(open_csms(handler(v16.HeartbeatHandler, fault), echo()), station()) as cp:
-        with pytest.raises(CallError) as caught:
-            await cp.call(v16.HeartbeatRequest())
-        assert (caught.value.code, caught.value.details) == ("InternalError", {})
-        assert "hunter2" not in caught.value.description
-        assert (await cp.call(transfer("on"))).data == "on"
-    (record,) = [record for record in caplog.records if record.levelno == logging.ERROR]
-    assert (record.identity, bool(record.exc_info)) == ("CP1", True)
-
-
-@pytest.mark.parametrize("anyio_backend", ["asyncio"])
-async def test_a_handler_that_awaits_a_cancelled_future_has_only_failed():
-    def cancelled(*_):
-        future = asyncio.get_running_loop().create_future()
-        future.cancel()
-        return future
-
-    async with raw(open_csms(handler(v16.HeartbeatHandler, cancelled))) as socket:
-        for name in "ab":
-            assert (await ask(socket, call(name, "Heartbeat")))[:3] == [4, name, "InternalError"]
-
-
-async def test_a_handler_can_use_timeouts_of_its_own():
-    async def impatient(request, context):
-        with anyio.move_on_after(0.001):
-            await anyio.sleep_forever()
-
-    async with raw(open_csms(echo(before=impatient))) as socket:
-        assert [(await ask(socket, transfer_call(name)))[0] for name in "abc"] == [3, 3, 3]
-
-
 async def test_handlers_finish_when_the_socket_drops():
     hold = Hold()
     csms = open_csms(echo(before=hold))
@@ -318,77 +266,6 @@ async def test_a_stations_follow_up_and_peer_outlive_the_connection():
         await until(lambda: answers)
 
 
-async def test_errors_come_out_of_the_blocks_as_themselves():
-    with pytest.raises(CallError, match="NotSupported"):
-        async with connect(open_csms(), station()) as cp:
-            await cp.call(v16.AuthorizeRequest(id_tag="A"))
-
-    async def refuse(handshake):
-        raise Unauthorized
-
-    with pytest.raises(Unauthorized):
-        await connect(open_csms(authenticate=refuse), station()).__aenter__()
-    with pytest.raises(NotConnected, match=r"does not serve ocpp2\.1"):
-        await raw(open_csms(), v21).__aenter__()
-
-
-async def test_untyped_mistakes_are_exceptions():
-    csms = open_csms()
-    async with connect(csms, station()) as cp:
-        for attempt, error, text in [
-            (cp.call(RESET), TypeError, "sent by the csms"),
-            (csms.call("CP1", v16.HeartbeatRequest()), TypeError, "sent by the station"),
-            (cp.call({"idTag": "A"}), TypeError, "got a dict"),
-            (cp.call(v16.ResetResponse(status="Accepted")), TypeError, "expected an OCPP request"),
-            (cp.call(STREAM), TypeError, "use send"),
-            (cp.send(v16.HeartbeatRequest()), TypeError, "use call"),
-            (cp.call(v201.HeartbeatRequest()), WrongVersion, "does not offer"),
-            (csms.call("CP1", v201.ClearCacheRequest()), WrongVersion, r"speaks OCPP 1\.6"),
-            (cp.call(v16.HeartbeatRequest(), message_id="i" * 37), ValueError, "36"),
-            (cp.call(v16.HeartbeatRequest(), timeout=0), ValueError, "positive"),
-            (cp.enqueue(v16.HeartbeatRequest()), RuntimeError, "outbox"),
-        ]:
-            with pytest.raises(error, match=text):
-                await attempt
-
-
-STREAM = v21.NotifyPeriodicEventStream(id=1, pending=0, basetime=NOW, data=[v21.StreamDataElement(t=0, v="1")])
-
-
-async def test_a_send_passes_an_outstanding_call():
-    hold, streams = Hold(), []
-
-    async def stream_back(request, context):
-        await context.peer.send(STREAM)
-
-    csms = open_csms(
-        echo(v21, before=hold),
-        handler(v21.NotifyPeriodicEventStreamHandler, lambda message, _: streams.append(message)),
-    )
-    async with (
-        connect(csms, station(echo(v21, "Station", stream_back), v=v21)) as cp,
-        anyio.create_task_group() as tasks,
-    ):
-        tasks.start_soon(cp.call, transfer("slow", v21))
-        await until(lambda: hold.entered)
-        await cp.send(STREAM)
-        await csms.call("CP1", transfer("again", v21))
-        await until(lambda: streams == [STREAM, STREAM])
-        hold.release()
-
-
-async def test_a_send_is_never_answered_and_a_call_is_not_a_send(caplog):
-    csms = open_csms(heartbeat(v21), handler(v21.NotifyPeriodicEventStreamHandler, failing))
-    valid = f'"NotifyPeriodicEventStream",{STREAM.to_json()}]'
-    async with raw(csms, v21) as socket:
-        for rest in (valid, '"NotifyPeriodicEventStream",{}]', '"Nope",{}]', '"Heartbeat",{}]', '"cut'):
-            await assert_unanswered(socket, f'[6,"s",{rest}')
-        assert "Heartbeat came as a SEND, and must be a CALL" in caplog.text
-        cause = "NotifyPeriodicEventStream came as a CALL, and must be a SEND (type 6)"
-        assert await ask(socket, f'[2,"c",{valid}') == [4, "c", "RpcFrameworkError", cause, {}]
-        assert (await ask(socket, call("s", "Heartbeat"))) == [3, "s", {"currentTime": TIME}]
-
-
 async def test_a_peer_in_memory_that_never_reads_is_dropped():
     csms = open_csms(limits=Limits(send_timeout=0.01))
     async with raw(csms) as socket:
@@ -405,3 +282,7 @@ async def test_a_station_that_does_not_answer_holds_up_no_other():
         async with connect(csms, Station("ws://test", "CP2", echo(side="Station"))):
             assert ((await csms.call("CP2", transfer("x"))).data, results) == ("x", [])
         await mute.close()
+
+
+async def calls_back(request, context):
+    await context.peer.call(RESET)

@@ -1,8 +1,7 @@
 """A station's calls across its connections: their order, their contexts, and what the station's record keeps."""
 
 import asyncio
-import logging
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack
 from contextvars import ContextVar
 
 import anyio
@@ -10,11 +9,10 @@ import anyio.lowlevel
 import pytest
 import trio
 
-from ocppj import Admission, ConnectionLost, Limits, NotConnected, Station, v16, v21
+from ocppj import Admission, Limits, NotConnected, Station, v16, v21
 from ocppj.outbox import Outbox
-from ocppj.session import log
 from ocppj.testing import connect, connect_raw
-from tests.outbox.test_outbox import start, stop
+from tests.outbox.parties import start, stop
 from tests.session.test_gate import boot, is_barred
 from tests.support.parties import (
     NOW,
@@ -274,93 +272,3 @@ async def test_sends_keep_their_order_across_connections():
             release.set()
             await until(lambda: len(seen) == 3)
     assert seen == [0, 1, 2]
-
-
-async def spoil_the_count_of_cancellations(*_):
-    """On Python 3.11 and 3.12, `Task.cancelling()` stays at 1 after this."""
-
-    async def fail():
-        raise RuntimeError
-
-    with suppress(ExceptionGroup):
-        async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(fail())
-
-
-async def await_a_cancelled_future(*_):
-    await spoil_the_count_of_cancellations()
-    future = asyncio.get_running_loop().create_future()
-    future.cancel()
-    await future
-
-
-def failures(caplog):
-    return [record.getMessage() for record in caplog.records if record.levelno == logging.ERROR]
-
-
-@asyncio_only
-async def test_a_cancelled_future_is_the_handlers_failure_whatever_went_before(caplog):
-    csms = open_csms(
-        echo(before=spoil_the_count_of_cancellations), handler(v16.HeartbeatHandler, await_a_cancelled_future)
-    )
-    async with raw(csms) as socket:
-        for _ in range(2):
-            assert (await ask(socket, transfer_call("a")))[0] == 3
-            assert (await ask(socket, call("b", "Heartbeat")))[:3] == [4, "b", "InternalError"]
-    assert failures(caplog) == ["CP1: the handler for 'Heartbeat' failed"] * 2
-
-
-@asyncio_only
-async def test_a_cancelled_future_in_authenticate_is_a_500(caplog):
-    with pytest.raises(NotConnected, match="500"):
-        await raw(open_csms(authenticate=await_a_cancelled_future)).__aenter__()
-    assert len(failures(caplog)) == 1
-
-
-@asyncio_only
-async def test_a_cancelled_future_in_any_other_hook_costs_a_log_record(caplog):
-    async def follow(request, context):
-        context.after_reply(await_a_cancelled_future)
-
-    csms = open_csms(echo(before=follow), on_connect=await_a_cancelled_future, on_disconnect=await_a_cancelled_future)
-    async with raw(csms) as socket:
-        await ask(socket, transfer_call("a"))
-        await until(lambda: len(failures(caplog)) == 2)
-        assert list(csms.connections) == ["CP1"]
-    hooks = ("after_reply", "on_connect", "on_disconnect")
-    assert sorted(failures(caplog)) == [f"CP1: the {hook} task failed" for hook in hooks]
-
-
-async def test_the_log_allowance_outlives_a_connection(caplog, monkeypatch):
-    monkeypatch.setattr(log, "monotonic", lambda: 0)
-    csms = open_csms()
-    for _ in range(50):
-        async with raw(csms) as socket:
-            for _ in range(25):
-                await ask(socket, "?")
-    assert len(caplog.records) == log.BURST
-
-
-@pytest.mark.parametrize(("in_handler", "level"), [(False, logging.INFO), (True, logging.WARNING)])
-async def test_a_disconnect_during_a_call_to_the_station_is_one_quiet_line(in_handler, level, caplog):
-    async def call_back(request, context):
-        await context.peer.call(RESET) if in_handler else context.after_reply(context.peer.call, RESET)
-
-    caplog.set_level(logging.INFO, "ocppj")
-    async with raw(open_csms(echo(before=call_back))) as socket:
-        await socket.send(transfer_call("a"))
-        while (await hear(socket))[2] != "Reset":
-            pass
-        await socket.close()
-        await until(lambda: "no reply to Reset" in caplog.text)
-    records = [each for each in caplog.records if "connected" not in each.getMessage()]
-    assert [(each.levelno, bool(each.exc_info)) for each in records] == [(level, False)]
-
-
-async def test_a_lost_connection_of_another_station_is_still_a_failure(caplog):
-    async def call_another(request, context):
-        raise ConnectionLost("no reply to Reset")
-
-    async with raw(open_csms(echo(before=call_another))) as socket:
-        assert (await ask(socket, transfer_call("a")))[2] == "InternalError"
-    assert len(failures(caplog)) == 1

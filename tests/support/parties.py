@@ -138,3 +138,7 @@ async def hang_up(connection):
     """Close it now. After `close()` alone, a reply can still get out."""
     connection.close()
     await connection._session.channel.transport.close()
+
+
+def failing(*_):
+    raise RuntimeError("the database password is hunter2")
