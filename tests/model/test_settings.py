@@ -181,3 +181,17 @@ def test_a_member_of_an_open_list_is_a_plain_value_of_its_field():
 def test_none_of_it_is_loaded_with_a_version():
     loaded = loaded_by("from ocppj import v16, v201")
     assert not [name for name in loaded if name.endswith((".keys", ".variables", ".vocabulary", ".kinds", ".settings"))]
+
+
+@both
+def test_an_evse_or_a_connector_is_found_whatever_the_station_calls_it(v, variables):
+    def entry(name, value, **evse):
+        component = {"name": name, "instance": "left", "evse": evse}
+        return {"component": component, "variable": {"name": "Power"}, "variable_attribute": [{"value": value}]}
+
+    data = [entry("EVSE", "1", id=1), entry("Connector", "2", id=1, connector_id=1), entry("Fan", "3", id=1)]
+    report = v.NotifyReportRequest(request_id=1, generated_at=NOW, seq_no=0, report_data=data)
+    power = variables.EVSE.POWER.at(evse=1)
+    assert (power.read(report), power.at(component="Connector", connector=1).read(report)) == (1, 2)
+    for other in (power.at(component_instance="right"), power.at(evse=2), power.at(component="Fan")):
+        assert other.read(report) is None

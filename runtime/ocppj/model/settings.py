@@ -93,12 +93,12 @@ class BaseVariable(Generic[Read, Written]):
         return self._report_in(message.report_data) if is_report else self._result_in(message.get_variable_result)
 
     def _result_in(self, results: Iterable[_Part]) -> Read | None:
-        accepted = (each for each in results if each.attribute_status == "Accepted" and self._is_about(each))
+        accepted = (each for each in self._about(results) if each.attribute_status == "Accepted")
         texts = (each.attribute_value for each in accepted if self._has_attribute(each.attribute_type))
         return _read(self.kind, self._label, next(texts, None))
 
     def _report_in(self, entries: Iterable[_Part] | None) -> Read | None:
-        attributes = (each for entry in entries or () if self._is_about(entry) for each in entry.variable_attribute)
+        attributes = (each for entry in self._about(entries or ()) for each in entry.variable_attribute)
         texts = (each.value for each in attributes if self._has_attribute(each.type))
         return _read(self.kind, self._label, next(texts, None))
 
@@ -109,6 +109,13 @@ class BaseVariable(Generic[Read, Written]):
     def _has_attribute(self, attribute: str | None) -> bool:
         return (attribute or "Actual") == (self.attribute or "Actual")
 
+    def _about(self, entries: Iterable[_Part]) -> list[_Part]:
+        """An EVSE or a connector is known by its number, so an instance that the station gives it is only a label."""
+        found = [entry for entry in entries if self._is_about(entry)]
+        exact = [entry for entry in found if _folded(entry.component.instance) == _folded(self.component_instance)]
+        number = {"evse": self.evse, "connector": self.connector}.get(_folded(self.component))
+        return exact or (found if number is not None and self.component_instance is None else [])
+
     def _is_about(self, entry: _Part) -> bool:
         component, variable = entry.component, entry.variable
         place = (component.evse.id, component.evse.connector_id) if component.evse else (None, None)
@@ -116,6 +123,5 @@ class BaseVariable(Generic[Read, Written]):
         return (
             place == (self.evse, self.connector)
             and _folded(component.name) == _folded(self.component)
-            and _folded(component.instance) == _folded(self.component_instance)
             and any((_folded(variable.name), _folded(variable.instance)) == tuple(map(_folded, each)) for each in names)
         )
