@@ -195,3 +195,7 @@ def test_an_evse_or_a_connector_is_found_whatever_the_station_calls_it(v, variab
     assert (power.read(report), power.at(component="Connector", connector=1).read(report)) == (1, 2)
     for other in (power.at(component_instance="right"), power.at(evse=2), power.at(component="Fan")):
         assert other.read(report) is None
+
+
+def test_a_set_is_written_the_same_way_in_every_process():
+    assert SAMPLED.change(set("hgfedcba")).value == "a,b,c,d,e,f,g,h"

@@ -140,4 +140,4 @@ def _write_list(members: Members) -> str:
     texts = list(map(_write_text, members))
     if any("," in text or not text.strip() for text in texts):
         raise ValueError("a member of a list cannot be empty or hold a comma")
-    return ",".join(texts)
+    return ",".join(sorted(texts) if isinstance(members, set | frozenset) else texts)  # a set's order varies by run
