@@ -66,7 +66,7 @@ def test_a_download_is_read_as_it_came(reference, tmp_path, form):
         "OCPP 2.0.1/part 3/._ResetRequest.json": b"\0\5\26\7",
         "OCPP 2.0.1/.DS_Store": b"\0",
         "OCPP 2.0.1/part 4.pdf": b"%PDF",
-        "OCPP 2.0.1/package.json": b'{"name": "schemas"}',
+        "OCPP 2.0.1/package.json": b'{"$schema": "https://example.com/package.json", "name": "schemas"}',
         "__MACOSX/ResetRequest.json": b"\0\5\26\7",
     }
     if " in a " in form:

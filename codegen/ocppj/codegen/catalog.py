@@ -137,12 +137,10 @@ def build(
     actions = _actions(version, definitions, rows)
     roots = [(name, action.row.group) for action in actions for name in action.messages]
     groups = _groups([*roots, *((name, COMMON) for name in (vendor.extensions if vendor else ()))], uses)
-    for name in sorted(uses.keys() - groups.keys(), key=lambda name: (bool(definitions.places[name].pointer), name)):
-        place = definitions.places[name]
-        if not place.pointer:  # a file's root. Any other type has merely lost its last use, and is left out
-            row = f'{{"{name.removesuffix("Request").removesuffix("Response")}": {{"sender": "station"}}}}'
-            advice = "its request is missing" if vendor else f"put {row} in an actions.json beside it"
-            place.fail(f"{name} belongs to no action: {advice}")
+    for name in sorted(definitions.roots - groups.keys()):  # any other type has merely lost its last use
+        row = f'{{"{name.removesuffix("Request").removesuffix("Response")}": {{"sender": "station"}}}}'
+        advice = "its request is missing" if vendor else f"put {row} in an actions.json beside it"
+        Place(definitions.places[name].file).fail(f"{name} belongs to no action: {advice}")
     types = {name: definitions.nodes[name] for name in order if name in groups}
     return Catalog(version, definitions.draft != DRAFT_4, actions, types, groups, definitions.descriptions, vendor)
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field
 from pathlib import Path
+from urllib.parse import unquote
 
 from ocppj.codegen import corrections
 from ocppj.codegen.corrections import Correction
@@ -25,6 +26,8 @@ class Definitions:
     draft: str
     nodes: dict[str, Node] = field(default_factory=dict)
     places: dict[str, Place] = field(default_factory=dict)
+    roots: set[str] = field(default_factory=set)
+    """The types that are a whole file."""
     given: list[tuple[str, str]] = field(default_factory=list)
     """What the files say of `Type` and `Type.property`."""
     descriptions: dict[str, str] = field(default_factory=dict)
@@ -89,6 +92,11 @@ def _correct(files: Sequence[Published], path: Path, is_whole: bool) -> None:
         corrections.apply(load(path, list[Correction]), files, Place(str(path)), is_whole)
 
 
+def _unescaped(step: str) -> str:
+    """A reference is a JSON pointer inside a URI."""
+    return unquote(step).replace("~1", "/").replace("~0", "~")
+
+
 class Reader:
     """Adds one file's types. A user's own file may also refer to the types that are there already."""
 
@@ -116,10 +124,15 @@ class Reader:
 
     def add_root(self, name: str) -> None:
         root = {keyword: value for keyword, value in self._schema.items() if keyword not in DEFINITIONS}
+        place = self._place
         try:
-            if facts(root, self._place).get("type") != "object":
-                self._place.fail('a message must have "type": "object"')
-            self._define(name, root, self._place)
+            if found := self._referred_to(root, place):
+                self._definitions.describe(name, root)
+                root, place = found
+            if facts(root, place).get("type") != "object":
+                place.fail('a message must have "type": "object"')
+            self._define(name, root, place)
+            self._definitions.roots.add(name)
         except RecursionError:
             self._place.fail("the schema is nested too deeply")
 
@@ -130,12 +143,22 @@ class Reader:
         if "items" in node:
             return node | {"items": self.member(published["items"], place / "items", name)}
         if (referred := target(node)) is not None:
-            return self._resolve(referred, place / "$ref")
+            resolved = self._resolve(_unescaped(referred), place / "$ref")
+            kind = (self._definitions.nodes[str(target(resolved))] if "$ref" in resolved else resolved).get("type")
+            if published.get("type", kind) not in (kind, [kind]):
+                (place / "type").fail(f"this differs from the type of {referred}, which is {kind}")
+            return resolved
         if "enum" not in node and node.get("type") != "object":
             return node
         if place.pointer not in self._names and not self._is_own:
             place.fail('this type has no name: move it to "definitions", and refer to it with "$ref"')
         return self._define(self._names.get(place.pointer, name), published, place)
+
+    def _referred_to(self, published: Node, place: Place) -> tuple[Node, Place] | None:
+        """The definition in this file that a schema merely refers to."""
+        node = facts(published, place)
+        found, there = self._local.get(_unescaped(target(node) or ""), (None, place))
+        return (found, there) if "$ref" in node and isinstance(found, dict) else None
 
     def _define(self, name: str, published: Node, place: Place) -> Node:
         node = facts(published, place)
@@ -144,6 +167,8 @@ class Reader:
             inner, suggestion = published["properties"][key], name.removesuffix("Request") + class_name(key)
             node["properties"][key] = self.member(inner, place / "properties" / key, suggestion)
             self._definitions.describe(f"{name}.{key}", inner)
+            if (found := self._referred_to(inner, place)) and "$ref" not in node["properties"][key]:
+                self._definitions.describe(f"{name}.{key}", found[0])  # it has no class to carry its description
         self._definitions.add(name, node, place, is_own=self._is_own)
         return {"$ref": REF_PREFIX + name}
 

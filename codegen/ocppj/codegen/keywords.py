@@ -2,9 +2,10 @@
 
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from ocppj.codegen.documents import Node, Place
+from ocppj.codegen.spellings import KINDS, usual
 from ocppj.model import patterns, shapes
 from ocppj.model.errors import did_you_mean
 from ocppj.model.values import is_unicode
@@ -12,7 +13,7 @@ from ocppj.model.values import is_unicode
 _ANNOTATIONS = {
     *("$anchor", "$comment", "$id", "$schema", "$vocabulary", "comment", "contentEncoding", "contentMediaType"),
     *("contentSchema", "default", "deprecated", "description", "examples", "id", "javaType", "readOnly", "title"),
-    "writeOnly",
+    *("writeOnly", "example", "externalDocs", "markdownDescription", "enumDescriptions", "enumNames"),
 }
 _NO_EFFECT = {"string": {"additionalProperties"}, "array": {"additionalItems"}}
 _BOUNDS = ("minimum", "exclusiveMinimum", "maximum", "exclusiveMaximum")
@@ -36,7 +37,6 @@ LIMITS = {
     "maxItems",
     "uniqueItems",
 }
-_KINDS = {str: "string", bool: "boolean", int: "integer", float: "number"}
 REF_PREFIX = "#/definitions/"
 DEFINITIONS = ("definitions", "$defs")
 
@@ -80,16 +80,19 @@ def facts(node: object, place: Place) -> Node:
     """A checked copy of a schema, without its prose, and with one spelling and one order for each rule."""
     if not isinstance(node, dict):
         place.fail("expected a schema")
-    node = _in_draft_6(node)
+    node = usual(node)
     kind = node.get("type")
     if "type" in node and (not isinstance(kind, str) or kind not in _KEYWORDS):
-        (place / "type").fail(f"unknown type {kind!r}")
+        advice = ": a value has one type and is never null, so leave an optional property out of required"
+        (place / "type").fail(f"unknown type {kind!r}{advice * (isinstance(kind, list) and 'null' in kind)}")
     keywords = ("type", *_KEYWORDS[kind]) if kind else ("$ref",)
     for keyword in sorted(node.keys() - {*keywords, *_ANNOTATIONS, *_NO_EFFECT.get(kind or "", ())}):
         if not keyword.startswith("x-"):
-            hint = did_you_mean(keyword, keywords) or ", or one that cannot be enforced"
-            (place / keyword).fail(f"unknown keyword {keyword!r}{f' for the type {kind}' if kind else ''}{hint}")
+            (place / keyword).fail(_unknown(keyword, node, keywords))
     result = {keyword: _value(keyword, node[keyword], place / keyword) for keyword in keywords if keyword in node}
+    for keyword in ("minLength", "maxLength", "pattern") if "enum" in result else ():
+        if keyword in result and all(admits({"type": kind, keyword: result[keyword]}, each) for each in result["enum"]):
+            del result[keyword]  # it says nothing that the values do not
     _check_together(result, place)
     if kind == "array":
         result["items"] = facts(result.get("items"), place / "items")
@@ -100,15 +103,16 @@ def facts(node: object, place: Place) -> Node:
     return _simplified(result, place)
 
 
-def _in_draft_6(node: Node) -> Node:
-    """With its type stated where an enum or a constant implies it, and without draft 4's flags on bounds."""
-    node = dict(node)
-    if "type" not in node and ("enum" in node or type(node.get("const")) in _KINDS):
-        node["type"] = "string" if "enum" in node else _KINDS[type(node["const"])]
-    for bound, exclusive in (_BOUNDS[:2], _BOUNDS[2:]):
-        if isinstance(node.get(exclusive), bool) and bound in node and node.pop(exclusive):
-            node[exclusive] = node.pop(bound)
-    return node
+def _unknown(keyword: str, node: Node, known: Sequence[str]) -> str:
+    kind = node.get("type")
+    if kind is None and any(keyword in each for each in _KEYWORDS.values()):
+        if "$ref" in node:
+            return f"{keyword!r} cannot stand beside a reference: put it in the type that is referred to"
+        return f'{keyword!r} needs a "type" beside it'
+    if keyword == "enum" and kind == "integer":
+        return "an enum of integers can be enforced only if they are consecutive"
+    hint = did_you_mean(keyword, known) or ", or one that cannot be enforced"
+    return f"unknown keyword {keyword!r}{f' for the type {kind}' if kind else ''}{hint}"
 
 
 def _value(keyword: str, value: object, place: Place) -> object:
@@ -152,12 +156,15 @@ def _simplified(node: Node, place: Place) -> Node:
     for least, most in (("minLength", "maxLength"), ("minItems", "maxItems"), ("minimum", "maximum")):
         if node.get(least, -math.inf) > node.get(most, math.inf):
             (place / least).fail(f"{least} is over {most}, so no value is valid")
+    for least, most in (("exclusiveMinimum", "maximum"), *((each, "exclusiveMaximum") for each in _BOUNDS[:2])):
+        if node.get(least, -math.inf) >= node.get(most, math.inf):
+            (place / least).fail(f"{least} is not under {most}, so no value is valid")
     return {key: node[key] for key in ("type", "const")} if "const" in node else node
 
 
 def admits(node: Node, value: str | float) -> bool:
     """Whether the facts of a string, number or boolean let this value through."""
-    kind = _KINDS[type(value)]
+    kind = KINDS[type(value)]
     if node["type"] not in (kind, "number" if kind == "integer" else kind) or node.get("const", value) != value:
         return False
     if isinstance(value, str):

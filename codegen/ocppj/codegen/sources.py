@@ -72,8 +72,11 @@ def find(source: Path) -> list[Published]:
 
 
 def is_schema(document: object) -> TypeGuard[Node]:
+    """A tool's settings often have a "$schema" too, which names their own schema and not a draft."""
     return isinstance(document, dict) and (
-        "$schema" in document or "properties" in document or document.get("type") == "object"
+        "draft" in str(document.get("$schema"))
+        or document.get("type") == "object"
+        or not document.keys().isdisjoint({"properties", "$ref"})
     )
 
 
