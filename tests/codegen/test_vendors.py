@@ -142,6 +142,27 @@ def test_two_handlers_for_one_message_and_two_vendors_on_one_class(project):
     assert not (project.output / "v16" / "vendors" / "other_co.py").exists()
 
 
+def test_names_as_vendors_choose_them(tmp_path):
+    definitions = {"CustomDataType": {"type": "object"}, "Warning": closed(code=INTEGER)}
+    references = {"customData": {"$ref": "#/definitions/CustomDataType"}, "warning": {"$ref": "#/definitions/Warning"}}
+    files = {
+        "v/acme/vendor.toml": 'id = "a"',
+        "v/acme/Go.schema.json": closed(response=closed(), handler=closed(), **references)
+        | {"definitions": definitions},
+        "v/acme/GoResponse.schema.json": closed(done=INTEGER),
+        "v/acme/Fan.json": closed(vendorId={"enum": ["a", "b"]}),
+    }
+    acme = Project(tmp_path, 'versions = "2.0.1"\nvendors = "v"', files).generate().load("v201.vendors.acme")
+    request = acme.GoRequest(
+        response=acme.GoResponseType(),
+        handler=acme.GoHandlerType(),
+        warning=acme.WarningType(code=1),
+        custom_data=acme.CustomDataType(vendorId="a"),
+    )
+    assert acme.GoRequest.from_json(request.to_json()) == request
+    assert (acme.GoResponse(done=1).done, acme.Fan().to_json()) == (1, '{"vendorId":"a"}')
+
+
 def test_custom_data(project):
     v, acme = project.load("v201"), project.load("v201.vendors.acme")
     text = '{"customData":{"vendorId":"com.Acme","readAt":"2025-03-04T05:06:07Z","more":null}}'
@@ -166,6 +187,9 @@ def test_custom_data(project):
         ({"v/acme/vendor.toml": 'id = "a"'}, "Meter.json#/properties/vendorId: expected a string that admits 'a'"),
         ({"v/acme/vendor.toml": 'id = "a"\n[messages.Pong]'}, "#/messages/Pong: there is no PongRequest.json; did"),
         ({"v/acme/vendor.toml": 'id = "com.Acme"\nmessages.GetPrice.id = "ping"'}, "is used twice"),
+        ({"v/acme/Request.json": closed()}, "v/acme/Request.json: name the file after its action"),
+        ({"v/acme/Fan.json": closed(vendor_id=INTEGER)}, "Fan.json#/properties/vendor_id: name clash"),
+        ({"v/acme/Fan.json": closed(**{"Fan.a": INTEGER})}, "Fan.json#/properties/Fan.a: name clash"),
         ({"v/acme/LostResponse.json": closed()}, "LostResponse.json: LostResponse belongs to no action"),
         ({"v/acme/PingRequest.json": {"type": "string"}}, 'PingRequest.json: a message must have "type": "object"'),
         ({"v/acme/PingRequest.json": closed(a={"oneOf": []})}, "PingRequest.json#/properties/a/oneOf: unknown keyword"),

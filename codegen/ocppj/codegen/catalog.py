@@ -1,6 +1,5 @@
 """One version, checked and named: all that the emitters need, with nothing left that could fail."""
 
-import builtins
 import keyword
 import re
 from collections.abc import Callable, Iterable, Mapping
@@ -14,7 +13,7 @@ from ocppj import model
 from ocppj.codegen.documents import Node, Place
 from ocppj.codegen.importer import DRAFT_4, Definitions
 from ocppj.codegen.keywords import target
-from ocppj.codegen.names import member_name, package_name, snake_case
+from ocppj.codegen.names import is_taken, member_name, package_name, snake_case
 from ocppj.model.version import Role
 
 OPEN_TYPE = "CustomData"
@@ -23,22 +22,6 @@ COMMON = "common"
 """The group of a type that several groups of actions use."""
 
 _CLASS_NAME = re.compile(r"[A-Z][A-Za-z0-9]*")
-_TAKEN_CLASSES = {
-    *model.__all__,
-    *dir(builtins),
-    *(
-        "Annotated",
-        "Field",
-        "JsonValue",
-        "Literal",
-        "NonNegativeInt",
-        "Protocol",
-        "Sequence",
-        "StrEnum",
-        "StringConstraints",
-    ),
-    *("CsmsContext", "StationContext", "V16", "V201", "V21", "VERSION", "VersionModel"),
-}
 _TAKEN_FIELDS = {*keyword.kwlist, *dir(model.Extension), "bool", "datetime", "float", "int", "str"}
 
 
@@ -159,7 +142,7 @@ def _uses(node: Node) -> list[str]:
 
 def _check_type(name: str, node: Node, definitions: Definitions) -> None:
     place = definitions.places[name]
-    if not _CLASS_NAME.fullmatch(name) or name in _TAKEN_CLASSES or name.endswith("Handler"):
+    if not _CLASS_NAME.fullmatch(name) or is_taken(name):
         place.fail(f"name clash: {name!r} cannot be the name of a class")
     if "enum" in node:
         _check_names(node["enum"], member_name, place / "enum")
@@ -179,6 +162,8 @@ def _check_type(name: str, node: Node, definitions: Definitions) -> None:
 def _check_property(key: str, node: Node, place: Place, definitions: Definitions) -> None:
     if (name := target(node)) is not None and name not in definitions.nodes:
         place.fail(f"{name!r} is not defined")
+    if key.count(".") == 1 and key.partition(".")[0] in definitions.nodes:  # the generator reads it as Class.field
+        place.fail(f"name clash: {key!r} cannot begin with the name of a class and a dot")
     item = node
     while "items" in item:
         item = item["items"]
@@ -207,6 +192,8 @@ def _actions(version: str, definitions: Definitions, rows: Mapping[str, ActionRo
         for missing in set(action.messages).difference(present) if present else ():
             definitions.places[present[0]].fail(f"the schema of {missing} is missing")
         if present:
+            if not name:
+                definitions.places[present[0]].fail("name the file after its action, as in BlinkRequest.json")
             if not row.answered and row.sender != "station":
                 definitions.places[present[0]].fail("only a station can send a message that is not answered")
             actions.append(action)

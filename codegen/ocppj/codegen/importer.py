@@ -11,7 +11,7 @@ from ocppj.codegen import corrections
 from ocppj.codegen.corrections import Correction
 from ocppj.codegen.documents import Node, Place, load
 from ocppj.codegen.keywords import DEFINITIONS, REF_PREFIX, facts, target
-from ocppj.codegen.names import class_name
+from ocppj.codegen.names import anonymous_name, class_name, is_taken
 from ocppj.codegen.sources import Published
 from ocppj.model.errors import did_you_mean
 
@@ -28,6 +28,8 @@ class Definitions:
     places: dict[str, Place] = field(default_factory=dict)
     roots: set[str] = field(default_factory=set)
     """The types that are a whole file."""
+    reserved: set[str] = field(default_factory=set)
+    """Names that the module of these types imports."""
     given: list[tuple[str, str]] = field(default_factory=list)
     """What the files say of `Type` and `Type.property`."""
     descriptions: dict[str, str] = field(default_factory=dict)
@@ -152,7 +154,11 @@ class Reader:
             return node
         if place.pointer not in self._names and not self._is_own:
             place.fail('this type has no name: move it to "definitions", and refer to it with "$ref"')
-        return self._define(self._names.get(place.pointer, name), published, place)
+        return self._define(self._names.get(place.pointer, self._free(name)), published, place)
+
+    def _free(self, name: str) -> str:
+        """A user's own type steps aside for a name that is taken."""
+        return f"{name}Type" if self._is_own and (is_taken(name) or name in self._definitions.reserved) else name
 
     def _referred_to(self, published: Node, place: Place) -> tuple[Node, Place] | None:
         """The definition in this file that a schema merely refers to."""
@@ -164,7 +170,7 @@ class Reader:
         node = facts(published, place)
         self._definitions.describe(name, published)
         for key in node.get("properties", {}):
-            inner, suggestion = published["properties"][key], name.removesuffix("Request") + class_name(key)
+            inner, suggestion = published["properties"][key], anonymous_name(name, key)
             node["properties"][key] = self.member(inner, place / "properties" / key, suggestion)
             self._definitions.describe(f"{name}.{key}", inner)
             if (found := self._referred_to(inner, place)) and "$ref" not in node["properties"][key]:
@@ -174,7 +180,7 @@ class Reader:
 
     def _resolve(self, referred: str, origin: Place) -> Node:
         """A reference to an object or an enum. Any other definition is put in its place."""
-        name = class_name(referred.removesuffix("Type") or referred)
+        name = self._free(class_name(referred.removesuffix("Type") or referred))
         if referred not in self._local:
             known = self._definitions.nodes if self._is_own else {}
             if referred in known or name in known:

@@ -10,7 +10,7 @@ from ocppj.codegen.corrections import Correction, change
 from ocppj.codegen.documents import Node, Place, Several, VersionName, load
 from ocppj.codegen.importer import Definitions, Reader
 from ocppj.codegen.keywords import LIMITS, facts, target
-from ocppj.codegen.names import class_name
+from ocppj.codegen.names import anonymous_name
 from ocppj.model.errors import did_you_mean
 
 
@@ -87,7 +87,7 @@ def _apply(patch: Patch, definitions: Definitions, place: Place) -> None:
         properties = definitions.nodes[name]["properties"]
         reader = Reader({}, place, definitions, {}, is_own=True)
         definitions.describe(f"{name}.{key}", patch.set)
-        properties[key] = reader.member(properties[key], place / "set", name.removesuffix("Request") + class_name(key))
+        properties[key] = reader.member(properties[key], place / "set", anonymous_name(name, key))
     definitions.nodes[name] = facts(definitions.nodes[name], place)
 
 
@@ -103,7 +103,7 @@ def _corrections(patch: Patch, definitions: Definitions, place: Place) -> Iterat
     properties: Node = definitions.nodes[name].get("properties", {})
     if patch.add is not None:
         reader = Reader({}, place, definitions, {}, is_own=True)
-        added = reader.member(patch.add, place / "add", name.removesuffix("Request") + class_name(key))
+        added = reader.member(patch.add, place / "add", anonymous_name(name, key))
         if properties.get(key, added) != added:
             place.fail(f"{patch} adds a property that is there already, and is different")
         definitions.describe(f"{name}.{key}", patch.add)

@@ -6,7 +6,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path, PurePosixPath
+from pathlib import Path, PurePath, PurePosixPath
 from typing import TypeGuard
 
 from ocppj.codegen.documents import MAX_FILE_SIZE, Node, Place, decode
@@ -61,7 +61,7 @@ def read_source(source: Path) -> Source:
             found.rows.append((place, schema))
         elif is_schema(schema):
             version = _version(schema)
-            found.files.append(Published(place, version, _message(path.stem, version), schema))
+            found.files.append(Published(place, version, _message(stem_of(path), version), schema))
     if not found.files:
         Place(str(source)).fail("holds no OCPP schemas")
     return found
@@ -111,6 +111,11 @@ def _unzip(name: str, file: Path | io.BytesIO, depth: int) -> Iterator[tuple[str
                     yield f"{name}/{inner}", archive.read(entry)
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:  # RuntimeError: it is encrypted
         Place(name).fail(f"not a folder or a readable zip: {error}")
+
+
+def stem_of(path: PurePath) -> str:
+    """Both Blink.json and Blink.schema.json are usual."""
+    return path.stem.removesuffix(".schema")
 
 
 def is_litter(path: str) -> bool:

@@ -11,10 +11,10 @@ from pydantic import BaseModel, Field
 from ocppj.codegen import catalog, importer
 from ocppj.codegen.catalog import OPEN_TYPE, ActionRow, Catalog, Vendor
 from ocppj.codegen.documents import VERSIONS, Node, Place, Several, VersionName, load
-from ocppj.codegen.importer import Reader
-from ocppj.codegen.keywords import admits
+from ocppj.codegen.importer import Definitions, Reader
+from ocppj.codegen.keywords import admits, target
 from ocppj.codegen.names import class_name, snake_case
-from ocppj.codegen.sources import is_litter
+from ocppj.codegen.sources import is_litter, stem_of
 from ocppj.model.errors import did_you_mean
 
 MANIFEST = "vendor.toml"
@@ -52,7 +52,9 @@ def find(sources: list[Path]) -> list[Folder]:
         files = [
             path for path in sorted(folder.iterdir()) if path.suffix.lower() == ".json" and not is_litter(path.name)
         ]
-        schemas = {class_name(path.stem): (load(path, Node), Place(str(path))) for path in files}
+        stems = {path: class_name(stem_of(path)) for path in files}
+        names = {path: stem + "Request" * (f"{stem}Response" in stems.values()) for path, stem in stems.items()}
+        schemas = {name: (load(path, Node), Place(str(path))) for path, name in names.items()}
         if not schemas or len(schemas) < len(files):
             Place(str(folder)).fail("holds two schemas for one class" if schemas else "holds no schemas")
         found[module] = Folder(module, place, load(folder / MANIFEST, _Manifest), schemas)
@@ -75,6 +77,7 @@ def catalog_of(folder: Folder, standard: Catalog) -> Catalog | None:
     manifest, definitions = folder.manifest, importer.empty(standard.version)
     if standard.version not in (manifest.versions or VERSIONS):
         return None
+    definitions.reserved.add(OPEN_TYPE)
     names = [name.removesuffix("Request") for name in folder.schemas if name.endswith("Request")]
     for name in manifest.messages.keys() - names:
         (folder.place / "messages" / name).fail(f"there is no {name}Request.json{did_you_mean(name, names)}")
@@ -90,9 +93,7 @@ def catalog_of(folder: Folder, standard: Catalog) -> Catalog | None:
         elif OPEN_TYPE in standard.types:
             extensions.append(class_name(folder.module) + name if name == OPEN_TYPE else name)
             Reader(schema, place, definitions, {}, is_own=True).add_root(extensions[-1])
-            _drop_vendor_id(definitions.nodes[extensions[-1]], manifest.id, place)
-    if OPEN_TYPE in definitions.nodes:
-        definitions.places[OPEN_TYPE].fail(f"name clash: a vendor's own type cannot be named {OPEN_TYPE}")
+            _drop_vendor_id(extensions[-1], definitions, manifest.id)
     definitions.descriptions = dict(reversed(definitions.given))
     messages = {name: manifest.messages.get(name, _Message()) for name in names}
     ids = {name: name if message.id is None else message.id for name, message in messages.items()}
@@ -104,9 +105,13 @@ def catalog_of(folder: Folder, standard: Catalog) -> Catalog | None:
     return catalog.build(standard.version, definitions, rows, vendor) if definitions.nodes else None
 
 
-def _drop_vendor_id(node: Node, vendor_id: str, place: Place) -> None:
+def _drop_vendor_id(name: str, definitions: Definitions, vendor_id: str) -> None:
     """The class gets its own, as a constant."""
+    node, place = definitions.nodes[name], definitions.places[name] / "properties"
     declared = node["properties"].pop("vendorId", {})
-    if "$ref" in declared or (declared and not admits(declared, vendor_id)):
-        (place / "properties" / "vendorId").fail(f"expected a string that admits {vendor_id!r}, the id in {MANIFEST}")
+    if declared and not admits(definitions.nodes[str(target(declared))] if "$ref" in declared else declared, vendor_id):
+        (place / "vendorId").fail(f"expected a string that admits {vendor_id!r}, the id in {MANIFEST}")
+    for key in node["properties"]:
+        if snake_case(key) == "vendor_id":
+            (place / key).fail(f"name clash: 'vendorId' and {key!r} would both become vendor_id")
     node["required"] = [key for key in node.get("required", []) if key != "vendorId"]
