@@ -110,13 +110,8 @@ class Catalog:
 def build(
     version: str, definitions: Definitions, rows: Mapping[str, ActionRow], vendor: Vendor | None = None
 ) -> Catalog:
-    for name, node in definitions.nodes.items():
-        _check_type(name, node, definitions)
-    uses = {name: _uses(node) for name, node in sorted(definitions.nodes.items())}
-    try:
-        order = list(TopologicalSorter(uses).static_order())
-    except CycleError as error:
-        definitions.places[error.args[1][0]].fail("this type contains itself")
+    order = checked_order(definitions)
+    uses = {name: _uses(node) for name, node in definitions.nodes.items()}
     actions = _actions(version, definitions, rows)
     roots = [(name, action.row.group) for action in actions for name in action.messages]
     groups = _groups([*roots, *((name, COMMON) for name in (vendor.extensions if vendor else ()))], uses)
@@ -126,6 +121,17 @@ def build(
         Place(definitions.places[name].file).fail(f"{name} belongs to no action: {advice}")
     types = {name: definitions.nodes[name] for name in order if name in groups}
     return Catalog(version, definitions.draft != DRAFT_4, actions, types, groups, definitions.descriptions, vendor)
+
+
+def checked_order(definitions: Definitions) -> list[str]:
+    """Each type after those that it uses. Fails on one that cannot become a class."""
+    for name, node in definitions.nodes.items():
+        _check_type(name, node, definitions)
+    uses = {name: _uses(node) for name, node in sorted(definitions.nodes.items())}
+    try:
+        return list(TopologicalSorter(uses).static_order())
+    except CycleError as error:
+        definitions.places[error.args[1][0]].fail("this type contains itself")
 
 
 def field_name(key: str) -> str:

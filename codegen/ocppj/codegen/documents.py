@@ -33,6 +33,9 @@ Several: TypeAlias = Annotated[list[T], BeforeValidator(lambda value: value if i
 class GeneratorError(Exception):
     """The input cannot be turned into bindings. The message names the file and the pointer."""
 
+    cause = ""
+    """The message without its place."""
+
 
 @dataclass(frozen=True)
 class Place:
@@ -46,7 +49,9 @@ class Place:
         return f"{self.file}#{self.pointer}" if self.pointer else self.file
 
     def fail(self, cause: str) -> NoReturn:
-        raise GeneratorError(f"{self}: {cause}")
+        error = GeneratorError(f"{self}: {cause}")
+        error.cause = cause
+        raise error
 
 
 def decode(content: bytes, place: Place) -> object:

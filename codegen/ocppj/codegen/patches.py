@@ -6,8 +6,9 @@ from typing import Self
 
 from pydantic import BaseModel, JsonValue, StrictBool, model_validator
 
+from ocppj.codegen.catalog import checked_order
 from ocppj.codegen.corrections import Correction, change
-from ocppj.codegen.documents import Node, Place, Several, VersionName, load
+from ocppj.codegen.documents import GeneratorError, Node, Place, Several, VersionName, load
 from ocppj.codegen.importer import Definitions, Reader
 from ocppj.codegen.keywords import LIMITS, facts, target
 from ocppj.codegen.names import anonymous_name
@@ -52,9 +53,20 @@ def apply(path: Path, versions: Mapping[str, Definitions]) -> set[str]:
                 causes = cause if patch.version else max(missing.values(), key=len)  # the one that can say most
                 place.fail(f"{patch} has no target{f' in OCPP {version}' if patch.version else ''}: {causes}")
             if not cause:
+                was_sound = not _fault_in(versions[version])  # if not, the schema is to blame, or a patch mends it
                 _apply(patch, versions[version], place)
+                if was_sound and (fault := _fault_in(versions[version])):
+                    place.fail(f"{patch} cannot be applied: {fault}")
                 patched.add(version)
     return patched
+
+
+def _fault_in(definitions: Definitions) -> str:
+    try:
+        checked_order(definitions)
+    except GeneratorError as error:
+        return error.cause
+    return ""
 
 
 def _split(patch: Patch, definitions: Definitions) -> tuple[str, str, bool]:
@@ -68,13 +80,18 @@ def _missing(patch: Patch, definitions: Definitions) -> str:
     if name not in definitions.nodes:
         return f"there is no type {name!r}{did_you_mean(name, definitions.nodes)}"
     properties = definitions.nodes[name].get("properties", {})
+    first, _, rest = key.partition(".")
+    if key not in properties and rest and (inner := target(properties.get(first.removesuffix("[]"), {}))):
+        return f"a target is one type and one property, so write {inner}.{rest}"
     if key and key not in properties and patch.add is None:
         return f"the type {name} is there, but has no property {key!r}{did_you_mean(key, properties)}"
     return ""
 
 
 def _apply(patch: Patch, definitions: Definitions, place: Place) -> None:
-    name, key, _ = _split(patch, definitions)
+    name, key, is_item = _split(patch, definitions)
+    if is_item and (patch.add is not None or patch.required is not None):
+        place.fail(f"{patch} cannot add or require the items of a list: leave out the []")
     if not key and (patch.set or patch.unset or patch.add is not None or patch.required is not None):
         place.fail(f"{patch} must name a property, as in {name}.name")
     for keyword in set(patch.unset) - LIMITS:
