@@ -25,9 +25,9 @@ SCHEMA = {"$ref": "#/definitions/Body", "definitions": DEFINITIONS | {"Body": cl
 VALUES = [None, True, -1, 0, 1, 2, 3, 0.5, "a", "ab", "abc", [], {}, {"x": 1}, {"x": "a"}, {"y": None}]
 
 
-def with_action(folder, request):
+def with_action(folder, request, settings=""):
     files = {"in/GoRequest.json": request, "in/GoResponse.json": closed()}
-    return Project(folder, ONLY_RESET, RESET | files | {"in/actions.json": {"Go": {"sender": "csms"}}})
+    return Project(folder, ONLY_RESET + settings, RESET | files | {"in/actions.json": {"Go": {"sender": "csms"}}})
 
 
 def is_valid(model, payload):
@@ -73,3 +73,19 @@ def test_what_cannot_be_enforced_says_why(tmp_path, field, error):
 def test_a_message_that_is_a_reference_still_needs_an_action(tmp_path):
     project = Project(tmp_path, ONLY_RESET, RESET | {"in/GoRequest.json": SCHEMA})
     assert "in/GoRequest.json: GoRequest belongs to no action" in project.refusal()
+
+
+def test_an_action_in_draft_4_is_not_silently_left_out(tmp_path):
+    draft = closed() | {"$schema": "http://json-schema.org/draft-04/schema#"}
+    project = with_action(tmp_path, draft, 'versions = "2.0.1"')
+    assert (
+        'GoRequest.json#/$schema: draft 4 means OCPP 1.6, which is not among the versions: add "comment"'
+        in project.refusal()
+    )
+    project.write({"in/GoRequest.json": draft | {"comment": "OCPP 2.0.1"}})
+    assert "Go" in project.generate().load("v201").VERSION.actions
+
+
+def test_one_of_an_actions_files_may_name_the_version_for_both(tmp_path):
+    project = with_action(tmp_path, closed() | {"comment": "OCPP 2.1"}, 'versions = "2.0.1"').generate()
+    assert "Go" not in project.load("v201").VERSION.actions

@@ -1,7 +1,7 @@
 """From the stock schemas and a user's sources to the types and actions of each version."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ocppj.codegen import importer
@@ -47,13 +47,34 @@ def gather(
     for file, _ in files:
         if file.version is None and any(action_of(file.message) in rows for rows in standard.values()):
             file.place.fail('neither "$schema", "$id" nor "comment" marks this as OCPP 1.6, 2.0.1 or 2.1')
+    files = [(_with_partners_version(file, [each for each, _ in files]), name) for file, name in files]
     added = _added_rows(sources, standard)
+    if versions:
+        new = added.keys() - {name for rows in standard.values() for name in rows}
+        _check_none_is_lost([file for file, _ in files if action_of(file.message) in new], versions)
     inputs = {}
     for version in versions or sorted({file.version for file, _ in files if file.version}) or VERSIONS:
         own = [(file, name) for file, name in files if file.version in (version, None)]
         inputs[version] = _input(version, [file for file, _ in own], added, data, is_strict)
         inputs[version].origins += [name for _, name in own]
     return inputs
+
+
+def _with_partners_version(file: Published, files: Sequence[Published]) -> Published:
+    """It is enough that one of a new action's two files names the version."""
+    if file.version:
+        return file
+    partners = [each for each in files if each is not file and action_of(each.message) == action_of(file.message)]
+    return replace(file, version=partners[0].version) if len(partners) == 1 else file
+
+
+def _check_none_is_lost(files: Sequence[Published], versions: Sequence[str]) -> None:
+    """Many tools write draft 4, whatever version of OCPP is meant."""
+    kept = {action_of(file.message) for file in files if file.version in (*versions, None)}
+    for file in files:
+        if action_of(file.message) not in kept and file.has_only_its_draft:
+            advice = f'add "comment": "OCPP {versions[0]}"'
+            (file.place / "$schema").fail(f"draft 4 means OCPP 1.6, which is not among the versions: {advice}")
 
 
 def _input(

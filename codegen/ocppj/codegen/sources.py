@@ -34,6 +34,11 @@ class Published:
     schema: Node
 
     @property
+    def has_only_its_draft(self) -> bool:
+        """Whether it counts as 1.6 for no other reason than that it is in draft 4."""
+        return _version(self.schema) == "1.6" and _version(self.schema | {"$schema": ""}) is None
+
+    @property
     def is_from_package(self) -> bool:
         """Whether it lies where the PyPI package `ocpp` keeps its edited copies."""
         return _PACKAGE_FOLDER.search(Path(self.place.file).absolute().as_posix()) is not None
