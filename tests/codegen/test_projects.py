@@ -124,6 +124,15 @@ def test_the_stock_bindings_replace_others_only_when_forced(tmp_path):
     assert origin.other_schemas(mine / "v201") is None
 
 
+def test_a_patch_in_the_settings_does_not_stand_for_the_schemas(tmp_path):
+    files = RESET | {"p.toml": '[[patch]]\ntarget = "ResetEnum"\nadd_values = "Later"'}
+    project = Project(tmp_path, 'versions = "2.0.1"\npatches = "p.toml"', files)
+    runs = (["--schemas=in"], [], ["--force"], [])
+    assert [project.run("generate", *options).exit_code for options in runs] == [0, 2, 0, 0]
+    project.write({"pyproject.toml": f'[tool.ocppj]\noutput = "{project.package}"'})
+    assert "was made from p.toml" in project.run("generate").stderr
+
+
 def test_the_first_releases_stock_bindings_still_work_and_are_known(first_release):
     folder = first_release / "generated" / "ocppj"
     assert [origin.other_schemas(folder / name) for name in ("v16", "v201", "v21")] == [None] * 3

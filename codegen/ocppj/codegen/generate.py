@@ -32,9 +32,10 @@ def plan(settings: Settings, *, data: Path = SCHEMAS) -> Plan:
     if target is None:
         raise GeneratorError("say where the bindings go with --output, or with `output` under [tool.ocppj]")
     found = inputs.gather([sources.read_source(path) for path in settings.schemas], settings.versions, data)
+    patched: dict[str, list[str]] = {version: [] for version in found}
     for path in settings.patches:
         for version in patches.apply(path, {version: each.definitions for version, each in found.items()}):
-            found[version].origins.append(path.name)
+            patched[version].append(path.name)
     files = _checkout_files(found, data) if checkout else {}
     for version, each in found.items():
         descriptions.fill_in(each.definitions, version, data, keeps_own=checkout is None)
@@ -46,8 +47,9 @@ def plan(settings: Settings, *, data: Path = SCHEMAS) -> Plan:
 
     code: dict[str, str] = {}
     for one in catalogs:
-        names = [*found[one.version].origins, *(each.vendor.module for each in extensions[one.version] if each.vendor)]
-        code |= bindings.package(one, extensions[one.version], origin.line([] if checkout else names), data)
+        additions = [*patched[one.version], *(each.vendor.module for each in extensions[one.version] if each.vendor)]
+        made_from = origin.STOCK if checkout else origin.line(found[one.version].origins, additions)
+        code |= bindings.package(one, extensions[one.version], made_from, data)
         if checkout:
             files[checkout / "docs" / "actions" / f"{one.version}.md"] = render(
                 "actions.md", catalog=one, senders=SENDERS
@@ -58,7 +60,7 @@ def plan(settings: Settings, *, data: Path = SCHEMAS) -> Plan:
 
     packages = [target / package_name(version) for version in (VERSIONS if settings.versions else found)]
     left_out = {one.version: sorted(found[one.version].rows.keys() - {a.name for a in one.actions}) for one in catalogs}
-    objection = None if settings.has_sources else _objection(packages)
+    objection = None if settings.schemas else _objection(packages, settings)
     return Plan(catalogs, extensions, compare(files, packages), left_out, objection)
 
 
@@ -74,11 +76,11 @@ def _needs_init(target: Path, project: Path) -> bool:
     return not is_root and (not path.exists() or origin.is_generated(origin.read(path)))
 
 
-def _objection(packages: list[Path]) -> str | None:
+def _objection(packages: list[Path], settings: Settings) -> str | None:
     for package in packages:
-        if names := origin.other_schemas(package):
+        if names := origin.other_schemas(package, counts_additions=not (settings.patches or settings.vendors)):
             return (
-                f"{package} was made from {names}, and no source is given now. "
+                f"{package} was made from {names}, and that source is not given now. "
                 "Name it with --schemas or under [tool.ocppj], or pass --force to put the stock bindings in its place"
             )
     return None

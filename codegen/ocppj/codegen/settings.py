@@ -30,10 +30,6 @@ class Settings:
     project: Path | None = None
     """The folder of the pyproject.toml."""
 
-    @property
-    def has_sources(self) -> bool:
-        return bool(self.schemas or self.patches or self.vendors)
-
 
 def find(start: Path) -> Settings:
     for folder in (start, *start.parents):
