@@ -147,3 +147,15 @@ def test_and_so_does_the_reverse():
     assert {each["at"] for each in ours} - enums == set().union(*fields.values())
     affected = {message for each in ours for message in each["messages"]}
     assert (affected & set(theirs["alwaysValid"]), len(affected)) == (set(), 128 - len(theirs["alwaysValid"]))
+
+
+@pytest.mark.parametrize(("sender", "invalidates"), [("csms", True), ("both", False)])
+def test_another_sender_is_a_difference(tmp_path, sender, invalidates):
+    files = files_201() | {"BlinkRequest": closed(), "BlinkResponse": closed()}
+    sides = [write(tmp_path / each, files | {"actions": {"Blink": {"sender": each}}}) for each in ("station", sender)]
+    (found,) = changes(*sides, "--breaking")
+    assert [found[key] for key in ("at", "kind", "new", "invalidates")] == ["Blink", "sender", sender, invalidates]
+
+
+def test_a_mistyped_version_gets_the_list_of_versions():
+    assert "the stock versions are 1.6, 2.0.1, 2.1" in ocppj("diff", "2.0", "2.1").stderr

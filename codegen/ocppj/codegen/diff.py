@@ -60,6 +60,8 @@ def _side(text: str) -> dict[str, Input]:
     if text in VERSIONS:
         return {text: inputs.stock(text, SCHEMAS)}
     path = Path(text).absolute()
+    if not path.exists():
+        raise GeneratorError(f"{text}: no such folder or zip, and the stock versions are {', '.join(VERSIONS)}")
     if (path / SCHEMA_FILE).is_file() and path.name in VERSIONS:  # as in ocppj's own `schemas`
         return {path.name: inputs.stock(path.name, path.parent)}
     if imported := [version for version in VERSIONS if (path / version / SCHEMA_FILE).is_file()]:

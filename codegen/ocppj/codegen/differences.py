@@ -47,10 +47,17 @@ def compare(old: Input, new: Input) -> dict[Change, list[str]]:
             is_known = action_of(message) in map(action_of, old.messages)
             changes = {Change(action_of(message), "message added" if is_known else "action added")}
         else:
-            changes = walk.types(message, message)
+            changes = walk.types(message, message) | set(_sender(action_of(message), old, new))
         for change in changes:
             found.setdefault(change, []).append(message)
     return dict(sorted(found.items()))
+
+
+def _sender(action: str, old: Input, new: Input) -> Iterator[Change]:
+    """A side that stops sending is refused. The handlers' protocols are named or typed by who receives."""
+    before, after = (side.rows[action].sender if action in side.rows else None for side in (old, new))
+    if before and after and before != after:
+        yield Change(action, "sender", before, after, invalidates=after != "both", renames=True)
 
 
 class _Walk:
