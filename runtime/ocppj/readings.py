@@ -53,7 +53,8 @@ def _reading(timestamp: datetime, sample: Any) -> Reading:
     measure = fields.get("unit_of_measure")
     stated, multiplier = (measure.unit, measure.multiplier or 0) if measure else (fields.get("unit"), 0)
     is_energy = measurand.startswith(("Energy.", "EnergyRequest."))
-    unit, prefix = _base_unit(str(stated)) if stated else ("Wh" if is_energy else None, 0)
+    stated = str(stated or "").strip()
+    unit, prefix = _base_unit(stated) if stated else ("Wh" if is_energy else None, 0)
     return Reading(
         timestamp,
         measurand,
@@ -68,7 +69,7 @@ def _reading(timestamp: datetime, sample: Any) -> Reading:
 
 def _base_unit(unit: str) -> tuple[str, int]:
     """With the power of ten that leads to it."""
-    return ("Hz", -3) if unit == "mHz" else _UNITS.get(unit.strip().lower(), (unit, 0))
+    return ("Hz", -3) if unit == "mHz" else _UNITS.get(unit.lower(), (unit, 0))
 
 
 def _exact(text: str, power: int) -> Decimal | None:

@@ -90,3 +90,9 @@ def test_every_request_that_carries_samples():
     assert readings(v16.HeartbeatRequest()) == readings(event.model_copy(update={"meter_value": None})) == []
     with pytest.raises(TypeError, match="got a dict"):
         readings({})
+
+
+@pytest.mark.parametrize(("unit", "value", "base"), [(" ", 5, "Wh"), ("V ", 5, "V"), (" mHz", Decimal("0.005"), "Hz")])
+def test_spaces_around_a_unit_are_no_part_of_it(unit, value, base):
+    reading = only(v21, value=5, unitOfMeasure={"unit": unit})
+    assert (reading.value, reading.unit) == (value, base)
