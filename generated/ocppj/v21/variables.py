@@ -2184,8 +2184,8 @@ class SecurityCtrlr:
     never possible.
     """
     BASIC_AUTH_PASSWORD: Final = WriteOnlyVariable("SecurityCtrlr", "BasicAuthPassword", kinds.TEXT)
-    """The station's random password, of 16 characters or more, for security profiles 1 and 2. Setting it changes
-    every network profile; use the one in `NetworkConfiguration` instead.
+    """The station's random password, of 16 characters or more, for security profiles 1 and 2. It is deprecated in
+    favour of the one in `NetworkConfiguration`, which setting this one clears for the active profile.
     """
     CERT_SIGNING_REPEAT_TIMES: Final = ReadWriteVariable("SecurityCtrlr", "CertSigningRepeatTimes", kinds.INTEGER)
     """How many times the station doubles its wait and asks again for a signed certificate. It then gives up until
@@ -2199,8 +2199,8 @@ class SecurityCtrlr:
     CERTIFICATE_ENTRIES: Final = ReadOnlyVariable("SecurityCtrlr", "CertificateEntries", kinds.INTEGER)
     """How many certificates the station holds now. Its `maxLimit` gives the number that fit."""
     IDENTITY: Final = ReadWriteVariable("SecurityCtrlr", "Identity", kinds.TEXT)
-    """The name under which the station connects: up to 48 characters, with no colon. Setting it changes every
-    network profile; use the one in `NetworkConfiguration` instead.
+    """The name under which the station connects: up to 48 characters, with no colon. It is deprecated in favour of
+    the one in `NetworkConfiguration`, which setting this one clears for the active profile.
     """
     MAX_CERTIFICATE_CHAIN_SIZE: Final = ReadOnlyVariable("SecurityCtrlr", "MaxCertificateChainSize", kinds.INTEGER)
     """The longest `certificateChain` that the station accepts in `CertificateSigned`. It is at most 10000, and 5600

@@ -42,8 +42,8 @@ class UnitOfMeasure(Model, frozen=True):
     `multiplier`: absent means `0`.
     """
     unit: Annotated[str | None, Field(alias="unit", max_length=20)] = None
-    """The unit's symbol, taken from the standard's list of units. A custom one is allowed only where none of those
-    fits.
+    """The unit's symbol, from the standard's list or, where none of those fits, a custom one. The default Wh holds
+    only for a measurand that is an energy.
     `unit`: at most 20 characters, absent means `"Wh"`.
     """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
