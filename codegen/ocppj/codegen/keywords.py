@@ -89,7 +89,7 @@ def facts(node: object, place: Place) -> Node:
     for keyword in sorted(node.keys() - {*keywords, *_ANNOTATIONS, *_NO_EFFECT.get(kind or "", ())}):
         if not keyword.startswith("x-"):
             (place / keyword).fail(_unknown(keyword, node, keywords))
-    result = {keyword: _value(keyword, node[keyword], place / keyword) for keyword in keywords if keyword in node}
+    result: Node = {keyword: _value(keyword, node[keyword], place / keyword) for keyword in keywords if keyword in node}
     for keyword in ("minLength", "maxLength", "pattern") if "enum" in result else ():
         if keyword in result and all(admits({"type": kind, keyword: result[keyword]}, each) for each in result["enum"]):
             del result[keyword]  # it says nothing that the values do not
