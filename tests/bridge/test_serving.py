@@ -1,10 +1,13 @@
 """Handlers of 2.1 that serve stations of 2.0.1."""
 
+import json
+
+import anyio
 import pytest
 
-from ocppj import CallError, InvalidPayload, Station, WrongVersion, bridge, v16, v21, v201
-from ocppj.testing import connect
-from tests.support.parties import echo, handler, heartbeat, open_csms, transfer
+from ocppj import CallError, InvalidPayload, Station, Tolerance, WrongVersion, bridge, v16, v21, v201
+from ocppj.testing import connect, connect_raw
+from tests.support.parties import ask, call, echo, handler, hear, heartbeat, open_csms, transfer
 
 TOKEN = {"idToken": {"idToken": "A", "type": "ISO14443"}}
 
@@ -76,6 +79,25 @@ async def test_a_call_that_201_cannot_carry_raises_before_it_is_sent():
         with pytest.raises(TypeError, match="takes a request of OCPP 2.1"):
             await bridge.call(csms, "CP1", v201.ClearCacheRequest())
     assert frames == []
+
+
+@pytest.mark.parametrize("v", [v201, v21])
+async def test_an_invalid_payload_says_whether_the_request_was_sent(v):
+    csms = bridged(heartbeat(v21))
+    unwritable = transfer(1, v21).model_copy(update={"data": object()})
+    unfit = unwritable if v is v21 else v21.ResetRequest(type="ImmediateAndResume")
+    async with connect_raw(csms, "CP1", v.VERSION) as socket, anyio.create_task_group() as tasks:
+        await ask(socket, call("a", "Heartbeat"))
+        with pytest.raises(InvalidPayload, match="^the request does not fit, and nothing was sent: "):
+            await bridge.call(csms, "CP1", unfit)
+
+        async def answer():
+            await socket.send(json.dumps([3, (await hear(socket))[1], {"status": "Perhaps"}]))
+
+        tasks.start_soon(answer)
+        with pytest.raises(InvalidPayload, match="^the request was sent, and its reply is invalid: status: ") as caught:
+            await bridge.call(csms, "CP1", v21.ClearCacheRequest())
+    assert (caught.value.faults[0].path, caught.value.tolerance) == ("status", Tolerance.UNKNOWN_ENUMS)
 
 
 async def test_a_stations_handlers_are_bridged_too():

@@ -8,13 +8,23 @@ from typing import Any, cast, overload
 from ocppj.bridge.conversion import convert
 from ocppj.model.base import Model
 from ocppj.model.context import Context, CsmsPeer, Handler, Link, StationPeer, call_through
-from ocppj.model.errors import WrongVersion
+from ocppj.model.errors import InvalidPayload, WrongVersion
 from ocppj.model.handlers import BINDINGS, CsmsHandler, StationHandler
 from ocppj.model.version import Action, FromCsms, R, Request, Role, Version
 from ocppj.roles.csms import Csms
 from ocppj.session.routes import routes_of
 
 _OLD, _NEW = "2.0.1", "2.1"
+
+
+class _UnfitRequest(InvalidPayload):
+    def __str__(self) -> str:
+        return f"the request does not fit, and nothing was sent: {super().__str__()}"
+
+
+class _InvalidReply(InvalidPayload):
+    def __str__(self) -> str:
+        return f"the request was sent, and its reply is invalid: {super().__str__()}"
 
 
 @overload
@@ -64,12 +74,29 @@ async def _carry_as(
     version: Version, link: Link, request: Request, timeout: float | None, message_id: str | None
 ) -> Model | None:
     if request.version.name != _NEW:
-        return await link(request, timeout, message_id)
+        return await _carry_unchanged(link, request, timeout, message_id)
     action = version.actions.get(request.action.name)
     if action is None or request.action.response is None:
         raise WrongVersion(f"the peer speaks OCPP {_OLD}, which has no {request.action.name}")
-    reply = await link(Request(convert(request.message, action.request), version, action), timeout, message_id)
+    try:
+        converted = convert(request.message, action.request)
+    except InvalidPayload as unfit:
+        raise _UnfitRequest(unfit.faults) from None
+    reply = await _carry_unchanged(link, Request(converted, version, action), timeout, message_id)
     return None if reply is None else convert(reply, request.action.response)
+
+
+async def _carry_unchanged(link: Link, request: Request, timeout: float | None, message_id: str | None) -> Model | None:
+    try:
+        return await link(request, timeout, message_id)
+    except (_UnfitRequest, _InvalidReply):  # a middleware that runs the handler twice makes two layers of the bridge
+        raise
+    except InvalidPayload as invalid:
+        try:
+            request.message.to_json()
+        except InvalidPayload:
+            raise _UnfitRequest(invalid.faults) from None
+        raise _InvalidReply(invalid.faults, invalid.tolerance) from None
 
 
 # Any: a user's own bindings have a tag of their own for 2.1.
@@ -78,7 +105,8 @@ async def call(
 ) -> R:
     """Like `csms.call` with a request of 2.1, for a station of either version.
 
-    If 2.0.1 cannot carry the request, it raises `InvalidPayload` or `WrongVersion`, and nothing is sent.
+    If 2.0.1 cannot carry the request, it raises `InvalidPayload` or `WrongVersion`, and nothing is sent. An invalid
+    reply raises `InvalidPayload` too, so the start of that error's text says whether the request was sent.
     """
     return await call_through(partial(_carry, csms, identity), "csms", request, timeout, message_id)
 
@@ -91,8 +119,8 @@ async def _carry(
     link, old = partial(csms._carry, identity), csms._routes.get(f"ocpp{_OLD}")
     connection = csms.connections.get(identity)
     if old is None or (connection is not None and connection.version.name != _OLD):
-        return await link(request, timeout, message_id)
+        return await _carry_unchanged(link, request, timeout, message_id)
     if connection is None:  # only the node that holds the station knows its version
         with suppress(WrongVersion):
-            return await link(request, timeout, message_id)
+            return await _carry_unchanged(link, request, timeout, message_id)
     return await _carry_as(old.version, link, request, timeout, message_id)
