@@ -26,7 +26,9 @@ def assert_goes_up_and_back(name, payload):
     misfits = {wire_path(error) for error in judge("2.1", name).iter_errors(new.to_dict())}
     assert {each.path for each in new.deviations} == misfits
     assert misfits or new == model_of("2.1", name).from_dict(payload)
-    assert convert(new, type(old)).to_json() == old.to_json()
+    back = convert(new, type(old))
+    assert back.to_json() == old.to_json()
+    assert convert(back, type(new)).deviations == new.deviations
 
 
 @pytest.mark.parametrize("name", SHARED)
@@ -75,6 +77,20 @@ def test_a_tolerated_deviation_stays_tolerated_and_visible():
     assert (new.to_dict(), new.deviations) == (payload, old.deviations)
     assert len(new.deviations) == 2
     assert convert(new, v201.AuthorizeRequest) == old
+
+
+def test_a_tolerated_fault_does_not_hide_a_misfit_in_the_same_place():
+    new = v21.ResetRequest.from_dict({"type": "immediateandresume"}, tolerance=Tolerance.LETTER_CASE)
+    with pytest.raises(InvalidPayload, match="'ImmediateAndResume' is not a ResetEnum in OCPP 2.0.1"):
+        convert(new, v201.ResetRequest)
+    old = v201.ResetRequest.from_dict({"type": "OnIdle", "evseId": "-1"}, tolerance=Tolerance.SCALAR_TYPES)
+    assert convert(old, v21.ResetRequest).deviations == (*old.deviations, Deviation("evseId", Tolerance.NONE, -1))
+
+
+def test_a_string_that_only_201_finds_too_long_goes_back_as_it_came():
+    payload = {"idToken": {"idToken": "x" * 100, "type": "Central"}}
+    old = v201.AuthorizeRequest.from_dict(payload, tolerance=Tolerance.LONG_STRINGS)
+    assert convert(convert(old, v21.AuthorizeRequest), v201.AuthorizeRequest) == old
 
 
 def test_microseconds_a_null_and_a_vendors_fields_are_kept():

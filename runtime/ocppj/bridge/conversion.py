@@ -54,7 +54,7 @@ class _Conversion:
         self.deviations: list[Deviation] = []
         self._version = version
         self._is_up = version == "2.1"
-        self._known = {deviation.path for deviation in known}
+        self._known = {(deviation.path, deviation.kind) for deviation in known}
 
     def record(self, given: BaseModel, model: type[M], path: str) -> M:
         sources, targets = shapes.properties_of(type(given)), shapes.properties_of(model)
@@ -75,7 +75,7 @@ class _Conversion:
 
     def _missing(self, shape: shapes.Shape, path: str) -> object:
         if self._is_up and isinstance(shape, shapes.Choice):
-            self.deviations.append(Deviation(path, Tolerance.NONE, None))
+            self._let_through(path, None)
             return unknown_member(shape.enum, _NOT_STATED)
         self._refuse(path, Flaw(Rule.MISSING_PROPERTY, "required property is missing"))
         return None
@@ -88,7 +88,7 @@ class _Conversion:
             return self.record(value, target.model, path)
         if isinstance(target, shapes.Array) and isinstance(source, shapes.Array):
             if not _holds(target, len(value)) and _holds(source, len(value)):
-                self._misfit(path, Flaw(Rule.ITEM_COUNT, f"{len(value)} items do not fit"), value)
+                self._misfit(path, Flaw(Rule.ITEM_COUNT, f"{len(value)} items do not fit", Tolerance.ARRAYS), value)
             items = enumerate(value)
             return tuple([self._value(item, source.item, target.item, f"{path}[{index}]") for index, item in items])
         if source == target or (
@@ -101,12 +101,14 @@ class _Conversion:
         return converted if converted == value else value  # never rounded or respelt
 
     def _misfit(self, path: str, flaw: Flaw, value: object) -> None:
-        if path in self._known:
-            return
         if self._is_up:
-            self.deviations.append(Deviation(path, Tolerance.NONE, to_plain(value)))
-        else:
+            self._let_through(path, value)
+        elif (path, flaw.mended_by) not in self._known:  # a tolerance for some other fault there does not excuse it
             self._refuse(path, flaw)
+
+    def _let_through(self, path: str, value: object) -> None:
+        if (path, Tolerance.NONE) not in self._known:
+            self.deviations.append(Deviation(path, Tolerance.NONE, to_plain(value)))
 
     def _refuse(self, path: str, flaw: Flaw) -> None:
         self.faults.append(Fault(path, f"{flaw.cause} in OCPP {self._version}", flaw.rule))
