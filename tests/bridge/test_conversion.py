@@ -105,11 +105,21 @@ def test_microseconds_a_null_and_a_vendors_fields_are_kept():
     assert convert(v201.DataTransferRequest.from_dict(null), v21.DataTransferRequest).to_dict() == null
 
 
+def test_a_vendors_data_converts_by_itself_from_and_to_its_own_class():
+    class Meter(v21.CustomData, frozen=True):
+        reading: int
+
+    new = Meter(vendor_id="acme", reading=3)
+    old = convert(new, v201.CustomData)
+    assert (old.to_dict(), convert(old, Meter)) == ({"vendorId": "acme", "reading": 3}, new)
+
+
 @pytest.mark.parametrize(
     ("message", "model", "text"),
     [
         (v16.HeartbeatRequest(), v21.HeartbeatRequest, "not a model of OCPP 2.0.1 or 2.1"),
         (v201.HeartbeatRequest(), v21.ClearCacheRequest, "does not convert to a ClearCacheRequest"),
+        (v201.HeartbeatRequest(), v21.HeartbeatRequest(), "the second argument is a class"),
     ],
 )
 def test_only_namesakes_of_2x_convert(message, model, text):

@@ -5,8 +5,6 @@ from datetime import UTC
 from functools import cache
 from typing import Any
 
-from pydantic import BaseModel
-
 from ocppj.model import shapes
 from ocppj.model.base import M, Model, with_deviations
 from ocppj.model.errors import Fault, InvalidPayload, Rule
@@ -26,6 +24,8 @@ def convert(message: Model, model: type[M]) -> M:
     Every 2.0.1 message converts, and `deviations` lists what 2.1 would not allow. A 2.1 message that 2.0.1 cannot carry
     raises `InvalidPayload`, which names each path.
     """
+    if not isinstance(model, type):
+        raise TypeError(f"the second argument is a class such as v21.HeartbeatRequest, not a {type(model).__name__}")
     (_, name), (version, wanted) = _origin(type(message)), _origin(model)
     if name != wanted:
         raise TypeError(f"a {name} does not convert to a {wanted}")
@@ -56,13 +56,15 @@ class _Conversion:
         self._is_up = version == "2.1"
         self._known = {(deviation.path, deviation.kind) for deviation in known}
 
-    def record(self, given: BaseModel, model: type[M], path: str) -> M:
+    def record(self, given: Model, model: type[M], path: str) -> M:
+        if not (given._follows_schema() and model._follows_schema()):  # a vendor's subclass of CustomData
+            return model.from_json(given.to_json())
         sources, targets = shapes.properties_of(type(given)), shapes.properties_of(model)
         values: dict[str, object] = {}
         state = vars(given)
         for key, source in sources.items():
             value = state[source.name]
-            if value is None and not (isinstance(given, Model) and given._is_null(source.name)):
+            if value is None and not given._is_null(source.name):
                 continue
             if target := targets.get(key):
                 values[target.name] = self._value(value, source.shape, target.shape, join(path, key))
@@ -83,8 +85,6 @@ class _Conversion:
     # Any: a value is of the type that its source shape says.
     def _value(self, value: Any, source: shapes.Shape, target: shapes.Shape, path: str) -> object:
         if isinstance(target, shapes.Record) and isinstance(source, shapes.Record) and issubclass(target.model, Model):
-            if source.is_open and not value._follows_schema():  # a vendor's subclass
-                return target.model.from_json(value.to_json())
             return self.record(value, target.model, path)
         if isinstance(target, shapes.Array) and isinstance(source, shapes.Array):
             if not _holds(target, len(value)) and _holds(source, len(value)):
