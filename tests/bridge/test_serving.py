@@ -6,7 +6,7 @@ import anyio
 import pytest
 
 from ocppj import CallError, InvalidPayload, Station, Tolerance, WrongVersion, bridge, v16, v21, v201
-from ocppj.testing import connect, connect_raw
+from ocppj.testing import accepting, connect, connect_raw, sample
 from tests.support.parties import ask, call, echo, handler, hear, heartbeat, open_csms, transfer
 
 TOKEN = {"idToken": {"idToken": "A", "type": "ISO14443"}}
@@ -106,10 +106,20 @@ async def test_a_stations_handlers_are_bridged_too():
         assert (await csms.call("CP1", transfer(1, v201))).data == 1
 
 
+async def test_the_accepting_handlers_of_either_side_answer_every_action_through_the_bridge():
+    csms = bridged(accepting(v21.VERSION, "csms"))
+    async with connect(csms, station(v201, bridge.serve_as(v201.VERSION, accepting(v21.VERSION, "station")))) as link:
+        for action in v201.VERSION.actions.values():
+            request = sample(action.request)
+            response = await (csms.call("CP1", request) if action.sender == "csms" else link.call(request))
+            assert type(response) is action.response
+
+
 @pytest.mark.parametrize(
     ("version", "handlers", "text"),
     [
         (v16.VERSION, heartbeat(v21), "1.6 is a different protocol"),
+        (v21.VERSION, heartbeat(v21), "must be v201.VERSION$"),
         (v201.VERSION, heartbeat(v16), "only handlers of OCPP 2.1"),
         (v201.VERSION, handler(v21.BatterySwapHandler, print), "none of these handlers' actions"),
     ],

@@ -12,7 +12,7 @@ from ocppj.model.errors import InvalidPayload, WrongVersion
 from ocppj.model.handlers import BINDINGS, CsmsHandler, StationHandler
 from ocppj.model.version import Action, FromCsms, R, Request, Role, Version
 from ocppj.roles.csms import Csms
-from ocppj.session.routes import routes_of
+from ocppj.session.routes import Fallbacks, routes_of
 
 _OLD, _NEW = "2.0.1", "2.1"
 
@@ -38,9 +38,13 @@ def serve_as(version: Version, /, *handlers: StationHandler) -> StationHandler: 
 def serve_as(version: Version, /, *handlers: object) -> object:
     """A handler for `version`, which is 2.0.1, that passes each request on to these handlers of 2.1."""
     if not isinstance(version, Version) or version.name != _OLD:
-        raise ValueError("the first argument is v201.VERSION: OCPP 1.6 is a different protocol, and is not bridged")
-    side = StationHandler if handlers and StationHandler in type(handlers[0]).__mro__ else CsmsHandler
-    role: Role = "station" if side is StationHandler else "csms"
+        reason = ": OCPP 1.6 is a different protocol, and is not bridged"
+        is_16 = isinstance(version, Version) and version.name == "1.6"
+        raise ValueError(f"the first argument must be v201.VERSION{reason if is_16 else ''}")
+    if not handlers:
+        raise ValueError("pass the handlers of OCPP 2.1 after the version")
+    role = _role_of(handlers[0])
+    side = StationHandler if role == "station" else CsmsHandler
     routes, *others = routes_of(role, handlers, None).values()
     if others or routes.version.name != _NEW:
         raise ValueError("only handlers of OCPP 2.1 can be served as 2.0.1")
@@ -53,6 +57,12 @@ def serve_as(version: Version, /, *handlers: object) -> object:
     if not protocols:
         raise ValueError("OCPP 2.0.1 has none of these handlers' actions")
     return type("Bridge", tuple(protocols), methods)()
+
+
+def _role_of(handler: object) -> Role:
+    if isinstance(handler, Fallbacks):  # its class is of both sides
+        return handler.role
+    return "station" if StationHandler in type(handler).__mro__ else "csms"
 
 
 def _bridged(version: Version, action: Action, handler: Handler) -> Callable[..., Awaitable[Model]]:
