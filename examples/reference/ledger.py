@@ -13,6 +13,8 @@ from .database import Sql
 from .meters import ENERGY, samples_of, totals
 
 BEGIN, END = "Transaction.Begin", "Transaction.End"
+_EXACT = range(-(2**53), 2**53)
+"""JSON's integers have no limit. These are the ones that both SQLite and the operator's browser hold exactly."""
 
 
 def start_transaction(sql: Sql, station: str, request: v16.StartTransactionRequest) -> int:
@@ -22,7 +24,7 @@ def start_transaction(sql: Sql, station: str, request: v16.StartTransactionReque
     transaction = _find_or_add(sql, station, "StartTransaction", key)
     sql.execute(
         "UPDATE transactions SET evse = ?, id_tag = ?, started_at = ?, meter_start = ? WHERE id = ?",
-        (request.connector_id, request.id_tag, at, str(request.meter_start), transaction),
+        (_or_unknown(request.connector_id), request.id_tag, at, str(request.meter_start), transaction),
     )
     keep(sql, station, request, transaction)
     return transaction
@@ -74,7 +76,7 @@ def transaction_event(sql: Sql, station: str, request: v21.TransactionEventReque
             "is_start": is_start,
             "is_end": is_end,
             "at": request.timestamp.timestamp(),
-            "evse": request.evse.id if request.evse else None,
+            "evse": _or_unknown(request.evse.id) if request.evse else None,
             "id_tag": request.id_token.id_token if request.id_token else None,
             # The readings that are marked as the two ends count, whichever event has them.
             "begin": marked.get(BEGIN),
@@ -90,17 +92,23 @@ def keep(sql: Sql, station: str, request: Model, transaction: int | None = None,
     """Store a message and its readings."""
     kind, payload = type(request).__name__, request.to_json()
     digest = hashlib.sha256(f"{kind} {payload}".encode()).digest()
-    seq_no = request.seq_no if isinstance(request, v21.TransactionEventRequest) else None
+    seq_no = _or_unknown(request.seq_no) if isinstance(request, v21.TransactionEventRequest) else None
     sql.execute(
         "INSERT INTO messages VALUES (?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING",
         (station, digest, kind, payload, time.time(), transaction, seq_no),
     )
+    if transaction is None and evse not in _EXACT:  # the readings have no place, so only the message keeps them
+        return
     sql.executemany(
         """INSERT INTO readings
             (transaction_id, station, evse, measurand, taken_at, phase, location, context, value, unit)
         VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING""",
         [(transaction or 0, station, 0 if transaction else evse, *sample) for sample in samples_of(request)],
     )
+
+
+def _or_unknown(number: int) -> int | None:
+    return number if number in _EXACT else None
 
 
 def _find_or_add(sql: Sql, station: str, origin: str, key: str) -> int:

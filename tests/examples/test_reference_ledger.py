@@ -109,6 +109,27 @@ async def test_odd_samples_are_kept_in_the_message_and_do_not_break_the_list(csm
     assert csms.query("SELECT transaction_id FROM messages WHERE payload LIKE '%c2lnbmVk%'") == [(number,)]
 
 
+@pytest.mark.parametrize("huge", [2**64, -(2**63) - 1, 10**400], ids=range(3))
+async def test_an_integer_beyond_64_bits_loses_no_message_and_no_energy(csms, huge):
+    async with csms.new_station() as (old, socket):
+        number = (await send(socket, ("StartTransaction", start()[1] | {"connectorId": huge})))["transactionId"]
+        for transaction in (number, huge):
+            await send(socket, ("MeterValues", meter_values(transaction, 1, {"value": "1"})[1] | {"connectorId": huge}))
+        await send(socket, ("StatusNotification", {"connectorId": huge, "errorCode": "NoError", "status": "Faulted"}))
+        for message in (stop(number), stop(huge, huge)):
+            await send(socket, message)
+    assert (await csms.outcomes(old), csms.count("messages", old)) == ([("complete", "7500"), ("no start", None)], 5)
+
+    idle = {"evseId": huge, "meterValue": [{"timestamp": at(0), "sampledValue": [{"value": 5}]}]}
+    async with csms.new_station("2.0.1") as (new, socket):
+        await send(socket, event("Started", 0, {"value": 10}, evse={"id": huge, "connectorId": huge}))
+        await send(socket, event("Updated", 1, {"value": 1, "unitOfMeasure": {"multiplier": huge}}))
+        await send(socket, event("Ended", 2, {"value": 30}, seqNo=huge))
+        await send(socket, ("MeterValues", idle))
+    (stored,) = await csms.transactions(new)
+    assert (stored["energy_wh"], stored["evse"], csms.count("messages", new)) == ("20", None, 4)
+
+
 async def test_an_old_status_does_not_replace_a_newer_one_unless_the_station_has_booted(csms):
     async with csms.new_station() as (identity, socket):
 
