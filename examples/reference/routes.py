@@ -110,7 +110,8 @@ def create_routes(database: Database, csms: Csms) -> APIRouter:
             raise HTTPException(404, "there is no such running transaction")
         if row["origin"] == "StartTransaction":
             return (await csms.call(row["station"], v16.RemoteStopTransactionRequest(transaction_id=number))).to_dict()
-        request = v21.RequestStopTransactionRequest(transaction_id=row["key"])
+        payload = {"transactionId": row["key"]}  # the station's own id, which a tolerance may have let through
+        request = v21.RequestStopTransactionRequest.from_dict(payload, tolerance=Tolerance.LONG_STRINGS)
         return (await bridge.call(csms, row["station"], request)).to_dict()
 
     return routes

@@ -8,7 +8,7 @@ import subprocess
 import pytest
 from websockets import InvalidStatus
 
-from tests.examples.reference import PASSWORD, TAG, eventually, send, start
+from tests.examples.reference import PASSWORD, TAG, event, eventually, send, start
 from tests.support.network import close_code
 from tests.support.parties import ask, call, hear
 from tests.support.processes import python
@@ -68,6 +68,18 @@ async def test_each_failure_of_a_command_has_its_status(csms):
             posting = asyncio.create_task(post("commands/Reset", {"type": "Hard"}))
             await socket.send(json.dumps([kind, (await hear(socket))[1], *rest]))
             assert (await posting)[0] == 502
+
+
+@pytest.mark.parametrize("version", ["2.0.1", "2.1"])
+async def test_a_transaction_whose_id_needed_a_tolerance_can_be_stopped(csms, version):
+    named = {"transactionId": "x" * 50}
+    async with csms.new_station(version, tolerances=["LONG_STRINGS"]) as (identity, socket):
+        await send(socket, event("Started", 0, transactionInfo=named))
+        (stored,) = await csms.transactions(identity)
+        posting = asyncio.create_task(csms.http.post(f"/api/transactions/{stored['id']}/stop"))
+        _, message_id, _, payload = await hear(socket)
+        await socket.send(json.dumps([3, message_id, {"status": "Accepted"}]))
+        assert (payload, (await posting).json()) == (named, {"status": "Accepted"})
 
 
 async def test_a_station_needs_its_password_and_gets_its_own_terms(csms):
