@@ -25,6 +25,13 @@ class Registration(BaseModel, extra="forbid"):
     tolerances: list[str] = []
     time_zone: ZoneInfo = ZoneInfo("UTC")
 
+    @field_validator("password")
+    @classmethod
+    def is_printable(cls, password: SecretStr) -> SecretStr:
+        if not password.get_secret_value().isprintable():
+            raise ValueError("a password is printable text")
+        return password
+
     @field_validator("tolerances")
     @classmethod
     def are_known(cls, names: list[str]) -> list[str]:

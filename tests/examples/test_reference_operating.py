@@ -112,13 +112,15 @@ async def test_a_removed_tag_is_refused(csms):
     "terms",
     [
         {"password": "hunter2"},
+        {"password": "hunter2" * 3 + "\ud800"},
         {"pasword": "hunter2" * 3},
         {"password": "hunter2" * 3, "tolerances": ["MOST"]},
         {"password": "hunter2" * 3, "time_zone": "Europe/Nowhere"},
     ],
 )
 async def test_a_bad_registration_is_refused_without_repeating_the_password(csms, terms):
-    response = await csms.http.put("/api/stations/CP1", json=terms)
+    headers = {"Content-Type": "application/json"}
+    response = await csms.http.put("/api/stations/CP1", content=json.dumps(terms), headers=headers)
     assert (response.status_code, "hunter2" in response.text) == (422, False)
 
 
