@@ -65,6 +65,19 @@ def test_output_by_python_name_has_every_field_and_a_schema_that_says_so():
     jsonschema.validate(written, type(request).model_json_schema(by_alias=False))
 
 
+@pytest.mark.parametrize(("version", "name"), [each for each in MESSAGES if each[1].startswith("Authorize")])
+def test_the_schema_by_python_name_fits_custom_data_too(version, name):
+    schema = model_of(version, name).model_json_schema(by_alias=False)
+    for message, _ in messages(version, name):
+        jsonschema.validate(message.model_dump(mode="json"), schema)
+
+
+def test_the_schema_of_custom_data_by_python_name_needs_its_vendor_under_one_name():
+    judge = jsonschema.Draft202012Validator(v201.CustomData.model_json_schema(by_alias=False))
+    assert judge.is_valid(v201.CustomData(vendor_id="v").model_dump(mode="json"))
+    assert [judge.is_valid(data) for data in ({"vendorId": "v"}, {"vendorId": 1}, {})] == [True, False, False]
+
+
 def test_the_wire_still_refuses_a_null_that_pydantic_reads():
     text = '{"idTagInfo": {"status": "Accepted", "parentIdTag": null}}'
     assert v16.AuthorizeResponse.model_validate_json(text).id_tag_info.parent_id_tag is None

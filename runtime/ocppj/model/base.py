@@ -20,7 +20,7 @@ from pydantic_core import CoreSchema, PydanticSerializationError
 
 from ocppj.model.compiled import SERIALIZERS, VALIDATORS
 from ocppj.model.errors import Fault, InvalidPayload, Rule
-from ocppj.model.json_schemas import settle_nulls
+from ocppj.model.json_schemas import allow_wire_names, settle_nulls
 from ocppj.model.reader.payloads import faults_of, parse, read
 from ocppj.model.reader.plain import json_of
 from ocppj.model.secrets import HIDDEN, is_secret, redact
@@ -64,6 +64,8 @@ class Model(BaseModel, frozen=True):
         described = handler(schema)
         if cls._follows_schema():
             settle_nulls(cls, described, handler)
+        if cls.model_config.get("extra") == "allow":
+            allow_wire_names(cls, described, handler)
         return described
 
     @classmethod

@@ -56,3 +56,15 @@ def settle_nulls(model: type[BaseModel], described: JsonSchemaValue, handler: Ge
             properties[key].pop("default", None)
             if not by_alias:
                 properties[key] = {"anyOf": [properties[key], {"type": "null"}], "default": None}
+
+
+def allow_wire_names(model: type[BaseModel], described: JsonSchemaValue, handler: GetJsonSchemaHandler) -> None:
+    """Inside a message, an open object is always written with its wire names, which no vendor's key can clash with."""
+    node = handler.resolve_ref_schema(described)
+    properties, required = node.get("properties", {}), node.get("required", [])
+    for name, field in model.model_fields.items():
+        if field.alias and field.alias not in properties and name in properties:
+            properties[field.alias] = dict(properties[name])
+            if name in required:
+                required.remove(name)
+                node.setdefault("allOf", []).append({"anyOf": [{"required": [key]} for key in (name, field.alias)]})
