@@ -63,6 +63,8 @@ def test_a_command_is_the_versions_own_request():
     ("action", "payload", "kind", "text"),
     [
         ("resett", {}, InvalidCommand, "OCPP 1.6 has no action 'resett'; did you mean Reset?"),
+        ("ResetRequest", {}, InvalidCommand, "OCPP 1.6 has no action 'ResetRequest'; did you mean Reset?"),
+        (None, {}, InvalidCommand, "an action's name is a string, not a NoneType"),
         ("\n", {}, InvalidCommand, "OCPP 1.6 has no action '\\n'"),
         ("Heartbeat", {}, InvalidCommand, "Heartbeat is sent by the station, not by the CSMS"),
         ("Reset", {}, InvalidPayload, "type: required property is missing"),

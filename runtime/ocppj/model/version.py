@@ -64,9 +64,12 @@ class Version:
 
         Raises `InvalidCommand` or `InvalidPayload`. Both are a `ValueError`, with a text that an operator can be shown.
         """
+        if not isinstance(action, str):
+            raise InvalidCommand(f"an action's name is a string, not a {type(action).__name__}")
         found = self.actions.get(action)
         if found is None:
-            hint = did_you_mean(action, (name for name, each in self.actions.items() if each.is_sent_by("csms")))
+            commands = (name for name, each in self.actions.items() if each.is_sent_by("csms"))
+            hint = did_you_mean(action.removesuffix("Request"), commands)  # it may be the name of the model
             raise InvalidCommand(f"OCPP {self.name} has no action {quote(action)}{hint}")
         if not found.is_sent_by("csms"):
             raise InvalidCommand(f"{action} is sent by the station, not by the CSMS")
