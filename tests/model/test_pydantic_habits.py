@@ -12,7 +12,7 @@ from fastapi import FastAPI
 from httpx import ASGITransport, AsyncClient
 from pydantic import BaseModel, Field, TypeAdapter, ValidationError, create_model, field_validator
 
-from ocppj import InvalidPayload, Tolerance, v16, v201
+from ocppj import InvalidPayload, Model, Tolerance, v16, v201
 from tests.support.samples import MESSAGES, model_of, sample, schema_of
 
 KEYWORDS = ("type", "format", "maxLength", "minimum", "maximum", "multipleOf", "minItems", "maxItems")
@@ -142,6 +142,21 @@ async def test_a_fastapi_route_answers_in_the_wire_form_that_its_openapi_describ
         assert (await client.post("/", json={"idTag": "A"})).json() == {"idTagInfo": {"status": "Accepted"}}
     expiry = app.openapi()["components"]["schemas"]["IdTagInfo"]["properties"]["expiryDate"]
     assert (expiry["type"], expiry["format"]) == ("string", "date-time")
+
+
+async def test_a_fastapi_route_may_return_any_model_as_a_command_by_name_gives_it():
+    app, response = FastAPI(), v16.GetConfigurationResponse(unknown_key=["K"])
+
+    @app.get("/")
+    def command() -> Model:
+        return response
+
+    async with AsyncClient(transport=ASGITransport(app), base_url="http://test") as client:
+        answer = (await client.get("/")).json()
+    assert answer == {"unknownKey": ["K"]}
+    jsonschema.validate(answer, app.openapi()["components"]["schemas"]["Model"])
+    for options in ({"include": set()}, {"exclude": {"configuration_key", "unknown_key"}}):
+        assert response.model_dump_json(by_alias=True, **options) == "{}"
 
 
 @pytest.mark.parametrize(

@@ -62,6 +62,8 @@ class Model(BaseModel, frozen=True):
     @classmethod
     def __get_pydantic_json_schema__(cls, schema: CoreSchema, handler: GetJsonSchemaHandler, /) -> JsonSchemaValue:
         described = handler(schema)
+        if cls is Model:  # it stands for any message
+            handler.resolve_ref_schema(described)["additionalProperties"] = True
         if cls._follows_schema():
             settle_nulls(cls, described, handler)
         if cls.model_config.get("extra") == "allow":
@@ -115,6 +117,9 @@ class Model(BaseModel, frozen=True):
         """By alias, Pydantic's JSON is the wire form. A return type here would become the model's JSON schema."""
         written = handler(self)
         if info.by_alias or (info.by_alias is None and self.model_config.get("serialize_by_alias")):
+            is_whole = info.include is None and not (info.exclude or info.exclude_unset or info.exclude_defaults)
+            if is_whole and not written:  # Pydantic writes the declared class's fields, and `Model` itself has none
+                return self.to_dict()
             for name, field in type(self).model_fields.items():
                 if field.default is None and vars(self).get(name) is None and not self._is_null(name):
                     written.pop(field.serialization_alias or name, None)
