@@ -12,7 +12,8 @@ def bridged(cluster):
 
 
 @pytest.mark.parametrize("v", [v201, v21])
-async def test_call_reaches_a_station_on_another_node(v):
+async def test_call_reaches_a_station_on_another_node(v, monkeypatch):
+    monkeypatch.setattr("ocppj.cluster.member.SETTLE_SECONDS", 60)  # the station waits until other nodes can reach it
     with Broker() as broker:
         async with NatsCluster(broker.url) as here, NatsCluster(broker.url) as there:
             async with connect(bridged(there), Station("ws://test/ocpp", "CP1", echo(v, "Station"))) as station:

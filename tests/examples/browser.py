@@ -50,6 +50,9 @@ async def browser(folder):
             targets = (await http.get(f"http://127.0.0.1:{port}/json")).json() if is_whole else []
         return next((each["webSocketDebuggerUrl"] for each in targets if each["type"] == "page"), None)
 
-    async with process(chromium, *options, stderr=subprocess.DEVNULL):
+    async with process(chromium, *options, stderr=subprocess.DEVNULL) as child:
         async with connect(await eventually(find_tab), proxy=None, max_size=None, open_timeout=60) as socket:
             yield Tab(socket)
+        child.terminate()  # so that it ends its own children
+        with anyio.fail_after(60):
+            await child.wait()

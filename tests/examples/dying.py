@@ -18,7 +18,7 @@ async def die(call, proceed):
         handled.append(call)
         if len(handled) == 2:
             os.kill(os.getpid(), signal.SIGKILL)
-        await anyio.sleep(60)
+        await anyio.sleep_forever()
     return response
 
 

@@ -71,7 +71,10 @@ async def running(folder, *options, module="examples.reference"):
             token = (folder / "data" / "token").read_text()
             assert token not in printed
             headers = {"Authorization": f"Bearer {token}"}
-            async with httpx.AsyncClient(base_url=addresses[1], headers=headers, trust_env=False, timeout=60) as http:
+            fresh = httpx.Limits(max_keepalive_connections=0)  # uvicorn may close an idle one just as it is reused
+            async with httpx.AsyncClient(
+                base_url=addresses[1], headers=headers, limits=fresh, trust_env=False, timeout=60
+            ) as http:
                 await http.put(f"/api/tags/{TAG}")
                 yield Running(child, f"{addresses[0]}/ocpp", http, folder)
 

@@ -116,7 +116,8 @@ async def test_deviations_are_counted_by_kind(sdk):
 
 
 @pytest.mark.parametrize("anyio_backend", ["asyncio"])
-async def test_a_call_through_the_cluster_is_one_trace(sdk):
+async def test_a_call_through_the_cluster_is_one_trace(sdk, monkeypatch):
+    monkeypatch.setattr("ocppj.cluster.member.SETTLE_SECONDS", 60)  # the station waits until other nodes can reach it
     with Broker() as broker:
         async with NatsCluster(broker.url, telemetry=sdk.telemetry) as here, NatsCluster(broker.url) as there:
             async with connect(open_csms(cluster=there, telemetry=sdk.telemetry), station()) as link:
@@ -154,7 +155,7 @@ async def test_a_local_controller_measures_what_it_relays_and_forgets_what_is_ne
         ("DataTransfer", "CallTimeout", "relay"): 1,
         ("DataTransfer", "ConnectionLost", "relay"): 2,
     }
-    assert sdk.series("ocpp.connections.open") == {(): 0}
+    await until(lambda: sdk.series("ocpp.connections.open") == {(): 0})
 
 
 def test_anything_else_is_refused_as_telemetry():

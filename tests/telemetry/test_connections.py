@@ -11,12 +11,12 @@ from tests.support.parties import QUICK, ask, boot_request, booting, call, heart
 
 async def test_open_connections_by_version_also_when_one_replaces_another(sdk):
     csms = open_csms(heartbeat(v16), heartbeat(v201), telemetry=sdk.telemetry)
-    async with connect_raw(csms, "A", v16.VERSION), connect_raw(csms, "B", v16.VERSION):
+    async with connect_raw(csms, "A", v16.VERSION), connect_raw(csms, "B", v16.VERSION) as other:
+        await ask(other, call("a", "Heartbeat"))
         async with connect_raw(csms, "A", v201.VERSION) as socket:
             await ask(socket, call("a", "Heartbeat"))
             assert sdk.series("ocpp.connections.open", "ocpp.version") == {("1.6",): 1, ("2.0.1",): 1}
-    await until(lambda: not csms.connections)
-    assert sdk.series("ocpp.connections.open", "ocpp.version") == {("1.6",): 0, ("2.0.1",): 0}
+    await until(lambda: sdk.series("ocpp.connections.open", "ocpp.version") == {("1.6",): 0, ("2.0.1",): 0})
 
 
 @pytest.mark.parametrize("anyio_backend", ["asyncio"])

@@ -3,7 +3,7 @@ import re
 import httpx
 import pytest
 
-from tests.support.network import charger, free_port
+from tests.support.network import charger
 from tests.support.parties import ask, call
 from tests.support.places import ROOT
 from tests.support.processes import line_from, python
@@ -12,7 +12,6 @@ from tests.support.processes import line_from, python
 @pytest.mark.parametrize("anyio_backend", ["asyncio"])
 async def test_the_manuals_endpoint_shows_a_call():
     (program,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "telemetry.md").read_text(), re.S)
-    port = free_port()
     listening = """
     async def main():
         async with anyio.create_task_group() as tasks:
@@ -20,8 +19,11 @@ async def test_the_manuals_endpoint_shows_a_call():
 
     anyio.run(main)
 """
-    program = program.replace("9464", str(port)).replace('    anyio.run(csms.serve, "127.0.0.1", 9000)', listening)
+    scraped = 'start_http_server(9464, "127.0.0.1")'
+    program = program.replace(scraped, f"print({scraped.replace('9464', '0')}[0].server_port, flush=True)")
+    program = program.replace('    anyio.run(csms.serve, "127.0.0.1", 9000)', listening)
     async with python("-c", program) as process:
+        port = int(await line_from(process))
         async with charger(f"ws://127.0.0.1:{int(await line_from(process))}/ocpp") as socket:
             await ask(socket, call("a", "Heartbeat"))
             async with httpx.AsyncClient(trust_env=False, timeout=20) as client:
