@@ -3,6 +3,8 @@
 import sys
 from importlib.util import find_spec
 
+from ocppj import __version__
+
 FAULTS_FOUND = 1
 CANNOT_RUN = 2
 
@@ -12,9 +14,7 @@ class UsageError(Exception):
 
 
 def version_line() -> str:
-    from importlib.metadata import version
-
-    return f"ocppj {version('ocppj')}"
+    return f"ocppj {__version__}"
 
 
 def require(extra: str, *modules: str) -> None:
