@@ -2,7 +2,6 @@
 
 import json
 import os
-from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
@@ -10,15 +9,10 @@ from pathlib import Path
 from typing import BinaryIO
 
 from ocppj.cli import UsageError
-from ocppj.cli.clearing import CannotClear, cleared
-from ocppj.model.secrets import HIDDEN
-from ocppj.model.values import compact
+from ocppj.cli.clearing import CannotClear
+from ocppj.cli.refusals import Refusals
 from ocppj.model.version import Role
 from ocppj.session.hooks import Observer, RawFrame
-from ocppj.wire.dialects import CALL, CALLERROR, DIALECTS
-from ocppj.wire.frames import read_frame
-
-REMEMBERED_CALLS = 256
 
 
 @contextmanager
@@ -53,7 +47,7 @@ class _Recorder:
     def __init__(self, file: BinaryIO, role: Role) -> None:
         self._file = file
         self._from_station = "incoming" if role == "csms" else "outgoing"
-        self._secret_calls: deque[tuple[str, str | None]] = deque(maxlen=REMEMBERED_CALLS)
+        self._refusals = Refusals()
 
     def __call__(self, raw: RawFrame) -> None:
         entry = {
@@ -67,16 +61,7 @@ class _Recorder:
             line = line[self._file.write(line) :]
 
     def _content(self, raw: RawFrame) -> dict[str, str]:
-        text = raw.data if isinstance(raw.data, str) else raw.data.decode(errors="surrogateescape")
-        frame = read_frame(raw.data, DIALECTS[raw.version.name])
-        if frame.error and frame.kind == CALLERROR and (raw.identity, frame.id) in self._secret_calls:
-            description = HIDDEN if frame.error.description else ""  # a refusal often quotes what it refuses
-            if description or frame.error.details:
-                text = compact([CALLERROR, frame.id, frame.error.code, description, {}])
         try:
-            content = {"frame": cleared(text)}
+            return {"frame": self._refusals.cleared(raw)}
         except CannotClear as reason:
-            content = {"hidden": str(reason)}
-        if frame.kind == CALL and content.get("frame") != text:
-            self._secret_calls.append((raw.identity, frame.id))
-        return content
+            return {"hidden": str(reason)}

@@ -3,8 +3,10 @@
 import sys
 
 from ocppj.cli.clearing import CannotClear, cleared
+from ocppj.cli.refusals import Refusals
 from ocppj.cli.terminal import say
 from ocppj.model.base import Model
+from ocppj.model.errors import CallError
 from ocppj.model.values import LENIENT, compact
 from ocppj.model.version import Role
 from ocppj.session.hooks import Call, Proceed, RawFrame
@@ -19,12 +21,19 @@ class Traffic:
 
     def __init__(self, role: Role) -> None:
         self._from_station = "incoming" if role == "csms" else "outgoing"
+        self._refusals = Refusals()
 
     def __call__(self, raw: RawFrame) -> None:
-        frame = scan_frame(raw.data, DIALECTS[raw.version.name])
+        dialect = DIALECTS[raw.version.name]
+        frame = scan_frame(raw.data, dialect)
         start = f"{raw.identity} {'->' if raw.direction == self._from_station else '<-'}"
+        try:
+            safe, withheld = self._refusals.cleared(raw), ""
+        except CannotClear as reason:
+            safe, withheld = "", f"(not shown: {reason})"
         if frame.error is not None:
-            say(f"{start}   {frame.error}", "red")
+            error = scan_frame(safe, dialect).error or f"{CallError(frame.error.code)} {withheld}"
+            say(f"{start}   {error}", "red")
         elif frame.jws is not None:
             say(f"{start} {frame.action or ' '} (signed, {len(frame.payload)} characters)")
         elif frame.kind in (CALL, SEND) and frame.payload:

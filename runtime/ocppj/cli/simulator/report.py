@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from ocppj.cli.terminal import say, table
 from ocppj.model.base import Model
 from ocppj.model.errors import OcppError
+from ocppj.model.secrets import redact
 from ocppj.session.hooks import Call, Proceed
 
 MAX_ERRORS_SHOWN = 10
@@ -53,7 +54,7 @@ class Report:
             calls.count, calls.slowest = calls.count + 1, max(calls.slowest, calls.latest[-1])
 
     def fail(self, identity: str, error: OcppError) -> None:
-        text = f"{type(error).__name__}: {error}"[:MAX_ERROR_LENGTH]
+        text = redact(f"{type(error).__name__}: {error}")[:MAX_ERROR_LENGTH]
         if text not in self.errors and len(self.errors) >= MAX_ERRORS_KEPT:
             text = "other errors"
         if self._is_live and text not in self.errors:
