@@ -10,11 +10,19 @@ import pytest
 from ocppj import v16, v21, v201
 from tests.support.backend import Backend
 from tests.support.network import free_port, serving
+from tests.support.parties import handler, until
 from tests.support.processes import line_from, python
+
+PATIENT = ("--interval", 3600, "--timeout", 3600)
 
 
 def command(*arguments):
     return python("-m", "ocppj", "simulate", *arguments, stderr=subprocess.STDOUT)
+
+
+async def line_with(text, child):
+    while text not in (line := await line_from(child)):
+        assert line, f"the output ended without {text!r}"
 
 
 async def outcome(child):
@@ -62,3 +70,35 @@ async def test_without_stay_a_reset_is_obeyed_and_the_command_still_ends():
         assert (await backend.status("Reset", type="Hard"), await backend.hear_stop()) == ("Accepted", "HardReset")
         assert (await outcome(child))[1] == 0
     assert backend.requests[-1][0] == "BootNotification"
+
+
+async def test_a_signal_does_not_wait_for_a_csms_that_has_gone():
+    backend = Backend(v16)
+    async with serving(backend.csms) as url, command(url, "--stay", *PATIENT) as child:
+        await backend.hear_status(1, "Charging")
+        await backend.csms.shutdown()
+        await line_with("Connection refused", child)
+        child.send_signal(signal.SIGINT)
+        output, status = await outcome(child)
+    assert ("1 x NotConnected: the CSMS is away, so a transaction has ended" in output, status) == (True, 1)
+
+
+@pytest.mark.parametrize("then", ["the connection ends", "a second signal"])
+async def test_after_a_signal_a_silent_csms_is_awaited_until(then):
+    asked = anyio.Event()
+
+    async def never_answer(*_):
+        asked.set()
+        await anyio.sleep_forever()
+
+    backend = Backend(v16, handler(v16.StopTransactionHandler, never_answer))
+    async with serving(backend.csms) as url, command(url, "--stay", *PATIENT) as child:
+        await backend.hear_status(1, "Charging")
+        child.send_signal(signal.SIGINT)
+        await line_with("A second Ctrl-C does not wait", child)
+        await until(asked.is_set)
+        if then == "a second signal":
+            child.send_signal(signal.SIGINT)
+        else:
+            backend.csms.connections["SIM"].close()
+        assert "0 of 1 stations finished" in (await outcome(child))[0]

@@ -5,6 +5,7 @@ import ssl
 import sys
 import time
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -124,5 +125,8 @@ async def _close_on_signal(
         await anext(signals)
         for charger in chargers:
             charger.close()
+        if any(charger.state.running for charger in chargers):
+            with suppress(BrokenPipeError):  # Ctrl-C has also ended a `tee`, and the CSMS must still be told
+                say("Stopping the transactions. A second Ctrl-C does not wait for the CSMS.", "yellow", err=True)
         await anext(signals)  # a second signal does not wait for the CSMS
         playing.cancel()

@@ -39,12 +39,13 @@ class Charger:
         while not state.is_closing:
             async with self.station, task_group() as self._tasks:
                 self._tasks.start_soon(self._stay if state.plan.stays else self._visit)
-                await state.until(lambda: not state.running and (state.is_closing or state.reset == "due"))
+                await state.until(lambda: state.is_closing or (state.reset == "due" and not state.running))
+                await self._wind_down()
             self._lose_registration()
             state.reset, self._boot_reason = None, "RemoteReset"
 
     def close(self) -> None:
-        """Stop the transactions, tell the CSMS, and disconnect."""
+        """Stop the transactions, tell the CSMS if it is connected, and disconnect."""
         self.state.is_closing = True
         self.state.stop(self.state.transactions(), "Local")
 
@@ -95,6 +96,19 @@ class Charger:
             connectors.insert(0, self.state.whole())
         for connector in connectors:
             await link.tell(link.messages.status(connector))
+
+    async def _wind_down(self) -> None:
+        """Wait for the transactions to end, but not for a connection: their calls would each wait out the timeout."""
+
+        async def give_up_when_offline() -> None:
+            await self.station.wait_for(StationState.WAITING, StationState.CONNECTING)
+            waiting.cancel_scope.cancel()
+
+        async with task_group() as waiting:
+            waiting.start_soon(give_up_when_offline)
+            await self.state.until(lambda: not self.state.running)
+        if self.state.transactions():
+            self._report(NotConnected("the CSMS is away, so a transaction has ended without its answer"))
 
     async def _visit(self) -> None:
         state = self.state
