@@ -1,9 +1,11 @@
 """`ocppj serve`."""
 
 import logging
+import os
 import signal
 import ssl
 import sys
+import threading
 from collections.abc import Awaitable, Callable
 from functools import partial
 from importlib import import_module
@@ -11,9 +13,9 @@ from pathlib import Path
 from typing import TypeAlias
 
 import anyio
-from anyio.abc import TaskGroup, TaskStatus
+from anyio.abc import TaskStatus
 
-from ocppj.cli import UsageError, require
+from ocppj.cli import FAULTS_FOUND, UsageError, require
 from ocppj.cli.bindings import load_settings, load_versions
 from ocppj.cli.console import stdin
 from ocppj.cli.console.commands import Console
@@ -30,6 +32,9 @@ from ocppj.roles.tasks import task_group
 from ocppj.security import server_tls
 from ocppj.session.hooks import Observer
 from ocppj.testing import accepting
+
+UNWIND_SECONDS = 0.5
+"""How long cancelled handlers have for their `finally` blocks after a second signal."""
 
 Commands: TypeAlias = Callable[[], Awaitable[bool]]
 """A console at work. It returns when it is told to stop the server, with whether all went well."""
@@ -126,8 +131,9 @@ async def run(server: Server, host: str, port: int, tls: ssl.SSLContext | None, 
         except OSError as error:
             raise UsageError(f"cannot listen on {host}, port {port}: {error.strerror or error}") from None
         address = f"{'wss' if tls else 'ws'}://{f'[{host}]' if ':' in host else host}:{port}"
+        stopping = anyio.CancelScope()
         with anyio.CancelScope() as serving:
-            await tasks.start(_stop_on_signal, serving, tasks)
+            await tasks.start(_stop_on_signal, serving, stopping)
             say(f"Listening at {address}/<identity>. Ctrl-C stops.", "green")
             sys.stdout.flush()
             if commands is None:
@@ -135,17 +141,36 @@ async def run(server: Server, host: str, port: int, tls: ssl.SSLContext | None, 
             else:
                 went_well = await commands()
         serving.cancel()
-        await server.shutdown()
+        with stopping:
+            await server.shutdown()
+        if stopping.cancel_called:
+            _exit_soon(0 if went_well else FAULTS_FOUND)
     return went_well
 
 
-async def _stop_on_signal(serving: anyio.CancelScope, tasks: TaskGroup, task_status: TaskStatus[None]) -> None:
+def _exit_soon(status: int) -> None:
+    """Cancelling is not enough: a server always runs `on_disconnect`, and a handler may be shielded or in a thread."""
+
+    def exit_now() -> None:
+        try:
+            sys.stdout.flush()
+        finally:
+            os._exit(status)
+
+    timer = threading.Timer(UNWIND_SECONDS, exit_now)
+    timer.daemon = True
+    timer.start()
+
+
+async def _stop_on_signal(
+    serving: anyio.CancelScope, stopping: anyio.CancelScope, task_status: TaskStatus[None]
+) -> None:
     if sys.platform == "win32":  # it has no signal receiver, and Ctrl-C cancels
         task_status.started()
         return
     with anyio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
         task_status.started()
         async for _ in signals:
-            if serving.cancel_called:  # a signal during the shutdown does not wait for handlers
-                tasks.cancel_scope.cancel()
+            if serving.cancel_called:
+                stopping.cancel()
             serving.cancel()
