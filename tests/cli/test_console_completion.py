@@ -13,6 +13,8 @@ from tests.support.parties import open_csms, until
 
 SET = "CP2 SetVariables setVariableData.component.name="
 COMM = f"{SET}OCPPCommCtrlr setVariableData.variable.name="
+POLICY = f"{SET}AuthCacheCtrlr setVariableData.variable.name=Policy setVariableData.attributeValue="
+SAMPLED = "CP1 ChangeConfiguration key=MeterValuesSampledData value="
 
 
 @pytest.fixture
@@ -54,6 +56,13 @@ async def completed():
         ("CP1 ChangeConfiguration key=", "NumberOf", []),
         ("CP1 ChangeConfiguration key=", "AuthorizationK", ["AuthorizationKey"]),
         ("CP1 ChangeConfiguration key=LocalPreAuthorize value=", "", ["true", "false"]),
+        (SAMPLED, "volt", ["Voltage"]),
+        (f"{SAMPLED}Voltage,current.import,", "Cur", ["Current.Export", "Current.Offered"]),
+        ("CP1 ChangeConfiguration key=ConnectorPhaseRotation value=", "", []),
+        ("CP1 ChangeConfiguration key=HeartbeatInterval value=", "", []),
+        (POLICY, "L", ["LRU", "LFU"]),
+        (POLICY, "LRU,", []),
+        (f"{SET}clockctrlr setVariableData.variable.name=timesource setVariableData.attributeValue=NTP,", "G", ["GPS"]),
         (SET, "ocppc", ["OCPPCommCtrlr"]),
         (COMM, "Heart", ["HeartbeatInterval"]),
         (f"{SET}EVSE setVariableData.variable.name=", "Heart", []),

@@ -63,3 +63,9 @@ def test_every_topic_is_explained_without_the_generators_notes(shown, v):
         text = shown([v], topic)
         assert f"{topic} in OCPP {v.VERSION.name}" in text
         assert not any(note in text for note in ("`", " on the wire.", "Sent by the CSMS as"))
+
+
+def test_a_key_or_variable_lists_its_options(shown):
+    assert shown([v201], "AuthCacheCtrlr.Policy").endswith("Options: LRU, LFU, FIFO, CUSTOM")
+    assert "Members: Energy.Active.Export.Register, " in shown([v16], "MeterValuesSampledData")
+    assert "Options" not in shown([v16], "LocalPreAuthorize")

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from prompt_toolkit.completion import CompleteEvent, Completer, Completion
 from prompt_toolkit.document import Document
@@ -15,10 +15,13 @@ from ocppj.cli.console.requests import commands_of
 from ocppj.cli.console.settings import Setting, settings_of
 from ocppj.cli.console.words import Mistake, Word, as_word, split
 from ocppj.cli.terminal import printable
-from ocppj.model import kinds, shapes
+from ocppj.model import shapes
 from ocppj.model.version import Action, Version
 
 MAX_OFFERS = 500
+
+Given: TypeAlias = dict[tuple[str | int, ...], str]
+"""The values that a line already has, by their path."""
 
 
 class Offer(NamedTuple):
@@ -68,6 +71,8 @@ class ConsoleCompleter(Completer):
         if current.name is None:
             return _fields(action, current.text, given)
         place = follow(action.request, current.name)
+        if setting := _setting(version, action, place, given):
+            return _options(setting, current.text)
         begun = current.text.rpartition(",")[2] if isinstance(place.shape, shapes.Array) else current.text
         return begun, _values(version, action, first_item(place), given)
 
@@ -103,7 +108,7 @@ def _action(version: Version, name: str) -> Action | None:
     return commands.get(spelt(name, commands) or "")
 
 
-def _given(action: Action, words: Sequence[Word]) -> dict[tuple[str | int, ...], str]:
+def _given(action: Action, words: Sequence[Word]) -> Given:
     given = {}
     for word in words:
         if word.name is not None:
@@ -112,7 +117,7 @@ def _given(action: Action, words: Sequence[Word]) -> dict[tuple[str | int, ...],
     return given
 
 
-def _fields(action: Action, path: str, given: dict[tuple[str | int, ...], str]) -> tuple[str, list[Offer]]:
+def _fields(action: Action, path: str, given: Given) -> tuple[str, list[Offer]]:
     parent, _, begun = path.rpartition(".")
     place = first_item(follow(action.request, parent))
     offers = []
@@ -124,7 +129,7 @@ def _fields(action: Action, path: str, given: dict[tuple[str | int, ...], str]) 
     return begun, offers
 
 
-def _values(version: Version, action: Action, place: Place, given: dict[tuple[str | int, ...], str]) -> list[Offer]:
+def _values(version: Version, action: Action, place: Place, given: Given) -> list[Offer]:
     match place.shape:
         case shapes.Choice(enum):
             return [Offer(member.value, docstrings.of_attribute(enum, member.name)) for member in enum]
@@ -137,24 +142,25 @@ def _values(version: Version, action: Action, place: Place, given: dict[tuple[st
     match place.steps:
         case ("key",) | ("key", int()) if action.name.endswith("Configuration"):
             return [Offer(each.name, each.description) for each in settings]
-        case ("value",) if is_change:
-            return _truths(_named(settings, given.get(("key",), "")))
         case (*_, "component", "name"):
             return [Offer(each.component, typed=as_word(each.component)) for each in settings if each.component]
         case (*item, "variable", "name"):
             found = _of_component(settings, given.get((*item, "component", "name")))
             return [Offer(each.name, each.description, as_word(each.name)) for each in found]
-        case (*item, "variable", "instance") | (*item, "attributeValue"):
-            found = _of_component(settings, given.get((*item, "component", "name")))
-            found = _named(found, given.get((*item, "variable", "name"), ""))
-            if place.steps[-1] == "attributeValue":
-                return _truths(found)
+        case (*item, "variable", "instance"):
+            found = _variables(settings, item, given)
             return [Offer(each.instance, each.description, as_word(each.instance)) for each in found if each.instance]
     return []
 
 
 def _named(settings: Iterable[Setting], name: str) -> list[Setting]:
     return [each for each in settings if each.name.lower() == name.lower()]
+
+
+def _variables(settings: list[Setting], item: Sequence[str | int], given: Given) -> list[Setting]:
+    """Those with the component and the name that the line gives for this item of its list."""
+    found = _of_component(settings, given.get((*item, "component", "name")))
+    return _named(found, given.get((*item, "variable", "name"), ""))
 
 
 def _of_component(settings: list[Setting], component: str | None) -> list[Setting]:
@@ -165,5 +171,23 @@ def _of_component(settings: list[Setting], component: str | None) -> list[Settin
     return own + [each for each in settings if not each.component]
 
 
-def _truths(settings: Sequence[Setting]) -> list[Offer]:
-    return [Offer("true"), Offer("false")] if settings and settings[0].kind == kinds.BOOLEAN.name else []
+def _setting(version: Version, action: Action, place: Place, given: Given) -> Setting | None:
+    """The key or variable whose new value belongs in this place."""
+    settings = [each for each in settings_of(version) if each.can_be_written]
+    match action.name, place.steps:
+        case "ChangeConfiguration", ("value",):
+            return next(iter(_named(settings, given.get(("key",), ""))), None)
+        case "SetVariables", (*item, "attributeValue"):
+            found = _variables(settings, item, given)
+            instance = given.get((*item, "variable", "instance"), "").lower()
+            return min(found, key=lambda each: (each.instance or "").lower() != instance, default=None)
+    return None
+
+
+def _options(setting: Setting, text: str) -> tuple[str, list[Offer]]:
+    if not setting.is_list:
+        return text, [Offer(option, typed=as_word(option)) for option in setting.options]
+    *chosen, begun = text.split(",")
+    taken = {each.lower() for each in chosen}
+    # A member that needs quotes cannot be added to a word that has none.
+    return begun, [Offer(each) for each in setting.options if each.lower() not in taken and as_word(each) == each]

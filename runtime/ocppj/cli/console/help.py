@@ -11,7 +11,7 @@ from ocppj.cli.console.requests import commands_of
 from ocppj.cli.console.settings import settings_of
 from ocppj.cli.console.words import Mistake
 from ocppj.cli.terminal import say
-from ocppj.model import shapes
+from ocppj.model import kinds, shapes
 from ocppj.model.errors import did_you_mean, quote
 from ocppj.model.version import Action, Version
 
@@ -78,6 +78,8 @@ def _about(version: Version, name: str, path: str = "") -> Iterator[Line]:
             access = ", write-only" * (not setting.can_be_read) + ", read-only" * (not setting.can_be_written)
             yield 0, f"{setting.label} in OCPP {version.name}: {setting.kind}{access}", "cyan"
             yield 2, setting.description, None
+            if setting.options and setting.kind != kinds.BOOLEAN.name:
+                yield 2, f"{'Members' if setting.is_list else 'Options'}: {', '.join(setting.options)}", None
 
 
 def _action(version: Version, action: Action, path: str) -> Iterator[Line]:
