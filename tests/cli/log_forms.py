@@ -56,6 +56,8 @@ QUOTINGS = {
     "semicolons": lambda text: row(text, delimiter=";"),
     "tabs": lambda text: row(text, delimiter="\t"),
     "csv with backslashes": lambda text: row(text, doublequote=False, escapechar="\\", quoting=csv.QUOTE_ALL),
+    "csv without quotes": lambda text: row(text, quoting=csv.QUOTE_NONE, escapechar="\\"),
+    "csv that escapes only commas": lambda text: row(text, quoting=csv.QUOTE_NONE, escapechar="\\", quotechar=None),
     "csv saved twice": lambda text: row(row(text), delimiter=";"),
     "json": lambda text: json.dumps({"msg": f"received {text}", "level": "info"}),
     "json twice": lambda text: json.dumps({"message": json.dumps({"frame": text})}),

@@ -3,7 +3,7 @@
 import re
 
 _SPACE = r"(?:\s|\\{1,8}[nrt]|#01[125]){0,200}+"
-_COMMA = rf"{_SPACE},{_SPACE}"
+_COMMA = rf"{_SPACE}\\?,{_SPACE}"
 _DOUBLE = r'(?:\\{0,15}"|\\{1,8}(?:u0022|x22)|&(?:quot|#0?34|#x22);|[\u201c\u201d])'
 _SINGLE = r"(?:u?\\{0,15}'|\\{1,8}u0027|&(?:apos|#0?39|#x27);)"
 _QUOTES = rf"(?:{_DOUBLE}|{_SINGLE}){{1,4}}+"

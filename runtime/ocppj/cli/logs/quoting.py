@@ -40,6 +40,7 @@ DOUBLED = Layer(re.compile(r'(?:[^"]++|"")*+'), lambda text: text.replace('""', 
 ESCAPED = Layer(re.compile(r'(?:[^"\\]++|\\.?)*+', re.DOTALL), unescape)
 APOSTROPHES = Layer(re.compile(r"(?:[^'\\]++|\\.?)*+", re.DOTALL), unescape)
 DOUBLED_APOSTROPHES = Layer(re.compile(r"(?:[^']++|'')*+"), lambda text: text.replace("''", "'"))
+ESCAPED_COMMAS = Layer(re.compile(r"(?:[^,\\]++|\\.?)*+", re.DOTALL), unescape)
 _ENTITIES = Layer(re.compile(r'[^"<]*+'), html.unescape)
 _TYPESET = Layer(re.compile(r".*+", re.DOTALL), lambda text: text.replace("\u201c", '"').replace("\u201d", '"'))
 

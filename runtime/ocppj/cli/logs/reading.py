@@ -40,6 +40,8 @@ class Reading(NamedTuple):
 
 def read(text: str, head: re.Match[str], depth: int = 0) -> Reading:
     start, quote = head.span()
+    if "\\," in head[0]:
+        return _quoted(text, start, quoting.ESCAPED_COMMAS, depth)
     is_plain = text[quote] == '"' and not text.startswith('""', quote)
     if not is_plain and (layer := quoting.layer_at(text, quote)):
         return _quoted(text, start, layer, depth)
