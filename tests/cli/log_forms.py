@@ -5,6 +5,8 @@ import html
 import io
 import json
 import pprint
+import re
+import shlex
 
 from tests.support.command import ocppj
 from tests.support.parties import TIME
@@ -74,6 +76,11 @@ QUOTINGS = {
     "format string": lambda text: f"got '{text}' from the socket",
     "sql": lambda text: "INSERT INTO log VALUES (1, '" + text.replace("'", "''") + "');",
     "html": lambda text: f"<td>{html.escape(text)}</td>",
+    "html twice": lambda text: f"<td>{html.escape(html.escape(text))}</td>",
+    "shell": lambda text: f"send {shlex.quote(text)}",
+    "shell with backslashes": lambda text: "send '" + text.replace("'", "'\\''") + "'",
+    "powershell": lambda text: 'send "' + text.replace('"', '`"') + '"',
+    "rust": lambda text: re.sub(r"[^ -~]", lambda x: f"\\u{{{ord(x[0]):x}}}", json.dumps(text, ensure_ascii=False)),
     "colours": lambda text: f"\x1b[32mINFO\x1b[0m {text[:1]}\x1b[1m{text[1:]}\x1b[0m",
 }
 """Each takes the text of a frame."""

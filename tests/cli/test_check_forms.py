@@ -65,6 +65,7 @@ def test_a_broken_frame_is_a_fault_in_every_quoting(form, text):
         "[ 2, '1', 'Authorize', { idTag: 'A', extra: null } ]",
         "[\n  2,\n  '1',\n  'Authorize',\n  { idTag: \"O'B\", 'extra': `'\"` }\n]",
         '[2, "1", "Authorize", {"idTag"=>"A", :extra=>nil}]',
+        '[2, "1", "Authorize", %{"idTag" => "A", "extra" => %{}}]',
         "[2, u'1', u'Authorize', {u'idTag': u'A', u'extra': [1.5e3, False,]}]",
         "[2,\u201c1\u201d,\u201cAuthorize\u201d,{\u201cidTag\u201d:\u201cA\u201d,\u201cextra\u201d:1}]",
         'string(44) "[2,"1","Authorize",{"idTag":"A","extra":1}]"',

@@ -1,4 +1,4 @@
-"""Frames that Python, Node or Ruby printed as values. These keep the types, so the JSON can be written again."""
+"""Frames that Python, Node, Ruby or Elixir printed as values. These keep the types, so the JSON can be written again."""
 
 import json
 import re
@@ -11,7 +11,7 @@ _TOKEN = re.compile(
     r"|(?P<number>-?\d[\d.eE+-]*+(?![\w:]))"
     r"|(?P<key>[A-Za-z_$][\w$]*+(?=:)|:\w++(?=\s?=>))"
     r"|(?P<word>(?:True|False|None|true|false|null|nil)\b)"
-    r"|(?P<mark>[\[\]{},:]|=>))",
+    r"|%?(?P<mark>[\[\]{},:]|=>))",
     re.DOTALL,
 )
 _UNFINISHED = re.compile(r"""\s*+(?:u?['"`]|[\w=-]*+\s*+\Z)""")

@@ -3,17 +3,19 @@
 import html
 import re
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 _ESCAPE = re.compile(
-    r"(?:\\x[0-9a-fA-F]{2}|\\[0-3][0-7]{2})+|(?:\\u[0-9a-fA-F]{4})+|\\U00(?:0[0-9a-fA-F]|10)[0-9a-fA-F]{4}|\\.",
+    r"(?:\\x[0-9a-fA-F]{2}|\\[0-3][0-7]{2})+|(?:\\u[0-9a-fA-F]{4})+|\\U00(?:0[0-9a-fA-F]|10)[0-9a-fA-F]{4}"
+    r"|\\u\{(?:10[0-9a-fA-F]{4}|[0-9a-fA-F]{1,5})\}|\\.",
     re.DOTALL,
 )
 _LETTERS = {"n": "\n", "r": "\r", "t": "\t", "b": "\b", "f": "\f", "v": "\v", "a": "\a", "e": "\x1b"}
 
 
 def unescape(text: str) -> str:
-    """The backslash escapes of JSON, C, Go, Java, JavaScript, PHP and Python. An unknown escape stays as it is."""
+    """The backslash escapes of JSON, C, Go, Java, JavaScript, PHP, Python and Rust. An unknown one stays as it is."""
     return _ESCAPE.sub(_unescaped, text)
 
 
@@ -21,6 +23,8 @@ def _unescaped(match: re.Match[str]) -> str:
     escape = match[0]
     if len(escape) == 2:
         return escape[1] if escape[1] in "\"'`\\/,;|" else _LETTERS.get(escape[1], escape)
+    if escape[2] == "{":
+        return chr(int(escape[3:-1], 16))
     text = escape.encode().decode("unicode_escape")
     try:
         if escape[1] in "uU":
@@ -40,6 +44,9 @@ DOUBLED = Layer(re.compile(r'(?:[^"]++|"")*+'), lambda text: text.replace('""', 
 ESCAPED = Layer(re.compile(r'(?:[^"\\]++|\\.?)*+', re.DOTALL), unescape)
 APOSTROPHES = Layer(re.compile(r"(?:[^'\\]++|\\.?)*+", re.DOTALL), unescape)
 DOUBLED_APOSTROPHES = Layer(re.compile(r"(?:[^']++|'')*+"), lambda text: text.replace("''", "'"))
+_SHELL_APOSTROPHE = re.compile(r"""'(?:"'"|\\')'""")
+SHELL = Layer(re.compile(rf"(?:[^']++|{_SHELL_APOSTROPHE.pattern})*+"), partial(_SHELL_APOSTROPHE.sub, "'"))
+_POWERSHELL = Layer(re.compile(r'(?:[^"`]++|`.?)*+', re.DOTALL), partial(re.compile(r'`(["`$])').sub, r"\1"))
 ESCAPED_COMMAS = Layer(re.compile(r"(?:[^,\\]++|\\.?)*+", re.DOTALL), unescape)
 _ENTITIES = Layer(re.compile(r'[^"<]*+'), html.unescape)
 _TYPESET = Layer(re.compile(r".*+", re.DOTALL), lambda text: text.replace("\u201c", '"').replace("\u201d", '"'))
@@ -49,6 +56,7 @@ _LAYERS = (
     (re.compile(r"''(?!\s*+[,\]])"), DOUBLED_APOSTROPHES),
     (re.compile(r"u?\\++'"), APOSTROPHES),
     (re.compile(r"\\"), ESCAPED),
+    (re.compile(r"`"), _POWERSHELL),
     (re.compile(r"&"), _ENTITIES),
     (re.compile(r"[\u201c\u201d]"), _TYPESET),
 )

@@ -73,11 +73,11 @@ def _quoted(text: str, start: int, layer: quoting.Layer, depth: int) -> Reading:
 
 
 def _in_apostrophes(text: str, start: int, depth: int) -> Reading | None:
-    """A repr escapes what it quotes, SQL doubles apostrophes, and a format string does neither."""
+    """A repr, SQL and a shell each escape an apostrophe in their own way, and a format string does not."""
     opening = _OPENING_APOSTROPHE.search(text, max(start - 2, 0), start)
     if opening is None or depth >= MAX_LAYERS:
         return None
-    for layer in (quoting.APOSTROPHES, quoting.DOUBLED_APOSTROPHES):
+    for layer in (quoting.APOSTROPHES, quoting.DOUBLED_APOSTROPHES, quoting.SHELL):
         body = layer.body.match(text, start)
         if body is None or text.startswith("''", body.end()):
             continue
@@ -136,7 +136,7 @@ def _json(text: str, head: re.Match[str]) -> Reading:
 def _broken(text: str, head: re.Match[str], broken_at: int) -> Reading:
     """It goes on until its brackets are closed, but never takes in the next frame."""
     start = head.start()
-    if text.startswith("=>", broken_at):
+    if text.startswith(("=>", "%{"), broken_at):
         return _printed(text, start)
     following = HEAD.search(text, max(head.end(), broken_at - _LONGEST_HEAD))
     while following and text[following.end()] == "\\":  # in one of this frame's strings
