@@ -102,6 +102,11 @@ LAYOUTS = {
     "wrapped": lambda frame: "\n".join(wrapped(wire(frame), 40)),
     "wrapped behind prefixes": lambda frame: prefixed(wrapped(f"-> {wire(frame)}", 33)),
     "wrapped and numbered": lambda frame: prefixed(wrapped(wire(frame), 25), "I ({}) ws[{}]: "),
+    "split by kubernetes": lambda frame: re.sub(
+        r" P (?=.*\Z)", " F ", prefixed(wrapped(wire(frame), 50), "2025-03-04T05:06:07.{}{}Z stdout P ")
+    ),
+    "pretty from a web page": lambda frame: pretty(frame).replace(" ", "\xa0"),
+    "pretty with ^M": lambda frame: pretty(frame).replace("\n", "^M\n"),
     "escaped and wrapped": lambda frame: prefixed(wrapped(json.dumps(wire(frame)), 50)),
 }
 """Each takes a frame as a list."""

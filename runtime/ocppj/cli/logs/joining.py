@@ -20,7 +20,8 @@ _EFFORT = 32
 """How often the log may be read over in attempts to join, which keeps the time linear whatever it holds."""
 
 _TOKEN = re.compile(r"\w+|\s+|.")
-_VARIES = re.compile(r"\w*\d\w*|TRACE|DEBUG|INFO|WARN|WARNING|ERROR|[AP]M")
+_VARIES = re.compile(r"\w*\d\w*|TRACE|DEBUG|INFO|WARN|WARNING|ERROR|[AP]M|[A-Z]")
+_INDENT = " \t\xa0]}"
 _SEPARATORS = frozenset(":]|>)")
 
 
@@ -55,7 +56,7 @@ class Joiner:
             if not last:
                 continue
             joined = Joined(reading.entries, last, cuts[last] + reading.end - ends[last - 1])
-            is_indented = pieces[0].rstrip()[-1] in "[{," and all(each[:1] in " \t]}" for each in pieces[1 : last + 1])
+            is_indented = pieces[0].rstrip()[-1] in "[{," and all(each[:1] in _INDENT for each in pieces[1 : last + 1])
             if reading.state is State.WHOLE:
                 is_prefix_known = not line[:start].strip() or (rule is rules[0] and all(cuts[1 : last + 1]))
                 if not (is_indented or (is_prefix_known and _is_regular(pieces[: last + 1], len(line) - cuts[1]))):

@@ -58,6 +58,7 @@ def _unwrapped(text: str) -> str:
     if text.startswith('{"log":"') and '"stream":' in text:
         with suppress(ValueError, RecursionError):
             text = str(json.loads(text)["log"]).rstrip("\r\n")
+    text = text.removesuffix("^M")  # a carriage return, as an editor shows it
     if "\x1b" in text or "#033[" in text:
         return _COLOUR.sub("", text)
     return text

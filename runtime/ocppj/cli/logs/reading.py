@@ -117,6 +117,8 @@ def _json(text: str, head: re.Match[str]) -> Reading:
         window = text[start : start + size]
         if "#" in head[0]:
             window = _SYSLOG_SPACE.sub("    ", window)
+        if "\xa0" in head[0]:  # it was copied from a web page
+            window = window.replace("\xa0", " ")
         try:
             _, length = _LENIENT.raw_decode(window)
         except RecursionError:
