@@ -1,6 +1,8 @@
 """However a frame is logged, a valid one is no fault, and an invalid one is never passed over in silence."""
 
 import base64
+import csv
+import io
 import json
 import random
 import urllib.parse
@@ -87,6 +89,8 @@ def test_other_languages_values_are_read(text):
         "array (\n  0 => 2,\n  1 => 'id-1',\n  2 => 'Authorize',\n  3 => \n  array (\n",
         'array(4) {\n  [0]=>\n  int(2)\n  [1]=>\n  string(4) "id-1"\n  [2]=>\n  string(9) "Authorize"\n',
         "[ 2, 'id-1', 'Authorize', { idTag: [Object] } ]",
+        "(2, 'id-1', 'Authorize', {'idTag': 'A'})",
+        'Array [Number(2), String("id-1"), String("Authorize"), Object {"idTag": String("A")}]',
         "[2, 'id-1', 'Authorize', {'idTag': Decimal('1')}]",
     ],
 )
@@ -108,6 +112,7 @@ def test_a_reply_that_java_printed_is_not_one_with_a_numeric_id():
         (f"<Buffer {FIRST.encode().hex(' ')}>", Hidden.ENCODED),
         (base64.b64encode(FIRST.encode()).decode(), Hidden.ENCODED),
         (urllib.parse.quote(FIRST), Hidden.ENCODED),
+        (f"\\{FIRST[:-1]}\\]", Hidden.ENCODED),
         (FIRST[3:], Hidden.HEADLESS),
         ('[]interface {}{2, "1", "Heartbeat", map[string]interface {}{}}', Hidden.UNTYPED),
         (f"recv {FIRST[:40]}", Hidden.CUT),
@@ -166,6 +171,21 @@ def test_a_spread_frame_that_stops_early_is_hidden(indent):
     for end in range(3, len(spread)):
         result = checked([prefixed([*spread[:end], "shutting down"]), FIRST])
         assert (faults(result), counts(result, "frames", "hidden_frames")) == ([], (1, 1))
+
+
+@pytest.mark.parametrize("record", [lambda line: wire({"message": line, "at": 1}), row], ids=["json", "csv"])
+def test_an_indented_frame_with_a_record_for_each_line_is_hidden(record):
+    result = checked([*(record(line) for frame in VALID for line in pretty(frame).splitlines()), FIRST])
+    assert faults(result) == []
+    assert [cause for _, _, cause in notices(result)].count(Hidden.WRAPPED) == len(VALID)
+
+
+@pytest.mark.parametrize("delimiter", ",;\t")
+def test_frames_that_a_spreadsheet_split_into_cells_are_hidden(delimiter):
+    saved = io.StringIO()
+    csv.writer(saved, delimiter=delimiter).writerows(csv.reader(map(wire, VALID[4:] + FAULTY)))
+    result = checked([*saved.getvalue().splitlines(), FIRST], "--version", "1.6")
+    assert (faults(result), notices(result)) == ([], [(line, "hidden", Hidden.SPLIT) for line in (1, 2, 3, 4)])
 
 
 def test_a_syntax_error_in_an_indented_frame_is_a_fault():

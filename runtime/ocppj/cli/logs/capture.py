@@ -26,7 +26,7 @@ class Capture:
         self._lines = Lines(pieces)
         self._joiner = Joiner(self._lines)
         self._labels = Labels()
-        self._has_frames = self._has_untyped = False
+        self._has_frames = self._has_untyped = self._has_cells = False
         self._lacks_action = False
         """Whether the last frame's action may be on a later line, where it looks like a frame with no start."""
 
@@ -34,7 +34,7 @@ class Capture:
         while taken := self._lines.take():
             number, line = taken
             self._joiner.passed(line)
-            if entry := recorded(line):
+            if entry := recorded(line) or self._in_cells(line):
                 entry.line = number
                 yield entry
                 continue
@@ -80,6 +80,14 @@ class Capture:
                 self._lacks_action = entry.hidden is not None and not (is_head and "{" in entry.text)
                 yield entry
 
+    def _in_cells(self, line: str) -> Entry | None:
+        """After the first such frame, an id without quotes is also the spreadsheet's doing."""
+        if (self._has_cells or '"{""' in line) and (found := heads.CELLS.search(line)):
+            self._has_cells |= found["cell"] is not None
+            if self._has_cells:
+                return Entry(_head(found), Hidden.SPLIT)
+        return None
+
     def _mark_untyped(self, entry: Entry) -> None:
         if _UNQUOTED_ID.match(entry.text) and (found := heads.UNTYPED.match(entry.text)) and not found["id"].isdigit():
             entry.hidden = Hidden.UNTYPED
@@ -88,7 +96,7 @@ class Capture:
 
     def _unreadable(self, line: str) -> Entry | None:
         """A frame in a form that cannot be judged. Its head still pairs it with the other half of its call."""
-        found = heads.UNTYPED.search(line)
+        found = heads.UNTYPED.search(line) or heads.TUPLE.search(line) or heads.SERDE.search(line)
         if not found and "=>" in line and (start := heads.PHP_START.search(line)):
             rest = [each[:MAX_CONTEXT] for each in islice(self._lines.peek(), _PHP_LINES)]
             found = heads.PHP.match("\n".join([line[start.start() :][:MAX_CONTEXT], *rest]))
@@ -99,6 +107,8 @@ class Capture:
             return entry
         if heads.ENCODED.search(line):
             return Entry("", Hidden.ENCODED)
+        if heads.KIND_IN_RECORD.search(line) and heads.ID_IN_RECORD.search(next(self._lines.peek(), "")):
+            return Entry("", Hidden.WRAPPED)
         if not heads.HEADLESS.search(line) and not (
             heads.ACTION_AT_LINE_END.search(line) and heads.PAYLOAD_AT_LINE_END.search(next(self._lines.peek(), ""))
         ):

@@ -20,6 +20,7 @@ class Hidden(StrEnum):
     WRAPPED = "the frame is wrapped over lines that cannot be joined with certainty"
     HEADLESS = "the start of the frame is missing, or is in an unknown form"
     UNTYPED = "the frame is printed as a program's values, which do not show the JSON that was sent"
+    SPLIT = "a spreadsheet has split the frame into cells, and dropped some of its quotes"
     ENCODED = "the frame is printed as bytes or in an encoding"
     WITHHELD = "the recorder left the frame out, since it could not be cleared of secrets"
     NO_BINDINGS = "the frame is of a version that there are no bindings for"

@@ -32,6 +32,14 @@ UNTYPED = re.compile(
     r"(?:map\[|&?\{|\[123 |[A-Za-z][\w.$]{0,200}+[{(\[@`])"
     r"|\[\]interface ?\{\}\{[2-6], "
 )
+TUPLE = re.compile(rf"\((?P<kind>[2-6]), '(?P<id>{_WORD})', (?:'(?P<action>[A-Z]\w{{3,80}}+)', )?[{{']")
+SERDE = re.compile(
+    rf'\[Number\((?P<kind>[2-6])\), String\("(?P<id>{_WORD})"\), (?:String\("(?P<action>[A-Z]\w{{3,80}}+)"\))?'
+)
+CELLS = re.compile(
+    rf'\[(?P<kind>[2-6])[,;\t](?P<id>{_WORD})[,;\t](?:(?P<action>[A-Z]\w{{3,80}}+)[,;\t])?(?P<cell>"\{{"")?'
+)
+"""A bare frame that was opened as CSV and saved again. Only a quoted `cell` proves that."""
 PHP_START = re.compile(r"(?:\[0\]|\b0) ?=>")
 PHP = re.compile(
     # print_r, var_export and var_dump.
@@ -48,3 +56,6 @@ HEADLESS = re.compile(r""",\s?\\{0,3}"{1,2}[A-Z][a-z]{2,20}+[A-Za-z0-9]{0,60}+\\
 """An action and the start of its payload."""
 ACTION_AT_LINE_END = re.compile(r'(?<!": )"[A-Z][a-z]{2,20}+[A-Za-z0-9]{0,60}+",\Z')
 PAYLOAD_AT_LINE_END = re.compile(r'(?<!":)\s\{\}?\Z')
+KIND_IN_RECORD = re.compile(r'[\s"][2-6],(?:\\n)?"')
+ID_IN_RECORD = re.compile(r'[\s"](\\"|"")[\w.:-]{1,40}+\1,(?:\\n)?"')
+"""The second and third lines of an indented frame, where each line is quoted in a record of its own."""

@@ -151,6 +151,8 @@ def _broken(text: str, head: re.Match[str], broken_at: int) -> Reading:
         entry.hidden = Hidden.SHORTENED
     elif _ASSIGNMENT.match(text, broken_at):
         entry.hidden = Hidden.UNTYPED
+    elif text[start - 1 : start] == "\\" and text.startswith(("\\[", "\\]"), broken_at):  # Markdown
+        entry.hidden = Hidden.ENCODED
     elif closed is None and "}" not in text[broken_at:end]:
         entry.hidden = Hidden.CUT  # what follows is the rest of the log's line
     return Reading(State.BROKEN, end, [entry])
