@@ -170,3 +170,9 @@ def test_logs_from_the_field(name):
     assert counts(result, "frames", "hidden_frames", "unanswered_requests") == (frames, hidden, unanswered)
     assert len(result["faults"]) == found
     assert word in result["notices"][0]["cause"] if word else not result["notices"]
+
+
+@pytest.mark.parametrize("level", ["[ERR]", "[WRN]", "SEVERE:", "FATAL", "CRITICAL", "cannot handle"])
+def test_each_loggers_word_for_an_error_marks_a_copy(level):
+    text = wire(VALID[4])
+    assert counts(checked([f"recv {text}", f"{level} {text}"]), "frames", "repeated_frames") == (1, 1)

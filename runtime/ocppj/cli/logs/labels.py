@@ -24,7 +24,10 @@ _STATIONS = (
 )
 _COLUMN = re.compile(rf"\W{{0,3}}{_KEY}\W{{0,3}}", re.I)
 _SOCKET = re.compile(r"[<>] (?:TEXT|BINARY) ")
-_ERROR = re.compile(r"\b(?:warn(?:ing)?|fail(?:ed|ure)|refused|invalid|unable)\b|(?<!call)(?<!no)(?:error|exception)\b")
+_ERROR = re.compile(
+    r"\b(?:warn(?:ing)?|wrn|err|severe|fatal|critical|fail(?:ed|ure)|refused|invalid|unable|cannot)\b"
+    r"|(?<!call)(?<!no)(?:error|exception)\b"
+)
 
 
 def recorded(line: str) -> Entry | None:
