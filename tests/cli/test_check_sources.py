@@ -176,3 +176,9 @@ def test_logs_from_the_field(name):
 def test_each_loggers_word_for_an_error_marks_a_copy(level):
     text = wire(VALID[4])
     assert counts(checked([f"recv {text}", f"{level} {text}"]), "frames", "repeated_frames") == (1, 1)
+
+
+def test_prefixes_that_differ_only_in_digits_name_different_stations():
+    text = wire(FAULTY[0])
+    lines = [f"CP1: send {text}", f"CP2: send {text}", f"é {text} station=31", f"é {text} station=42"]
+    assert [each["station"] for each in checked(lines)["faults"]] == ["CP1", "CP2", "31", "42"]

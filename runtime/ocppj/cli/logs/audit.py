@@ -67,7 +67,7 @@ class Audit:
         possible = self.versions.possible(entry)
         if not possible:
             return self._hide(OTHER, "frame", Hidden.NO_BINDINGS)
-        frame = self._judges[possible[0]].codec.frame(entry.text)
+        frame = self._judges[possible[0]].frame(entry.text)
         if frame.kind in (CALL, SEND):
             part, verdict = "request", self._request(entry, frame, possible)
         elif frame.kind in (CALLRESULT, CALLERROR):

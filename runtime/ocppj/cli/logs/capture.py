@@ -55,7 +55,7 @@ class Capture:
     def _frames(self, number: int, line: str) -> Iterator[Entry]:
         """Those that start on this line, or on the last line of one that does."""
         at = 0
-        while head := heads.HEAD.search(line, at) or heads.HEAD_AT_LINE_END.search(line, max(at, len(line) - 500)):
+        while head := _next_head(line, at):
             start, first = head.start(), number
             before = line[max(at, start - MAX_CONTEXT) : start]
             is_head = head.re is heads.HEAD
@@ -115,6 +115,12 @@ class Capture:
             return None
         is_named, self._lacks_action = self._lacks_action, False
         return None if is_named else Entry("", Hidden.HEADLESS)
+
+
+def _next_head(line: str, at: int) -> re.Match[str] | None:
+    if line.find("[", at) < 0:
+        return None
+    return heads.HEAD.search(line, at) or heads.HEAD_AT_LINE_END.search(line, max(at, len(line) - 500))
 
 
 def _is_cut_text(entry: Entry) -> bool:

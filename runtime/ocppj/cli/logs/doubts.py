@@ -3,7 +3,6 @@
 import json
 import re
 from collections import Counter
-from contextlib import suppress
 from functools import reduce
 from operator import or_
 
@@ -17,6 +16,17 @@ _STEP = re.compile(r"\[(\d+)\]|(\w+)")
 _KEY = re.compile(r'"([^"]*+)"\s*+:')
 _MASK = re.compile(r"\*{3,}|[\[<]?(?:redacted|masked|filtered)[\]>]?", re.I)
 _PARSER = json.JSONDecoder(parse_int=str, parse_float=str, strict=False)
+
+
+class _RepeatedKey(Exception): ...
+
+
+def _check_keys(pairs: list[tuple[str, object]]) -> None:
+    if len(dict(pairs)) < len(pairs):
+        raise _RepeatedKey(Counter(key for key, _ in pairs).most_common(1)[0][0])
+
+
+_KEY_CHECKER = json.JSONDecoder(object_pairs_hook=_check_keys, strict=False)
 
 
 def explanation(entry: Entry, invalid: InvalidPayload) -> Hidden | None:
@@ -51,15 +61,13 @@ def repeated_key(text: str) -> str | None:
     keys = _KEY.findall(text)
     if len(set(keys)) == len(keys) and "\\u" not in text:
         return None
-    repeated: list[str] = []
-
-    def note(pairs: list[tuple[str, object]]) -> None:
-        if len(dict(pairs)) < len(pairs):
-            repeated.append(Counter(key for key, _ in pairs).most_common(1)[0][0])
-
-    with suppress(ValueError, RecursionError):
-        json.loads(text, object_pairs_hook=note, strict=False)
-    return f"the key {quote(repeated[0])} comes more than once, and its last value counts" if repeated else None
+    try:
+        _KEY_CHECKER.decode(text)
+    except _RepeatedKey as key:
+        return f"the key {quote(str(key))} comes more than once, and its last value counts"
+    except (ValueError, RecursionError):
+        pass
+    return None
 
 
 def _is_masked(entry: Entry, payload: object, fault: Fault) -> bool:

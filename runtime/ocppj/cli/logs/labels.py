@@ -4,6 +4,7 @@ import csv
 import json
 import re
 from contextlib import suppress
+from functools import lru_cache
 
 from ocppj.cli.logs.entries import Entry, Hidden, Source
 from ocppj.model.version import Role
@@ -12,6 +13,7 @@ MAX_CONTEXT = 400
 """Characters on each side of a frame that are searched."""
 MAX_NAME = 200
 
+_ZEROS = str.maketrans("123456789", "0" * 9)
 _SENDERS: dict[object, Role] = {"from_station": "station", "to_station": "csms"}
 _NOUN = r"(?:charge[ _-]?(?:point|box)|(?:charging[ _-]?)?station|charger|cp)"
 _KEY = rf"(?:{_NOUN}(?:[ _-]?(?:id|identity|name))?|identity)"
@@ -67,11 +69,9 @@ class Labels:
         around = f"{before}{after}"
         if not around:
             return
-        entry.station = self._cell(around) or _station(before, after)
-        if _SOCKET.search(before):
-            entry.source = Source.SOCKET
-        elif _ERROR.search(around.lower()):
-            entry.source = Source.ERROR
+        station, source = _labels_in(around.translate(_ZEROS), len(before))
+        entry.station = self._cell(around) or around[station] or None
+        entry.source = source or entry.source
 
     def _cell(self, row: str) -> str | None:
         if self._column is None:
@@ -82,8 +82,13 @@ class Labels:
         return None
 
 
-def _station(before: str, after: str) -> str | None:
+@lru_cache(maxsize=1024)
+def _labels_in(around: str, frame_at: int) -> tuple[slice, Source | None]:
+    """Where the station's name is, and the source. With its digits made alike, a log has few different prefixes."""
+    before, after = around[:frame_at], around[frame_at:]
+    source = Source.SOCKET if _SOCKET.search(before) else Source.ERROR if _ERROR.search(around.lower()) else None
     for pattern in _STATIONS:
-        if found := pattern.search(before) or (after and pattern.search(after)):
-            return found[1]
-    return None
+        for offset, text in ((0, before), (frame_at, after)):
+            if found := pattern.search(text):
+                return slice(offset + found.start(1), offset + found.end(1)), source
+    return slice(0), source

@@ -32,9 +32,16 @@ class Judge:
     def __init__(self, version: Version, tolerance: Tolerance) -> None:
         self._version = version
         self.codec = Codec(version, Leniency(tolerance), Limits().nesting)
+        self._last = self.codec.frame("")
+
+    def frame(self, text: str) -> Frame:
+        """The last is kept, since a frame is first routed and then judged."""
+        if self._last.text is not text:
+            self._last = self.codec.frame(text)
+        return self._last
 
     def request(self, text: str, sender: Role | None) -> Verdict:
-        frame, version = self.codec.frame(text), self._version
+        frame, version = self.frame(text), self._version
         if frame.kind not in self.codec.dialect.kinds:
             return self.other(text)
         action = version.actions.get(frame.action)
@@ -50,7 +57,7 @@ class Judge:
 
     def response(self, text: str, action: str) -> Verdict:
         model = self._version.actions[action].response
-        return self._read(self.codec.frame(text), action, model) if model else self.other(text)
+        return self._read(self.frame(text), action, model) if model else self.other(text)
 
     def other(self, text: str) -> Verdict:
         """A frame with no schema to meet: an error, a reply to an unknown request, or one of no known type."""
