@@ -5,7 +5,7 @@ from contextlib import asynccontextmanager
 
 import pytest
 
-from ocppj import Admission, CallError, Station, v16, v21, v201
+from ocppj import Admission, Backoff, CallError, Station, v16, v21, v201
 from ocppj.cli.simulator.charger import Charger
 from ocppj.cli.simulator.handlers import handlers
 from ocppj.cli.simulator.state import Plan
@@ -24,10 +24,10 @@ each_2x = pytest.mark.parametrize("v", [v201, v21])
 
 
 @asynccontextmanager
-async def simulated(v, *own, plan=IDLE, errors=(), is_ready=True, **options):
+async def simulated(v, *own, plan=IDLE, errors=(), is_ready=True, backoff=QUICK, **options):
     backend, chargers = Backend(v, *own, **options), {}
     async with serving(backend.csms) as url, task_group() as tasks:
-        station = Station(url, "SIM", handlers(v.VERSION, chargers), backoff=QUICK)
+        station = Station(url, "SIM", handlers(v.VERSION, chargers), backoff=backoff)
         chargers["SIM"] = Charger(station, plan, backend.errors.append)
         tasks.start_soon(chargers["SIM"].run)
         if is_ready:
@@ -236,6 +236,13 @@ async def test_a_transaction_outlives_its_connection(v):
         await backend.hear("BootNotification")
         await backend.hear_status(1, "Charging" if v is v16 else "Occupied")
         assert (await backend.stop(transaction), await backend.hear_stop()) == ("Accepted", "Remote")
+
+
+async def test_a_lost_connection_is_reported_however_soon_the_next_one_starts():
+    async with simulated(v16, errors=["ConnectionLost"], backoff=Backoff(wait_minimum=0, random_range=0)) as backend:
+        await backend.ask("GetConfiguration")  # so no call of the station's is left to fail
+        backend.csms.connections["SIM"].close()
+        await backend.hear("BootNotification")
 
 
 async def test_a_staying_station_goes_on_with_a_csms_that_is_half_written():

@@ -131,12 +131,13 @@ class Charger:
                 link = await self._connected()
             except OcppError as error:
                 self._report(error)
-                await self.station.wait_for(StationState.CONNECTING, StationState.CONNECTED)
-                continue
-            async with task_group() as tasks:
-                tasks.start_soon(self._online, link)
-                await self.station.wait_for(StationState.WAITING)
-            self._lose_registration()  # a CSMS under development has often been restarted, and remembers nothing
+            else:
+                async with task_group() as tasks:
+                    tasks.start_soon(self._online, link)
+                    await self.station.wait_for(StationState.WAITING)
+                    self._report(self.station.last_failure or NotConnected())
+                self._lose_registration()  # a CSMS under development has often been restarted, and remembers nothing
+            await self.station.wait_for(StationState.CONNECTING, StationState.CONNECTED)
 
     async def _online(self, link: Link) -> None:
         state = self.state
