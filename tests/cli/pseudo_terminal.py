@@ -14,6 +14,7 @@ import anyio
 import psutil
 import pyte
 
+from tests.support.parties import until
 from tests.support.places import ROOT
 
 ROWS, COLUMNS = 40, 100
@@ -54,8 +55,9 @@ class Terminal:
         return (await self.shows(r"(ws://[\d.:]+)/"))[1]
 
     async def prompt(self, begun=""):
-        """Wait until the last line is the prompt, with this text."""
+        """Wait until the last line is the prompt, with this text, and Ctrl-C is a key and not a signal."""
         await self.shows(rf"^{re.escape(f'> {begun}'.rstrip())}\Z")
+        await until(lambda: not self.is_cooked)
 
     async def status(self):
         with anyio.fail_after(60):

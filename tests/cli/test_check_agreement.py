@@ -10,7 +10,7 @@ import pytest
 from ocppj import CallError, CallTimeout, InvalidPayload, Tolerance
 from ocppj.testing import connect_raw
 from tests.cli.log_forms import QUOTINGS, checked, recorded, wire
-from tests.support.parties import VERSIONS, admitting, handler, hear, heartbeat, open_csms, until, virtual_clock
+from tests.support.parties import VERSIONS, admitting, call, handler, hear, heartbeat, open_csms, until, virtual_clock
 from tests.support.samples import sample, schema_of
 
 ACTIONS = ["Authorize", "BootNotification", "DataTransfer", "Heartbeat", "MeterValues", "StatusNotification"]
@@ -69,9 +69,10 @@ async def test_requests(v, tolerance):
             texts.append(text := damaged([2, f"id{line}", action, payload], chance))
             handled.clear()
             await socket.send(text)
-            with anyio.move_on_after(1):
-                await socket.receive()
-            if not handled:
+            await socket.send(call("probe", "Heartbeat"))  # requests are handled in order, so this one ends the wait
+            while (await hear(socket))[1] != "probe":
+                pass
+            if len(handled) == 1:
                 refused.add(line)
     # A reply that nobody asked for is neither acted on nor wrong.
     lines = {line for line, text in enumerate(texts, 1) if not text.startswith(("[3,", "[4,", "[5,"))}
@@ -112,7 +113,7 @@ async def test_replies(v, tolerance):
         for number in range(CASES):
             async with anyio.create_task_group() as tasks:
                 tasks.start_soon(answer, socket)
-                try:
+                try:  # the clock is virtual, so the timeout passes only once nothing more can happen
                     with suppress(CallError):
                         await csms.call("CP1", v.ClearCacheRequest(), message_id=f"id{number}", timeout=1)
                 except InvalidPayload:

@@ -71,7 +71,7 @@ async def test_each_line_waits_for_its_station_and_its_reply_and_then_the_server
         assert (await ask(second, call("not yet", "Heartbeat")))[:2] == [3, "not yet"]
         await first.send(json.dumps([3, message_id, {"status": "Accepted"}]))
         assert await answer(second, {"status": "Scheduled"}) == ("Reset", {"type": "OnIdle"})
-        assert (await ask(first, call("after", "Heartbeat")))[:2] == [3, "after"]
+        assert (await ask(second, call("after", "Heartbeat")))[:2] == [3, "after"]
         child.send_signal(signal.SIGTERM)
         output, status = await ending(child)
     assert ('CP2 ->   {"status":"Scheduled"}' in output, status) == (True, 0)

@@ -87,6 +87,7 @@ async def test_the_development_csms_shows_traffic_and_deviations_and_no_password
 async def test_a_signal_closes_the_stations_connections():
     async with python("-m", "ocppj", "serve", "--port", 0) as child:
         async with charger(re.search(r"ws://[\d.:]+", await line_from(child))[0]) as station:
+            await ask(station, call("1", "Heartbeat"))
             child.send_signal(signal.SIGINT)
             assert (await close_code(station), await child.wait()) == (1001, 0)
 
