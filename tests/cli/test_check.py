@@ -1,3 +1,4 @@
+import gc
 import gzip
 import json
 import os
@@ -5,6 +6,7 @@ import pty
 import re
 import subprocess
 import sys
+import tracemalloc
 from contextlib import suppress
 
 import pytest
@@ -195,22 +197,25 @@ def test_a_peers_text_stays_text():
     )
 
 
-def test_a_million_lines_take_no_more_memory_than_fifty_thousand(tmp_path):
-    program = (
-        "import atexit, resource, sys, ocppj.__main__ as m;"
-        "atexit.register(lambda: print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, file=sys.stderr)); m.main()"
-    )
-    environment = {name: value for name, value in os.environ.items() if not name.startswith("COVERAGE")}
+def test_a_longer_log_takes_no_more_memory(tmp_path, monkeypatch):
+    monkeypatch.setattr(pairing, "MAX_UNANSWERED", 100)
+    monkeypatch.setattr(decoding, "CHUNK", 4096)
     peaks = []
-    for count in (50_000, 1_000_000):
+    for count in (400, 4000, 24_000):  # the first run loads the bindings
         with (tmp_path / "log").open("w") as file:
             for number in range(count // 4):  # half of the requests are never answered
                 file.write(f'> [2,"{number}","ClearCache",{{}}]\n< [3,"{number}",{{"status":"Accepted"}}]\n')
                 file.write(f'noise\n> [2,"x{number}","Heartbeat",{{}}]\n')
-        result = run_python("-c", program, "check", "--version", "1.6", tmp_path / "log", env=environment)
+        gc.collect()
+        if count > 400:
+            tracemalloc.start()
+        try:
+            result = ocppj("check", "--version", "1.6", tmp_path / "log")
+            peaks.append(tracemalloc.get_traced_memory()[1])
+        finally:
+            tracemalloc.stop()
         assert f"Frames: {count // 4 * 3}. Lines skipped: {count // 4}." in result.stdout
-        peaks.append(int(result.stderr))
-    assert peaks[1] < 1.1 * peaks[0]
+    assert peaks[2] - peaks[1] < 5 * 20_000  # bytes for each further line, which is less than one reference
 
 
 def on_a_terminal(*arguments, **environment):

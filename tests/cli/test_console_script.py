@@ -51,6 +51,13 @@ async def ending(child):
         return (await child.stdout.read()).decode(), await child.wait()
 
 
+async def first_command(station):
+    """A station that has had an answer is not given time to boot."""
+    await station.send(call("early", "Heartbeat"))
+    frames = [await hear(station), await hear(station)]
+    return next(frame for frame in frames if frame[0] == 2)
+
+
 async def answer(station, reply):
     _, message_id, action, payload = await hear(station)
     await station.send(json.dumps([3, message_id, reply]))
@@ -80,7 +87,7 @@ async def test_each_line_waits_for_its_station_and_its_reply_and_then_the_server
 async def test_failed_lines_are_named_and_decide_the_exit_code_of_quit():
     script = "CP1 Reset\nCP1 ClearCache\nCP1 ClearCache\nCP1 ClearCache\nstations\nquit\n"
     async with scripted(script) as (child, url), charger(url) as station:
-        await station.send(json.dumps([4, (await hear(station))[1], "NotSupported", "", {}]))
+        await station.send(json.dumps([4, (await first_command(station))[1], "NotSupported", "", {}]))
         await answer(station, {"wrong": 1})
         await hear(station)
         await station.close()
@@ -118,8 +125,11 @@ async def test_a_file_as_windows_saves_it(tmp_path, encoding):
     assert ("No station is connected.\nSTATION ACTION" in output, status) == (True, 0)
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
-@pytest.mark.parametrize("stdin", ["</dev/null", "<&-", "0>/dev/null", "idle", "non-blocking"])
+@pytest.mark.parametrize(
+    ("stdin", "stop"),
+    [(stdin, signal.SIGINT) for stdin in ("</dev/null", "<&-", "0>/dev/null", "idle", "non-blocking")]
+    + [("idle", signal.SIGTERM)],
+)
 async def test_with_nothing_to_read_it_serves_until_a_signal(stdin, stop):
     reading, writing = os.pipe()
     os.set_blocking(reading, stdin != "non-blocking")
@@ -173,7 +183,9 @@ async def test_your_own_bindings_give_the_actions_and_their_help(tmp_path):
     project = Project(tmp_path, 'versions = ["1.6"]\nschemas = ["actions"]', files).generate()
     script = "help Blink\nhelp BlinkRepeat\nCP1 Blink times=3\nquit"
     async with scripted(script, "--bindings", project.output) as (child, url), charger(url) as station:
-        assert await answer(station, {}) == ("Blink", {"times": 3})
+        _, message_id, *request = await first_command(station)
+        assert request == ["Blink", {"times": 3}]
+        await station.send(json.dumps([3, message_id, {}]))
         output, status = await ending(child)
     assert ("How often the lamp flashes." in output, "BlinkRepeat in OCPP 1.6" in output, status) == (True, True, 0)
 

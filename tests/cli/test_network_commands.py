@@ -7,6 +7,7 @@ import socket
 import subprocess
 from contextlib import asynccontextmanager
 
+import anyio
 import pytest
 
 from ocppj import Admission, security, v16
@@ -40,8 +41,8 @@ async def served(*arguments, **options):
 
 
 async def simulate(*arguments):
-    async with python("-m", "ocppj", "simulate", *arguments, stderr=subprocess.STDOUT) as child:
-        return (await child.stdout.read()).decode(), await child.wait()
+    result = await anyio.to_thread.run_sync(ocppj, "simulate", *arguments)
+    return result.output, result.exit_code
 
 
 def test_the_demo_goes_through_a_transaction_in_each_version():

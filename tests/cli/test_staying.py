@@ -77,7 +77,7 @@ async def test_a_signal_does_not_wait_for_a_csms_that_has_gone():
     async with serving(backend.csms) as url, command(url, "--stay", *PATIENT) as child:
         await backend.hear_status(1, "Charging")
         await backend.csms.shutdown()
-        await line_with("Connection refused", child)
+        await line_with("ConnectionLost", child)
         child.send_signal(signal.SIGINT)
         output, status = await outcome(child)
     assert ("1 x NotConnected: the CSMS is away, so a transaction has ended" in output, status) == (True, 1)
