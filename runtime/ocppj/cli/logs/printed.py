@@ -1,4 +1,4 @@
-"""Frames that Python, Node, Ruby or Elixir printed as values. These keep the types, so the JSON can be written again."""
+"""Frames that Python, Node, Ruby or Elixir printed as values. These keep the types, so the JSON can be rebuilt."""
 
 import json
 import re
