@@ -3,9 +3,10 @@
 import json
 from contextlib import asynccontextmanager
 
+import anyio
 import pytest
 
-from ocppj import Admission, Backoff, CallError, Station, v16, v21, v201
+from ocppj import Admission, CallError, Station, StationState, v16, v21, v201
 from ocppj.cli.simulator.charger import Charger
 from ocppj.cli.simulator.handlers import handlers
 from ocppj.cli.simulator.state import Plan
@@ -24,10 +25,10 @@ each_2x = pytest.mark.parametrize("v", [v201, v21])
 
 
 @asynccontextmanager
-async def simulated(v, *own, plan=IDLE, errors=(), is_ready=True, backoff=QUICK, **options):
+async def simulated(v, *own, plan=IDLE, errors=(), is_ready=True, **options):
     backend, chargers = Backend(v, *own, **options), {}
     async with serving(backend.csms) as url, task_group() as tasks:
-        station = Station(url, "SIM", handlers(v.VERSION, chargers), backoff=backoff)
+        station = Station(url, "SIM", handlers(v.VERSION, chargers), backoff=QUICK)
         chargers["SIM"] = Charger(station, plan, backend.errors.append)
         tasks.start_soon(chargers["SIM"].run)
         if is_ready:
@@ -238,8 +239,19 @@ async def test_a_transaction_outlives_its_connection(v):
         assert (await backend.stop(transaction), await backend.hear_stop()) == ("Accepted", "Remote")
 
 
-async def test_a_lost_connection_is_reported_however_soon_the_next_one_starts():
-    async with simulated(v16, errors=["ConnectionLost"], backoff=Backoff(wait_minimum=0, random_range=0)) as backend:
+async def test_a_lost_connection_is_reported_however_soon_the_next_one_starts(monkeypatch):
+    online = Charger._online
+
+    async def slow_to_end(charger, link):
+        monkeypatch.undo()
+        try:
+            await online(charger, link)
+        finally:
+            with anyio.CancelScope(shield=True):
+                await until(lambda: charger.station.state is not StationState.WAITING)
+
+    monkeypatch.setattr(Charger, "_online", slow_to_end)
+    async with simulated(v16, errors=["ConnectionLost"]) as backend:
         await backend.ask("GetConfiguration")  # so no call of the station's is left to fail
         backend.csms.connections["SIM"].close()
         await backend.hear("BootNotification")
