@@ -39,6 +39,8 @@ class Kind(Generic[Read, Written]):
     """Raises TypeError or ValueError, without the value."""
     has_empty_value: bool = False
     """Otherwise an empty text is no value."""
+    options: tuple[str, ...] = ()
+    """The values that the standard names: for the whole value, or for each member if it is a list."""
 
     def __repr__(self) -> str:
         return f"<Kind {self.name}>"
@@ -104,7 +106,7 @@ def _write_text(value: str) -> str:
     return str(value)
 
 
-BOOLEAN: Final = Kind[bool, bool]("true or false", _parse_boolean, _write_boolean)
+BOOLEAN: Final = Kind[bool, bool]("true or false", _parse_boolean, _write_boolean, options=("true", "false"))
 INTEGER: Final = Kind[int, int]("an integer", _parse_integer, _write_integer)
 DECIMAL: Final = Kind[Decimal, Decimal | float]("a number", _parse_decimal, _write_decimal)
 DATE_TIME: Final = Kind[datetime, datetime]("a date-time with a zone", _parse_date_time, _write_date_time)
@@ -113,7 +115,7 @@ TEXT: Final = Kind[str, str]("text", str, _write_text, has_empty_value=True)
 
 def one_of(*options: S) -> Kind[S | str, S]:
     """One of these strings or enum members. A station may also report a value of its own."""
-    return Kind("an option", partial(_known, _by_lower(options)), _write_text)
+    return Kind("an option", partial(_known, _by_lower(options)), _write_text, options=options)
 
 
 def list_of(*members: S) -> Kind[tuple[S | str, ...], Members]:
@@ -123,7 +125,7 @@ def list_of(*members: S) -> Kind[tuple[S | str, ...], Members]:
     def parse(text: str) -> tuple[S | str, ...]:
         return tuple(_known(known, each) for each in text.split(",") if each.strip())
 
-    return Kind("a list", parse, _write_list, has_empty_value=True)
+    return Kind("a list", parse, _write_list, has_empty_value=True, options=members)
 
 
 def _by_lower(options: Iterable[S]) -> dict[str, S]:

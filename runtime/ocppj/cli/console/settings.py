@@ -1,8 +1,7 @@
 """The configuration keys and the variables that a version's bindings know."""
 
 from dataclasses import dataclass
-from functools import cache, partial
-from typing import Any
+from functools import cache
 
 from ocppj.cli.bindings import load_settings
 from ocppj.cli.console import docstrings
@@ -10,7 +9,7 @@ from ocppj.model import kinds
 from ocppj.model.settings import BaseKey, BaseVariable
 from ocppj.model.version import Version
 
-_OPTION, _LIST = kinds.one_of().name, kinds.list_of().name
+_LIST = kinds.list_of().name
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,7 +55,7 @@ def settings_of(version: Version) -> list[Setting]:
             getattr(member, "component", None),
             getattr(member, "instance", None),
             member.kind.name,
-            _options_of(member.kind),
+            tuple(map(str, member.kind.options)),
             hasattr(member, "read"),
             hasattr(member, "change") or hasattr(member, "set"),
             module.__name__,
@@ -65,14 +64,3 @@ def settings_of(version: Version) -> list[Setting]:
         for attribute, member in members.items()
         if isinstance(member, BaseKey | BaseVariable)
     ]
-
-
-def _options_of(kind: kinds.Kind[object, Any]) -> tuple[str, ...]:  # Any: nothing is written here
-    """A kind has its options only in the table that its parser holds."""
-    if kind.name == kinds.BOOLEAN.name:
-        return "true", "false"
-    if kind.name not in (_OPTION, _LIST):
-        return ()
-    cells = getattr(kind.parse, "__closure__", None) or ()
-    held = kind.parse.args if isinstance(kind.parse, partial) else [cell.cell_contents for cell in cells]
-    return tuple(str(option) for table in held if isinstance(table, dict) for option in table.values())
