@@ -1,10 +1,8 @@
 """Requests of one kind on one connection: each handled in a task of its own, one at a time, in order of arrival."""
 
-import anyio
-
 from ocppj.session.limits import Limits
 from ocppj.session.responder import Responder
-from ocppj.session.tasks import Flag, Tasks
+from ocppj.session.tasks import Flag, Running, Tasks
 from ocppj.wire.frames import Frame
 
 
@@ -21,7 +19,7 @@ class RequestQueue:
         self._size = 0
         self._is_open = False
         self._is_replying = False
-        self._running: anyio.CancelScope | None = None
+        self._running: Running | None = None
         self.idle = Flag(is_set=True)
 
     def open(self) -> None:
@@ -52,7 +50,7 @@ class RequestQueue:
         if self._running is None:
             self.idle.set()
         else:
-            self._running.cancel()
+            self._tasks.cancel(self._running)
 
     async def _handle_first(self) -> None:
         frame = self._frames[0]
@@ -69,4 +67,4 @@ class RequestQueue:
         if not self._frames:
             self.idle.set()
         elif self._running is None:
-            self._running = self._tasks.start(self._handle_first)
+            self._running = self._tasks.start_call(self._handle_first)

@@ -2,8 +2,9 @@
 
 import asyncio
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import Final, Protocol
+from typing import Final, Protocol, cast
 
 from ocppj.model.errors import ConnectionLost, quote
 from ocppj.session.limits import Limits
@@ -71,11 +72,7 @@ class Socket:
 
     async def feed(self, receiver: Receiver, /) -> Ending:
         """This task mostly sleeps: a message that finds nothing ahead of it goes to `receiver` from the callback."""
-        context = callback_context()
-
-        def direct(message: str | bytes) -> Step | None:
-            return context.run(receiver, message)
-
+        direct = partial(cast(Callable[..., Step | None], callback_context().run), receiver)
         while self._inbox or self._ending is None:
             if self._inbox:
                 step = receiver(self._next_message())

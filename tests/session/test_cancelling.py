@@ -1,0 +1,93 @@
+"""A handler that outlasts its grace time is cancelled alike, whether or not its task has a cancel scope."""
+
+import asyncio
+import threading
+
+import anyio
+import pytest
+
+from ocppj import Limits, v16
+from ocppj.session import bare_tasks
+from ocppj.testing import connect_raw
+from tests.support.parties import echo, open_csms, transfer_call, until
+
+
+@pytest.fixture
+def anyio_backend():
+    return "asyncio"
+
+
+@pytest.fixture(params=["bare", "in a scope"])
+def tasks(request, monkeypatch):
+    if request.param != "bare":
+        monkeypatch.setattr("ocppj.session.tasks.can_see_shields", lambda: False)
+
+
+async def outlast(work, caplog, meanwhile=lambda: None):
+    """Runs `work(events)` as a handler, ends its connection, and gives the events."""
+    events = []
+
+    async def handle(request, context):
+        events.append("began")
+        try:
+            await work(events)
+        except asyncio.CancelledError:
+            events.append("cancelled")
+            raise
+
+    async with connect_raw(open_csms(echo(before=handle), limits=Limits(grace=0.01)), "CP1", v16.VERSION) as socket:
+        await socket.send(transfer_call("a"))
+        await until(lambda: events)
+        await socket.close()
+        await until(lambda: "after the grace time" in caplog.text)
+        await anyio.sleep(3 * bare_tasks.LOOK_SECONDS)  # time in which a wrong cancellation would show
+        meanwhile()
+        await until(lambda: "cancelled" in events)
+    assert "failed" not in caplog.text
+    return events[1:]
+
+
+async def test_this_release_of_anyio_shows_its_shields_and_one_that_does_not_is_noticed(monkeypatch):
+    assert bare_tasks.can_see_shields.__wrapped__()
+    monkeypatch.setattr(bare_tasks, "import_module", lambda name: object())
+    assert not bare_tasks.can_see_shields.__wrapped__()
+
+
+async def test_it_is_cancelled_once_it_leaves_a_shield_however_deep(tasks, caplog):
+    release = anyio.Event()
+
+    async def work(events):
+        with anyio.CancelScope(shield=True), anyio.fail_after(3600):
+            await release.wait()
+            events.append("committed")
+        await anyio.sleep_forever()
+
+    assert await outlast(work, caplog, release.set) == ["committed", "cancelled"]
+
+
+async def test_a_thread_and_a_shielded_child_are_waited_for(tasks, caplog):
+    release = threading.Event()
+
+    async def child(events):
+        await anyio.to_thread.run_sync(release.wait, 60)
+        events.append("committed")
+
+    async def work(events):
+        async with anyio.create_task_group() as children:
+            children.start_soon(child, events)
+            await anyio.sleep_forever()
+
+    assert await outlast(work, caplog, release.set) == ["committed", "cancelled"]
+
+
+async def test_one_that_swallows_its_cancellation_is_cancelled_again(tasks, caplog):
+    async def work(events):
+        for _ in range(2):
+            try:
+                await asyncio.sleep(3600)
+            except asyncio.CancelledError:
+                events.append("swallowed")
+        async with asyncio.timeout(3600):
+            await asyncio.sleep(3600)
+
+    assert await outlast(work, caplog) == ["swallowed", "swallowed", "cancelled"]
