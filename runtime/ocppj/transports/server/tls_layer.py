@@ -61,13 +61,16 @@ class TlsLayer(asyncio.BufferedProtocol, asyncio.Transport):
                 tls.do_handshake()
                 self.is_established = True
                 self._above.connection_made(self)
-            while (incoming.pending or tls.pending()) and not self._is_over:
-                room = cast(bytearray, self._above.get_buffer(-1))
-                count = cast(int, tls.read(len(room), room))
+            while not self._is_over:
+                room: Any = self._above.get_buffer(-1)  # Any: the stubs know neither a view's length nor this `read`
+                size = len(room)
+                count: Any = tls.read(size, room)
                 if not count:
                     self.close()  # the peer has
                     return
                 self._above.buffer_updated(count)
+                if count < size and not incoming.pending:
+                    break
         except ssl.SSLWantReadError:
             pass
         except ssl.SSLError as error:
