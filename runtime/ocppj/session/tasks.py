@@ -1,4 +1,4 @@
-"""Starting tasks cheaply, on asyncio and trio. This is the one place that tells the two apart.
+"""Starting tasks cheaply, on asyncio and trio. No other part of the session tells the two apart.
 
 Every call is a task, and starting one through an anyio task group costs several times what asyncio itself asks.
 """
@@ -25,13 +25,17 @@ FAILURES: Final = (Exception, asyncio.CancelledError)
 """What an application's code can fail with. Whoever catches these calls `raise_if_cancelled` first."""
 
 
+def is_asyncio() -> bool:
+    return anyio.get_cancelled_exc_class() is asyncio.CancelledError
+
+
 async def raise_if_cancelled(error: BaseException) -> None:
     """Tell a cancellation from a failure: asyncio also raises CancelledError for awaiting a cancelled future.
 
     `Task.cancelling` cannot decide it, since a failed `asyncio.TaskGroup` leaves that count raised before Python 3.13.
     So this is for tasks that are only ever cancelled through a cancel scope, or through `Tasks.cancel`.
     """
-    if isinstance(error, anyio.get_cancelled_exc_class()):
+    if isinstance(error, asyncio.CancelledError) and is_asyncio():
         await anyio.lowlevel.checkpoint()  # a loop that is closing cancels every task, and the scope's owner goes next
         await anyio.lowlevel.checkpoint_if_cancelled()
         if asyncio.current_task() in CANCELLED:
@@ -86,7 +90,7 @@ class Tasks:
 
     async def __aenter__(self) -> Self:
         self._context = copy_context()
-        if anyio.get_cancelled_exc_class() is asyncio.CancelledError:
+        if is_asyncio():
             self._loop = asyncio.get_running_loop()
             self._is_bare = can_see_shields()
             self.pace = pacer_of(self._loop).run

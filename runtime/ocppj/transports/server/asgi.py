@@ -1,15 +1,17 @@
 """A WebSocket from an ASGI server. Pings, compression and TLS are that server's business."""
 
+import asyncio
 from collections.abc import Awaitable, Callable, MutableMapping
 from contextlib import suppress
 from http import HTTPStatus
-from typing import Any, Protocol, TypeAlias, cast
+from typing import Any, Protocol, TypeAlias
 from urllib.parse import quote
 
 import anyio
 
 from ocppj.model.errors import ConnectionLost
 from ocppj.session.limits import Limits
+from ocppj.session.tasks import is_asyncio
 from ocppj.session.transport import (
     GOING_AWAY,
     LINK_LOST,
@@ -20,7 +22,7 @@ from ocppj.session.transport import (
     Receiver,
     WebSocket,
     closed_by_us,
-    feed_from,
+    take,
     too_big,
 )
 from ocppj.transports import certificates
@@ -69,7 +71,7 @@ async def _respond(send: Send, prefix: str, status: HTTPStatus) -> None:
 class _AsgiSocket:
     """First an `Opening`, then its `WebSocket`."""
 
-    __slots__ = ("_ending", "_feeding", "_limits", "_receive", "_scope", "_send")
+    __slots__ = ("_ending", "_feeding", "_is_asyncio", "_limits", "_receive", "_scope", "_send")
 
     def __init__(self, scope: Event, receive: Receive, send: Send, limits: Limits) -> None:
         self._scope = scope
@@ -78,6 +80,7 @@ class _AsgiSocket:
         self._limits = limits
         self._ending: Ending | None = None
         self._feeding = anyio.CancelScope()
+        self._is_asyncio = is_asyncio()
 
     def take_request(self) -> UpgradeRequest:
         scope = self._scope
@@ -117,20 +120,23 @@ class _AsgiSocket:
 
     async def feed(self, receiver: Receiver, /) -> Ending:
         with self._feeding:  # `_end` cancels it
-            await feed_from(self._next_message, receiver)
+            await self._read(receiver)
         return self._ending or LINK_LOST
 
-    async def _next_message(self) -> str | bytes:
+    async def _read(self, receiver: Receiver) -> None:
+        limit = self._limits.message_size
         while self._ending is None:
             event = await self._receive()
             if event["type"] != "websocket.receive":
                 code = int(event.get("code", NO_CODE))
                 self._end(Ending(code, f"the connection was closed with code {code}"))
-            elif self._is_too_big(message := event["bytes"] if event.get("text") is None else event["text"]):
+                return
+            message = event["bytes"] if event.get("text") is None else event["text"]
+            if 4 * len(message) > limit and len(message.encode() if isinstance(message, str) else message) > limit:
                 await self.close(TOO_BIG, too_big(self._limits))
-            else:
-                return cast(str | bytes, message)
-        raise ConnectionLost(self._ending.reason)
+            elif step := receiver(message):
+                await take(step)
+            del event, message  # an idle connection should not hold its last message
 
     async def send(self, message: str | bytes, /) -> None:
         if self._ending is not None:
@@ -143,15 +149,16 @@ class _AsgiSocket:
             with suppress(ConnectionLost), anyio.move_on_after(self._limits.close_timeout, shield=True):
                 await self._emit({"type": "websocket.close", "code": code, "reason": reason})
 
-    def _is_too_big(self, message: str | bytes) -> bool:
-        limit = self._limits.message_size
-        return 4 * len(message) > limit and len(message.encode() if isinstance(message, str) else message) > limit
-
     async def _emit(self, event: Event) -> None:
         try:
-            with anyio.move_on_after(self._limits.send_timeout):
-                await self._send(event)
-                return
+            if self._is_asyncio:  # anyio's timeout would add a tenth to the cost of a call
+                async with asyncio.timeout(self._limits.send_timeout):
+                    await self._send(event)
+            else:
+                with anyio.fail_after(self._limits.send_timeout):
+                    await self._send(event)
+            return
+        except TimeoutError:
             self._end(Ending(GOING_AWAY, "the peer stopped reading"))
         except (OSError, RuntimeError):  # ASGI 2.4 asks for OSError; uvicorn raises RuntimeError after a close
             pass  # `feed` goes on, since messages may be waiting ahead of the disconnect
