@@ -16,6 +16,7 @@ from benchmarks.report import Effort, Table
 from benchmarks.serving import CALLING, cpu, interleaved
 from benchmarks.shapes import WAITS
 from ocppj import Tolerance, v16
+from ocppj.wire.codec import Codec, Leniency
 
 Change = Callable[[Any], object]  # Any: a parsed payload, which it changes in place
 
@@ -42,8 +43,19 @@ def _changed(change: Change, number: int) -> object:
     return payload
 
 
-def _reading(text: str) -> float:
+def _reading(work: Work) -> float:
+    """As a connection does. It remembers that its station deviates, and so skips the strict try of `from_json`."""
+    codec, text = Codec(v16.VERSION, Leniency(Tolerance.ALL)), work.frame(1).decode()
     started = time.process_time()
+    for _ in range(200):
+        frame = codec.frame(text)
+        if codec.read_valid(frame, v16.MeterValuesRequest) is None:
+            codec.read(frame, v16.MeterValuesRequest)
+    return (time.process_time() - started) * 1e6 / 200
+
+
+def _from_json(work: Work) -> float:
+    text, started = work.text(1), time.process_time()
     for _ in range(200):
         v16.MeterValuesRequest.from_json(text, tolerance=Tolerance.ALL)
     return (time.process_time() - started) * 1e6 / 200
@@ -57,9 +69,13 @@ async def tolerated(effort: Effort) -> Table:
             chargers = await stack.enter_async_context(fleet(server.port, CALLING, work, name=f"CP{index}-"))
             loads[name] = (server, Load(chargers, work, CALLING))
         served = await interleaved(loads, effort)
-    rounds = [[_reading(work.text(1)) for work in works.values()] for _ in range(3 * effort.rounds)]
-    table = Table("Microseconds of CPU for a MeterValues", ["It has", "A whole call", "`from_json` alone"])
-    table.rows += [[name, cpu(served[name]), median(each)] for name, *each in zip(works, *rounds, strict=True)]
+    header = ["It has", "A whole call", "Reading the frame", "`from_json`"]
+    columns = []
+    for measure in (_reading, _from_json):
+        rounds = [list(map(measure, works.values())) for _ in range(3 * effort.rounds)]
+        columns.append(list(map(median, zip(*rounds, strict=True))))
+    table = Table("Microseconds of CPU for a MeterValues", header)
+    table.rows += [[name, cpu(served[name]), *times] for name, *times in zip(works, *columns, strict=True)]
     return table
 
 
