@@ -1,7 +1,6 @@
 """The station's WebSocket, against servers that misbehave."""
 
 import asyncio
-import gc
 import json
 import logging
 import re
@@ -10,7 +9,6 @@ import zlib
 from contextlib import asynccontextmanager
 
 import anyio
-import psutil
 import pytest
 from websockets.asyncio.server import serve
 from websockets.utils import accept_key
@@ -28,8 +26,6 @@ from ocppj import (
     v16,
     v201,
 )
-from ocppj.transports.client.handshake import dial
-from ocppj.transports.opening import Destination, Pings
 from tests.support.network import Wire, deflated, ending_in_final_blocks, free_port, serving, tcp_server, ws_frame
 from tests.support.parties import QUICK, echo, open_csms, transfer, transfer_call, until
 
@@ -43,13 +39,14 @@ def from_server(data, *arguments, **options):
 
 
 @asynccontextmanager
-async def facing(headers=AGREED, accept=accept_key, upgrade=UPGRADE, **options):
+async def facing(headers=AGREED, accept=accept_key, upgrade=UPGRADE, early=b"", **options):
     """A station, and the server's end of its connection."""
     wires = []
 
     async def shake_hands(reader, writer):
         key = re.search(r"sec-websocket-key: (\S+)", (await reader.readuntil(b"\r\n\r\n")).decode(), re.I)[1]
-        writer.write(f"HTTP/1.1 101 OK\r\n{upgrade}Sec-WebSocket-Accept: {accept(key)}\r\n{headers}\r\n".encode())
+        answer = f"HTTP/1.1 101 OK\r\n{upgrade}Sec-WebSocket-Accept: {accept(key)}\r\n{headers}\r\n"
+        writer.write(answer.encode() + early)
         wires.append(Wire(reader, writer))
         await anyio.sleep_forever()
 
@@ -255,48 +252,3 @@ async def test_a_station_on_trio_over_a_real_socket():
     async with serving(open_csms()) as url:
         response = await anyio.to_thread.run_sync(lambda: anyio.run(on_trio, url, backend="trio"))
     assert len(response.data) == 200_000
-
-
-@pytest.mark.parametrize("scheme", ["ws", "wss"])
-async def test_a_handshake_that_times_out_says_so_and_leaves_no_socket_open(scheme, skip):
-    heard = []
-
-    async def say_nothing(reader, writer):
-        heard.append(await reader.read(1))
-        heard.append(await reader.read())
-
-    async with tcp_server(say_nothing) as port:
-        url = f"{scheme}://127.0.0.1:{port}"
-        async with Station(url, "CP1", versions=[v16.VERSION], backoff=Backoff(3600)) as station:
-            await until(lambda: heard)
-            await skip(10)
-            await until(lambda: len(heard) == 2 and station.last_failure)
-            assert isinstance(station.last_failure, NotConnected)
-            assert "no handshake within 10 s" in str(station.last_failure)
-
-
-@pytest.mark.parametrize("is_old", [False, True])
-async def test_a_dial_that_is_cancelled_at_any_moment_leaves_no_socket(is_old, monkeypatch):
-    if is_old:
-        monkeypatch.setattr("ocppj.transports.client.connecting._leaks", lambda: True)
-
-    async def silent(reader, writer):
-        await reader.read()
-
-    async def attempt(port):
-        async with dial(Destination(f"ws://127.0.0.1:{port}/CP1", [], {}, None, False, Limits(), Pings(0, 1))):
-            raise AssertionError("nobody answered")
-
-    process = psutil.Process()
-    gc.disable()  # it would close what is left
-    try:
-        async with tcp_server(silent) as port:
-            for turns in range(25):
-                async with anyio.create_task_group() as tasks:
-                    tasks.start_soon(attempt, port)
-                    for _ in range(turns):
-                        await anyio.lowlevel.checkpoint()
-                    tasks.cancel_scope.cancel()
-            await until(lambda: not any(each.raddr and each.raddr.port == port for each in process.net_connections()))
-    finally:
-        gc.enable()

@@ -95,6 +95,7 @@ class Caller:
 
     async def _send(self, text: str, deadline: float) -> None:
         with anyio.CancelScope(deadline=deadline):
+            await anyio.lowlevel.checkpoint()  # a send need not wait, and a loop of them must starve nobody
             await self._channel.transport.send(text)
             return
         raise CallTimeout("the peer is not reading; the message may still arrive")

@@ -9,6 +9,8 @@ from ocppj.transports import certificates
 
 File: TypeAlias = str | os.PathLike[str]
 
+RECORD: Final = 2**14
+"""The most that one TLS record holds. OpenSSL's buffers never shrink, so they are given no more than this at once."""
 _RSA_SUITES: Final = ("AES128-GCM-SHA256", "AES256-GCM-SHA384")
 """TLS_RSA_WITH_AES_128_GCM_SHA256 and its sibling (A00.FR.318). They have no forward secrecy, so Python omits them."""
 _OLD: Final = "the two sides have no TLS version in common, and OCPP needs 1.2 or later"

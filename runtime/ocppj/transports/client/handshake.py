@@ -1,8 +1,8 @@
 """Opening a WebSocket with httpx-ws."""
 
 import ssl
-from collections.abc import AsyncIterator, Mapping
-from contextlib import AsyncExitStack, asynccontextmanager
+from collections.abc import AsyncIterator
+from contextlib import ExitStack, asynccontextmanager
 from dataclasses import dataclass
 from functools import cache
 from typing import Self
@@ -17,9 +17,11 @@ from wsproto.utilities import generate_accept_token
 
 from ocppj.model.errors import NotConnected, quote
 from ocppj.session.transport import WebSocket
-from ocppj.transports.client.connecting import until_connected
+from ocppj.transports.client.connecting import connect
 from ocppj.transports.client.deflate import OFFER, BoundedDeflate
+from ocppj.transports.client.http import OverStream
 from ocppj.transports.client.socket import ClientSocket
+from ocppj.transports.client.stream import Stream
 from ocppj.transports.opening import Destination, refusal_error
 from ocppj.transports.tls import client_tls, explain
 
@@ -37,7 +39,6 @@ class _BareSession(AsyncWebSocketSession):
 
 
 _TCP, _TLS, _HTTP = "the TCP connection", "the TLS handshake", "the wait for the server's answer"
-_STAGES = {"connection.start_tls.started": _TLS, "http11.send_request_headers.started": _HTTP}
 
 
 @dataclass(slots=True)
@@ -53,7 +54,7 @@ class _Progress:
         if self.stage == _TLS:
             return "the TLS handshake failed: the server closed it, so check the port, TLS version and cipher suites"
         cause = quote(str(error) or type(error).__name__, 200)
-        if self.stage == _HTTP and (isinstance(error, OSError | anyio.EndOfStream) or "disconnected" in cause):
+        if self.stage == _HTTP and (isinstance(error, OSError) or "disconnected" in cause):
             hint = "it may want a client certificate" if self.has_tls else "the port may need TLS, and so wss://"
             return f"the server closed the connection without an answer: {hint}"
         return cause
@@ -78,49 +79,52 @@ def check_url(url: str) -> None:
 @asynccontextmanager
 async def dial(destination: Destination) -> AsyncIterator[tuple[WebSocket, str | None]]:
     limits, progress = destination.limits, _Progress(destination.url.startswith("wss"))
-    async with AsyncExitStack() as stack:
+    with ExitStack() as stack:
         try:
             with anyio.fail_after(limits.handshake_timeout):
-                session = await _open(destination, stack, progress)
-            socket = ClientSocket(session.stream, _framing(session, destination), limits, destination.pings)
+                url = httpx.URL(destination.url)
+                stream = await _connect(url, destination.tls, stack, progress)
+                framing, subprotocol = await _upgrade(stream, url, destination)
         except WebSocketUpgradeError as refusal:
             raise refusal_error(refusal.response.status_code, refusal.response.reason_phrase) from None
         except TimeoutError:
             raise NotConnected(
                 f"no handshake within {limits.handshake_timeout:g} s: {progress.stage} timed out"
             ) from None
-        except (httpx.HTTPError, httpx.InvalidURL, OSError, ValueError) as error:
-            raise NotConnected(f"cannot connect: {progress.explain(_root_cause(error))}") from error
+        except (httpcore.ProtocolError, httpx.HTTPError, httpx.InvalidURL, OSError, ValueError) as error:
+            raise NotConnected(f"cannot connect: {progress.explain(error)}") from error
+        socket = ClientSocket(stream, framing, limits, destination.pings)
         async with socket.running():
-            yield socket, session.subprotocol
+            yield socket, subprotocol
 
 
-async def _open(destination: Destination, stack: AsyncExitStack, progress: _Progress) -> AsyncWebSocketSession:
-    # A client of its own: a shared one would allow 100 connections. No proxy or .netrc is taken from the environment.
-    client = httpx.AsyncClient(verify=destination.tls or _system_trust(), timeout=None, trust_env=False)
-    await stack.enter_async_context(client)
+async def _connect(url: httpx.URL, tls: ssl.SSLContext | None, stack: ExitStack, progress: _Progress) -> Stream:
+    host = url.raw_host.decode()
+    stream = Stream(await connect(host, url.port or (443 if progress.has_tls else 80)))
+    stack.callback(stream.close)
+    if progress.has_tls:
+        progress.stage = _TLS
+        await stream.start_tls(tls or _system_trust(), host)
+    progress.stage = _HTTP
+    return stream
+
+
+async def _upgrade(stream: Stream, url: httpx.URL, destination: Destination) -> tuple[Connection, str | None]:
     headers = {**destination.headers, **({"Sec-WebSocket-Extensions": OFFER} if destination.compression else {})}
-    subprotocols = list(destination.subprotocols) or None
-
-    async def trace(event: str, details: Mapping[str, httpcore.AsyncNetworkStream]) -> None:
-        if event == "connection.connect_tcp.complete":  # httpcore leaves it open if the TLS handshake is cancelled
-            stack.push_async_callback(details["return_value"].aclose)
-            on_connected()
-        progress.stage = _STAGES.get(event, progress.stage)
-
-    url = httpx.URL(destination.url)  # httpx logs the URL, and its query may hold a token: httpcore alone is told that
-
-    async with until_connected() as on_connected:
-        return await stack.enter_async_context(
-            aconnect_ws(
-                str(url.copy_with(query=None)),
-                client,
-                subprotocols=subprotocols,
-                headers=headers,
-                session_class=_BareSession,
-                extensions={"trace": trace, "target": url.raw_path},
-            )
-        )
+    async with (
+        httpx.AsyncClient(transport=OverStream(stream, url.raw_path), trust_env=False) as client,
+        aconnect_ws(
+            str(url.copy_with(query=None)),
+            client,
+            subprotocols=list(destination.subprotocols) or None,
+            headers=headers,
+            session_class=_BareSession,
+        ) as session,
+    ):
+        framing = _framing(session, destination)
+        while early := await session.stream.read(2**16):
+            framing.receive_data(early)
+        return framing, session.subprotocol
 
 
 def _framing(session: AsyncWebSocketSession, destination: Destination) -> Connection:
@@ -142,16 +146,3 @@ def _framing(session: AsyncWebSocketSession, destination: Destination) -> Connec
     return Connection(
         ConnectionType.CLIENT, [BoundedDeflate(agreed, destination.limits.message_size)] if agreed else []
     )
-
-
-def _root_cause(error: BaseException) -> BaseException:
-    """httpx and anyio both wrap the error that says what happened."""
-    while True:
-        inner = error.exceptions[0] if isinstance(error, BaseExceptionGroup) else error.__cause__
-        if isinstance(error, ssl.SSLError):
-            return error
-        if inner is None and error.args and isinstance(error.args[0], BaseException):
-            inner = error.args[0]  # httpcore's pool erases the cause, but its errors also have it as their argument
-        if inner is None:
-            return error
-        error = inner

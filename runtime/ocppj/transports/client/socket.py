@@ -1,13 +1,10 @@
 """The client's open WebSocket, on asyncio or trio."""
 
 import math
-from collections import deque
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
-from typing import Final
 
 import anyio
-import httpcore
 from wsproto import events
 from wsproto.connection import Connection
 
@@ -24,18 +21,12 @@ from ocppj.session.transport import (
     feed_from,
     too_big,
 )
+from ocppj.transports.client.stream import Stream
 from ocppj.transports.opening import Pings
-
-CHUNK: Final = 2**16
-"""Each write of this size has `Limits.send_timeout`, so a slow link is not taken for a dead one."""
-
-_NETWORK_ERRORS: Final = (httpcore.NetworkError, httpcore.TimeoutException, OSError, anyio.BrokenResourceError)
 
 
 class ClientSocket:
-    """All writing happens in `_write_out`, so that no sender's cancellation can cut a frame in two."""
-
-    def __init__(self, stream: httpcore.AsyncNetworkStream, framing: Connection, limits: Limits, pings: Pings) -> None:
+    def __init__(self, stream: Stream, framing: Connection, limits: Limits, pings: Pings) -> None:
         self._stream = stream
         self._framing = framing
         self._events = framing.events()
@@ -43,11 +34,8 @@ class ClientSocket:
         self._pings = pings
         self._heard = anyio.current_time()
         self._partial = bytearray()
-        self._outgoing: deque[tuple[bytes, anyio.Event]] = deque()
-        self._has_outgoing = anyio.Event()
         self._reading: anyio.CancelScope | None = None
         self._ending: Ending | None = None
-        self._unwritable = False
         self._over = False
         self._said_goodbye = False
         self._read_lock = anyio.Lock(fast_acquire=True)
@@ -59,11 +47,9 @@ class ClientSocket:
         return self._ending or LINK_LOST
 
     async def send(self, message: str | bytes, /) -> None:
-        if self._ending is None and not self._unwritable:
-            await self._put(
-                events.TextMessage(message) if isinstance(message, str) else events.BytesMessage(message)
-            ).wait()
-            if not self._unwritable:
+        if self._ending is None:
+            await self._put(events.TextMessage(message) if isinstance(message, str) else events.BytesMessage(message))
+            if not self._stream.is_unwritable:
                 return
         raise ConnectionLost((self._ending or LINK_LOST).reason)
 
@@ -76,7 +62,7 @@ class ClientSocket:
                     if (message := self._collect(event)) is not None:
                         return message
                 case events.Ping() if self._ending is None:
-                    await self._put(event.response()).wait()
+                    await self._put(event.response())
                 case events.CloseConnection():  # the peer's, or wsproto's verdict on a bad frame
                     self._say_goodbye(event.code, "")
                     detail = f": {quote(event.reason, 100)}" if event.reason else ""
@@ -113,30 +99,21 @@ class ClientSocket:
     async def _linger(self) -> None:
         """Let the server close first. Closing with data unread would reset the connection, and lose what we sent."""
         if self._said_goodbye:
-            with suppress(*_NETWORK_ERRORS):
+            with suppress(OSError):
                 async with self._read_lock:
-                    while await self._stream.read(CHUNK):
+                    while await self._stream.read():
                         pass
 
     async def _write_out(self) -> None:
+        """Whatever the socket did not take at once."""
         try:
             while True:
-                await self._has_outgoing.wait()
-                self._has_outgoing = anyio.Event()
-                while self._outgoing:
-                    data, written = self._outgoing[0]
-                    for start in range(0, len(data), CHUNK):
-                        await self._stream.write(data[start : start + CHUNK], self._limits.send_timeout)
-                    self._outgoing.popleft()
-                    written.set()
-        except httpcore.TimeoutException:
+                await self._stream.is_behind.wait()
+                await self._stream.flush(self._limits.send_timeout)
+        except TimeoutError:
             self._finish(Ending(GOING_AWAY, "the peer stopped reading"))
-        except _NETWORK_ERRORS:
-            pass  # reading goes on, since messages may be waiting ahead of the error
         finally:
-            self._unwritable = True
-            while self._outgoing:
-                self._outgoing.popleft()[1].set()
+            self._stream.stop_writing()
 
     async def _keep_alive(self) -> None:
         pinged = -math.inf
@@ -146,7 +123,7 @@ class ClientSocket:
                     self._finish(Ending(GOING_AWAY, "the peer did not answer a ping"))
                 case "ping":
                     pinged = anyio.current_time()
-                    await self._put(events.Ping()).wait()
+                    await self._put(events.Ping())
                     pinged = pinged if self._heard >= pinged else anyio.current_time()  # it may have queued for long
                 case seconds:
                     with anyio.CancelScope() as sleeping:
@@ -154,9 +131,10 @@ class ClientSocket:
                         await anyio.sleep(seconds)
 
     async def _read(self) -> None:
-        data = b""
-        with suppress(*_NETWORK_ERRORS):
-            data = await self._stream.read(CHUNK)
+        try:
+            data = await self._stream.read()
+        except OSError:
+            data = b""
         if not data:
             self._finish(LINK_LOST)
             return
@@ -174,19 +152,14 @@ class ClientSocket:
             return whole.decode() if isinstance(event, events.TextMessage) else bytes(whole)
         return None
 
-    def _put(self, event: events.Event) -> anyio.Event:
-        written = anyio.Event()
-        if self._unwritable:
-            written.set()
-        else:
-            self._outgoing.append((self._framing.send(event), written))
-            self._has_outgoing.set()
-        return written
+    async def _put(self, event: events.Event) -> None:
+        self._stream.write(self._framing.send(event))
+        await self._stream.is_flushed.wait()
 
     def _say_goodbye(self, code: int, reason: str) -> None:
         if self._ending is None:
             self._said_goodbye = True
-            self._put(events.CloseConnection(code, reason))
+            self._stream.write(self._framing.send(events.CloseConnection(code, reason)))
 
     def _finish(self, ending: Ending) -> None:
         self._ending = self._ending or ending

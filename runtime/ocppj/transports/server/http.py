@@ -17,8 +17,9 @@ from ocppj.transports import certificates
 from ocppj.transports.opening import Address, BadRequest, Terms, Upgrade, UpgradeRequest, refusal_response
 from ocppj.transports.server.deflate import Deflate
 from ocppj.transports.server.socket import Socket, feed_protocol
-from ocppj.transports.server.tls_layer import RECORD, TlsLayer
+from ocppj.transports.server.tls_layer import TlsLayer
 from ocppj.transports.server.upgrade import MAX_HEAD, Agreement, agree, split_request, target_in
+from ocppj.transports.tls import RECORD
 
 READ_SIZE: Final = 2**16
 

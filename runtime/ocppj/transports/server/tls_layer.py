@@ -11,10 +11,8 @@ from http import HTTPStatus
 from typing import Any, Final, cast
 
 from ocppj.transports.opening import NEEDS_TLS, BadRequest
-from ocppj.transports.tls import explain
+from ocppj.transports.tls import RECORD, explain
 
-RECORD: Final = 2**14
-"""The most that one TLS record holds. OpenSSL's buffers never shrink, so they are given no more than this at once."""
 _PLAIN_ANSWER: Final = f"HTTP/1.1 400 {NEEDS_TLS}\r\nContent-Length: 0\r\nConnection: close\r\n\r\n".encode()
 
 

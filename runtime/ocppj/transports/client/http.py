@@ -1,0 +1,33 @@
+"""Letting httpx make one request on a stream that is already open."""
+
+import httpcore
+import httpx
+
+from ocppj.transports.client.stream import Stream
+
+
+class OverStream(httpx.AsyncBaseTransport, httpcore.AsyncNetworkStream):
+    """httpx's transport, and httpcore's network under it. httpx logs a URL, so it is not shown the `target`'s query."""
+
+    def __init__(self, stream: Stream, target: bytes) -> None:
+        self._stream = stream
+        self._target = target
+        self._is_answered = False
+
+    async def handle_async_request(self, request: httpx.Request) -> httpx.Response:
+        url = httpcore.URL(scheme=request.url.raw_scheme, host=request.url.raw_host, target=self._target)
+        connection = httpcore.AsyncHTTP11Connection(url.origin, self)
+        answer = await connection.handle_async_request(httpcore.Request("GET", url, headers=request.headers.raw))
+        self._is_answered = True
+        return httpx.Response(answer.status, headers=answer.headers, extensions=answer.extensions)
+
+    async def read(self, max_bytes: int, timeout: float | None = None) -> bytes:
+        """After the answer it reads nothing, so that httpcore gives back only what it had read too far."""
+        return b"" if self._is_answered else await self._stream.read()
+
+    async def write(self, buffer: bytes, timeout: float | None = None) -> None:
+        self._stream.write(buffer)
+        await self._stream.flush()
+
+    async def aclose(self) -> None:
+        """The stream's owner closes it."""

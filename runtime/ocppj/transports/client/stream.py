@@ -1,0 +1,145 @@
+"""The client's bytes, with or without TLS. A write never waits, so no cancellation can cut a frame in two."""
+
+import asyncio
+import socket
+import ssl
+import sys
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from functools import partial
+from typing import Final
+
+import anyio
+
+from ocppj.session.tasks import Flag, is_asyncio
+from ocppj.transports.tls import RECORD
+
+IS_WINDOWS = sys.platform == "win32"
+_READ_SIZE: Final = 2**16
+
+
+class Stream:
+    def __init__(self, tcp: socket.socket) -> None:
+        self._tcp = tcp
+        self._tls: _Tls | None = None
+        self._unsent = bytearray()
+        self.is_behind = Flag()
+        """Set while the socket has not taken all that was written. Someone then has to call `flush`."""
+        self.is_flushed = Flag(is_set=True)
+        self.is_unwritable = False
+        self._receive: Callable[[], Awaitable[bytes]] = self._receive_when_ready
+        if IS_WINDOWS and is_asyncio():  # there, anyio can wait for only 512 sockets to be readable
+            self._receive = partial(asyncio.get_running_loop().sock_recv, tcp, _READ_SIZE)
+
+    async def start_tls(self, context: ssl.SSLContext, host: str) -> None:
+        """Raises `OSError`, such as an `ssl.SSLError`."""
+        tls = _Tls(context, host)
+        while True:
+            try:
+                is_done = tls.shake_hands()
+            finally:  # after a failure, this is the alert that tells the server why
+                self._send(tls.outgoing.read())
+            await self.flush()
+            if is_done:
+                self._tls = tls
+                return
+            if data := await self._receive():
+                tls.incoming.write(data)
+            else:
+                tls.incoming.write_eof()
+
+    async def read(self) -> bytes:
+        """Empty at the end of the stream. Raises `OSError`. One task at a time."""
+        if self._tls is None:
+            return await self._receive()
+        while (plain := self._tls.decrypt()) is None:
+            self.write(b"")  # TLS may have an answer of its own to give
+            if not (data := await self._receive()):
+                return b""
+            self._tls.incoming.write(data)
+        return plain
+
+    def write(self, data: bytes) -> None:
+        try:
+            self._send(data if self._tls is None else self._tls.encrypt(data))
+        except ssl.SSLError:
+            self.stop_writing()
+
+    async def flush(self, patience: float | None = None) -> None:
+        """Raises `TimeoutError` if the socket takes nothing for `patience` seconds. One task at a time."""
+        while self._unsent:
+            with anyio.fail_after(patience):
+                await anyio.wait_writable(self._tcp)
+            del self._unsent[: self._send_some(self._unsent)]
+        self.is_behind.is_set = False
+        self.is_flushed.set()
+
+    def stop_writing(self) -> None:
+        """Reading goes on, since messages may be waiting ahead of an error."""
+        self.is_unwritable = True
+        self._unsent = bytearray()
+        self.is_flushed.set()
+
+    def close(self) -> None:
+        self.stop_writing()
+        if self._tcp.fileno() >= 0:
+            anyio.notify_closing(self._tcp)
+            self._tcp.close()
+
+    def _send(self, data: bytes) -> None:
+        if data and not self.is_unwritable:
+            count = 0 if self._unsent else self._send_some(data)
+            if count < len(data):
+                self._unsent += memoryview(data)[count:]
+                self.is_flushed.is_set = False
+                self.is_behind.set()
+
+    def _send_some(self, data: bytes | bytearray) -> int:
+        """How many bytes are done with."""
+        try:
+            return self._tcp.send(data)
+        except BlockingIOError:
+            return 0
+        except OSError:
+            self.stop_writing()
+            return len(data)
+
+    async def _receive_when_ready(self) -> bytes:
+        while self._tcp.fileno() >= 0:
+            with suppress(BlockingIOError, anyio.ClosedResourceError):
+                await anyio.wait_readable(self._tcp)
+                return self._tcp.recv(_READ_SIZE)
+        return b""
+
+
+class _Tls:
+    def __init__(self, context: ssl.SSLContext, host: str) -> None:
+        context.set_alpn_protocols(["http/1.1"])  # a context that is shared with an HTTP client may offer HTTP/2
+        self.incoming, self.outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
+        self._tls = context.wrap_bio(self.incoming, self.outgoing, server_hostname=host)
+        self._plain = bytearray()
+        """What cannot be encrypted until the server has finished a renegotiation."""
+
+    def shake_hands(self) -> bool:
+        """False if the server has to say more first."""
+        try:
+            self._tls.do_handshake()
+        except ssl.SSLWantReadError:
+            return False
+        return True
+
+    def decrypt(self) -> bytes | None:
+        """None if the server has to say more first."""
+        try:
+            return self._tls.read(RECORD) if self.incoming.pending or self._tls.pending() else None
+        except ssl.SSLWantReadError:
+            return None
+
+    def encrypt(self, data: bytes) -> bytes:
+        self._plain += data
+        records = [self.outgoing.read()]
+        with suppress(ssl.SSLWantReadError):
+            while self._plain:
+                del self._plain[: self._tls.write(self._plain[:RECORD])]
+                records.append(self.outgoing.read())
+        return b"".join(records)

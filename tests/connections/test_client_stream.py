@@ -1,0 +1,127 @@
+"""The client's own TCP connect and TLS."""
+
+import gc
+import json
+import socket
+import ssl
+
+import anyio
+import psutil
+import pytest
+
+from ocppj import (
+    Backoff,
+    Limits,
+    NotConnected,
+    Station,
+    v16,
+)
+from ocppj.transports.client import connecting, stream
+from ocppj.transports.client.handshake import dial
+from ocppj.transports.opening import Destination, Pings
+from tests.connections.test_client import AGREED, facing, from_server, why_it_ended
+from tests.support.network import free_port, port_of, serving, tcp_server
+from tests.support.parties import open_csms, transfer, transfer_call, until
+from tests.support.pki import Pki
+
+
+def resolving(monkeypatch, *addresses):
+    async def getaddrinfo(host, port, **_):
+        return [(socket.AF_INET6 if ":" in each[0] else socket.AF_INET, 0, 0, "", each) for each in addresses]
+
+    monkeypatch.setattr(anyio, "getaddrinfo", getaddrinfo)
+
+
+@pytest.mark.parametrize("first", ["refuses", "is silent"])
+async def test_the_next_address_is_tried(first, monkeypatch):
+    dead, connect_to = ("127.0.0.1", free_port()), connecting._connect_to
+
+    async def silently(family, address):
+        return await (anyio.sleep_forever() if address == dead else connect_to(family, address))
+
+    if first == "refuses":
+        monkeypatch.setattr(connecting, "HEAD_START", 3600)
+    else:
+        monkeypatch.setattr(connecting, "_connect_to", silently)
+    async with serving(open_csms()) as url:
+        resolving(monkeypatch, dead, ("127.0.0.1", port_of(url)))
+        async with Station("ws://csms.test/ocpp", "CP1", versions=[v16.VERSION]) as station:
+            assert (await station.call(transfer("x"))).data == "x"
+
+
+async def test_the_other_family_comes_second(monkeypatch):
+    resolving(monkeypatch, ("::1", 1), ("::1", 2), ("127.0.0.1", 3), ("127.0.0.1", 4))
+    assert [address[1] for _, address in await connecting._resolve("csms.test", 0)] == [1, 3, 2, 4]
+
+
+async def test_a_refusal_and_an_unknown_name_are_named(monkeypatch):
+    async def unknown(*_, **__):
+        raise socket.gaierror(socket.EAI_NONAME, "Name or service not known")
+
+    monkeypatch.setattr(anyio, "getaddrinfo", unknown)
+    for host, cause in ((f"127.0.0.1:{free_port()}", "refused"), ("csms.test", "not known")):
+        async with Station(f"ws://{host}", "CP1", versions=[v16.VERSION], backoff=Backoff(3600)) as station:
+            assert cause in await why_it_ended(station)
+
+
+async def test_a_frame_in_the_same_packet_as_the_answer_is_read():
+    frame = from_server(transfer_call("a").encode())
+    async with facing(AGREED, early=frame) as (_, server):
+        assert json.loads((await server.frame())[1])[:2] == [3, "a"]
+
+
+@pytest.mark.parametrize("version", [ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3])
+@pytest.mark.parametrize("way", ["asyncio", "asyncio as on Windows", "trio"])
+async def test_more_than_the_socket_takes_at_once_over_tls(way, version, tmp_path, monkeypatch):
+    pki, limits, text = Pki(tmp_path), Limits(message_size=2**25), "x" * 2**24
+    trust = pki.client_tls()
+    trust.maximum_version = version
+    monkeypatch.setattr(stream, "IS_WINDOWS", "Windows" in way)
+
+    async def calls(url):
+        async with Station(url, "CP1", versions=[v16.VERSION], tls=trust, compression=False, limits=limits) as station:
+            return [(await station.call(transfer(each), timeout=120)).data == each for each in (text, "small")]
+
+    async with serving(open_csms(limits=limits), tls=pki.server_tls()) as url:
+        assert await anyio.to_thread.run_sync(lambda: anyio.run(calls, url, backend=way.split()[0])) == [True, True]
+
+
+@pytest.mark.parametrize("scheme", ["ws", "wss"])
+async def test_a_handshake_that_times_out_says_so_and_leaves_no_socket_open(scheme, skip):
+    heard = []
+
+    async def say_nothing(reader, writer):
+        heard.append(await reader.read(1))
+        heard.append(await reader.read())
+
+    async with tcp_server(say_nothing) as port:
+        url = f"{scheme}://127.0.0.1:{port}"
+        async with Station(url, "CP1", versions=[v16.VERSION], backoff=Backoff(3600)) as station:
+            await until(lambda: heard)
+            await skip(10)
+            await until(lambda: len(heard) == 2 and station.last_failure)
+            assert isinstance(station.last_failure, NotConnected)
+            assert "no handshake within 10 s" in str(station.last_failure)
+
+
+async def test_a_dial_that_is_cancelled_at_any_moment_leaves_no_socket():
+    async def silent(reader, writer):
+        await reader.read()
+
+    async def attempt(port):
+        async with dial(Destination(f"ws://127.0.0.1:{port}/CP1", [], {}, None, False, Limits(), Pings(0, 1))):
+            raise AssertionError("nobody answered")
+
+    process = psutil.Process()
+    gc.disable()  # it would close what is left
+    try:
+        async with tcp_server(silent) as port:
+            for turns in range(25):
+                async with anyio.create_task_group() as tasks:
+                    tasks.start_soon(attempt, port)
+                    for _ in range(turns):
+                        await anyio.lowlevel.checkpoint()
+                    tasks.cancel_scope.cancel()
+            await until(lambda: not any(each.raddr and each.raddr.port == port for each in process.net_connections()))
+    finally:
+        gc.enable()
