@@ -221,13 +221,16 @@ class Station(anyio.AsyncContextManagerMixin):
 
     async def _carry(self, request: Request, timeout: float | None, message_id: str | None, /) -> Model | None:
         self._offered(request)
-        started = anyio.current_time()
-        try:
-            session = self._session or await self._connection(self._endpoint.limits.timeout(timeout))
-        except OcppError as error:
-            count_unsent(self._monitor, self.identity, request, error)
-            raise
-        response = await session.caller(request, timeout, message_id, spent=anyio.current_time() - started)
+        session, spent = self._session, 0.0
+        if session is None:
+            started = anyio.current_time()
+            try:
+                session = await self._connection(self._endpoint.limits.timeout(timeout))
+            except OcppError as error:
+                count_unsent(self._monitor, self.identity, request, error)
+                raise
+            spent = anyio.current_time() - started
+        response = await session.caller(request, timeout, message_id, spent=spent)
         if request.action.name == BOOT:
             self._accepted = vars(response)["status"] == ACCEPTED
             self._change(self._state)

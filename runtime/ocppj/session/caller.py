@@ -64,7 +64,7 @@ class Caller:
         async def exchange(message: Model) -> Model | None:
             if self.ended is not None:
                 raise NotConnected(self.ended.reason)
-            deadline = anyio.current_time() + seconds - spent
+            deadline = self.outgoing.now() + seconds - spent
             try:
                 if action.response is None:
                     await self._send(self._frame(SEND, chosen_id, action.name, message), deadline)
@@ -104,6 +104,8 @@ class Caller:
         if reply.error is not None:
             raise reply.error
         channel, dialect = self._channel, self._channel.codec.dialect
+        if channel.signer is None and (response := channel.codec.read_valid(reply, model)) is not None:
+            return response
         try:
             response, _ = await channel.read(reply, CALLRESULT, action, model)
         except (InvalidPayload, CallError) as fault:

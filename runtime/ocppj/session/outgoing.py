@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import anyio
 
 from ocppj.model.errors import CallTimeout, ConnectionLost, NotConnected, QueueFull
+from ocppj.session.tasks import clock
 from ocppj.session.transport import WebSocket
 from ocppj.wire.frames import Frame
 
@@ -25,7 +26,7 @@ class _Flight:
 
 
 class OutgoingCalls:
-    __slots__ = ("_ended", "_flights", "_limit", "_queue", "_transport", "_waiting", "last_reply")
+    __slots__ = ("_ended", "_flights", "_limit", "_queue", "_transport", "_waiting", "last_reply", "now")
 
     def __init__(self, transport: WebSocket, limit: int) -> None:
         self._transport = transport
@@ -34,6 +35,7 @@ class OutgoingCalls:
         self._queue: anyio.Lock | None = None  # made on first use: most stations are never called
         self._flights: dict[str, _Flight] = {}
         self._ended: str | None = None
+        self.now = clock()
         self.last_reply = -math.inf
         """When the peer last answered anything."""
 
@@ -66,12 +68,12 @@ class OutgoingCalls:
     @property
     def is_ours(self) -> bool:
         """Whether a relayed CALL would have to wait."""
-        now = anyio.current_time()
+        now = self.now()
         return self._waiting > 0 or any(not each.relayed and each.deadline > now for each in self._flights.values())
 
     def settle(self, reply: Frame) -> bool:
         """Hand a reply to its caller. False if its id is unknown or has expired."""
-        self.last_reply = anyio.current_time()
+        self.last_reply = self.now()
         flight = self._flights.pop(reply.id, None) if reply.id is not None else None
         if flight is None or flight.deadline <= self.last_reply:
             return False
@@ -88,13 +90,13 @@ class OutgoingCalls:
     async def _take_turn(self, message_id: str, timeout: float, *, relayed: bool) -> _Flight:
         self._waiting += 1
         try:
-            if self._waiting == 1 and not self._flights and anyio.current_effective_deadline() > anyio.current_time():
+            if self._waiting == 1 and not self._flights and anyio.current_effective_deadline() > self.now():
                 return self._take_off(message_id, timeout, relayed)
             self._queue = self._queue or anyio.Lock(fast_acquire=True)
             async with self._queue:
                 await self._until_free(relayed)
                 await anyio.lowlevel.checkpoint_if_cancelled()
-                if anyio.current_effective_deadline() <= anyio.current_time():
+                if anyio.current_effective_deadline() <= self.now():
                     await anyio.sleep_forever()  # its time is up, and the cancellation is on its way
                 return self._take_off(message_id, timeout, relayed)
         finally:
@@ -103,7 +105,7 @@ class OutgoingCalls:
     def _take_off(self, message_id: str, timeout: float, relayed: bool) -> _Flight:
         if self._ended is not None:
             raise NotConnected(self._ended)
-        flight = self._flights[message_id] = _Flight(anyio.current_time() + timeout, relayed)
+        flight = self._flights[message_id] = _Flight(self.now() + timeout, relayed)
         return flight
 
     async def _until_free(self, relayed: bool) -> None:

@@ -29,6 +29,11 @@ def is_asyncio() -> bool:
     return anyio.get_cancelled_exc_class() is asyncio.CancelledError
 
 
+def clock() -> Callable[[], float]:
+    """`anyio.current_time` for the running event loop, without looking that up each time."""
+    return asyncio.get_running_loop().time if is_asyncio() else anyio.current_time
+
+
 async def raise_if_cancelled(error: BaseException) -> None:
     """Tell a cancellation from a failure: asyncio also raises CancelledError for awaiting a cancelled future.
 

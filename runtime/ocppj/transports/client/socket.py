@@ -10,6 +10,7 @@ from wsproto.connection import Connection
 
 from ocppj.model.errors import ConnectionLost, quote
 from ocppj.session.limits import Limits
+from ocppj.session.tasks import clock
 from ocppj.session.transport import (
     GOING_AWAY,
     LINK_LOST,
@@ -32,7 +33,8 @@ class ClientSocket:
         self._events = framing.events()
         self._limits = limits
         self._pings = pings
-        self._heard = anyio.current_time()
+        self._now = clock()
+        self._heard = self._now()
         self._partial = bytearray()
         self._reading: anyio.CancelScope | None = None
         self._ending: Ending | None = None
@@ -118,13 +120,13 @@ class ClientSocket:
     async def _keep_alive(self) -> None:
         pinged = -math.inf
         while self._ending is None:
-            match self._pings.next_step(anyio.current_time(), self._heard, pinged):
+            match self._pings.next_step(self._now(), self._heard, pinged):
                 case "drop":
                     self._finish(Ending(GOING_AWAY, "the peer did not answer a ping"))
                 case "ping":
-                    pinged = anyio.current_time()
+                    pinged = self._now()
                     await self._put(events.Ping())
-                    pinged = pinged if self._heard >= pinged else anyio.current_time()  # it may have queued for long
+                    pinged = pinged if self._heard >= pinged else self._now()  # it may have queued for long
                 case seconds:
                     with anyio.CancelScope() as sleeping:
                         self._pings.on_change = sleeping.cancel
@@ -138,7 +140,7 @@ class ClientSocket:
         if not data:
             self._finish(LINK_LOST)
             return
-        self._heard = anyio.current_time()
+        self._heard = self._now()
         self._framing.receive_data(data)
         self._events = self._framing.events()
 
