@@ -1,10 +1,7 @@
 """The incoming half of a session: from a CALL or SEND to its handler, and back to a reply."""
 
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import cast
 
 from ocppj.model.base import Model
 from ocppj.model.context import Context, FollowUp, Handler
@@ -14,7 +11,6 @@ from ocppj.model.version import Action
 from ocppj.session.channel import Channel
 from ocppj.session.gate import BOOT, Gate
 from ocppj.session.hooks import Call, through
-from ocppj.session.monitor import OK, Exchange, Monitor, measured
 from ocppj.session.routes import Routes
 from ocppj.session.tasks import FAILURES, raise_if_cancelled
 from ocppj.wire import writing
@@ -146,38 +142,3 @@ class Responder:
                 return CallError("RpcFrameworkError", f"{frame.action} came as a {came}, and must be a {belongs}")
             return CallError("NotSupported", f"{frame.action} is not supported here")
         return CallError("NotImplemented", f"OCPP {codec.version.name} has no action {quote(frame.action)}")
-
-
-class MeasuredResponder(Responder):
-    """A class of its own, so that telemetry costs nothing when it is off."""
-
-    __slots__ = ()
-
-    async def respond(self, frame: Frame) -> Reply:
-        with self._measured(frame) as exchange:
-            reply = await super().respond(frame)
-            exchange.outcome = reply.failure or OK
-            if reply.follow_ups:  # they start after the span has ended, and still belong to its trace
-                in_trace = partial(_in_trace, self._monitor, self._monitor.trace_headers())
-                reply.follow_ups = [partial(in_trace, each) for each in reply.follow_ups]
-        return reply
-
-    def refuse(self, frame: Frame, error: CallError | InvalidPayload) -> str | None:
-        with self._measured(frame) as exchange:
-            reply = self._refusal(frame, error)
-            exchange.outcome = reply.failure or OK
-        return reply.text
-
-    def _measured(self, frame: Frame) -> AbstractContextManager[Exchange]:
-        channel = self._channel
-        action = frame.action if frame.action in channel.version.actions else None
-        return measured(self._monitor, Exchange(channel.identity, "incoming", channel.version, action, frame.id))
-
-    @property
-    def _monitor(self) -> Monitor:
-        return cast(Monitor, self._channel.endpoint.monitor)
-
-
-async def _in_trace(monitor: Monitor, headers: Mapping[str, str], work: FollowUp) -> None:
-    with monitor.within(headers):
-        await work()

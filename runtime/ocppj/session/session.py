@@ -21,8 +21,9 @@ from ocppj.session.channel import Channel
 from ocppj.session.dispatcher import Dispatcher
 from ocppj.session.gate import Gate
 from ocppj.session.limits import unwinding
+from ocppj.session.measured import MeasuredResponder
 from ocppj.session.record import StationRecord
-from ocppj.session.responder import MeasuredResponder, Responder
+from ocppj.session.responder import Responder
 from ocppj.session.routes import Routes
 from ocppj.session.tasks import Flag, Tasks, Work
 from ocppj.session.transport import GOING_AWAY, Ending
