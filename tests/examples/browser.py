@@ -1,6 +1,7 @@
 """A headless Chromium, driven over its DevTools protocol on loopback."""
 
 import json
+import os
 import shutil
 import subprocess
 from contextlib import asynccontextmanager
@@ -13,7 +14,8 @@ from websockets.asyncio.client import connect
 from tests.examples.reference import eventually
 from tests.support.processes import process
 
-FLAGS = ["--headless", "--no-sandbox", "--disable-background-networking", "--disable-gpu", "--no-proxy-server"]
+FLAGS = ["--headless", "--disable-background-networking", "--disable-gpu", "--no-proxy-server"]
+FLAGS += ["--no-sandbox"] if os.geteuid() == 0 else []  # as root, it does not start otherwise
 ONLY_LOOPBACK = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
 
 
