@@ -36,7 +36,8 @@ async def ask(name: str, hook: Callable[[], Awaitable[T]], seconds: float) -> T:
             with anyio.move_on_after(seconds):
                 await tasks.idle.wait()
         finally:
-            scope.cancel()
+            if not tasks.idle.is_set:
+                scope.cancel()
     if failures:
         raise failures.pop()
     if not answers:
