@@ -8,6 +8,7 @@ import ssl
 import anyio
 import psutil
 import pytest
+from wsproto import Connection, ConnectionType
 
 from ocppj import (
     Backoff,
@@ -18,6 +19,7 @@ from ocppj import (
 )
 from ocppj.transports.client import connecting, stream
 from ocppj.transports.client.handshake import dial
+from ocppj.transports.client.socket import ClientSocket
 from ocppj.transports.opening import Destination, Pings
 from tests.connections.test_client import AGREED, facing, from_server, why_it_ended
 from tests.support.network import free_port, port_of, serving, tcp_server
@@ -125,3 +127,26 @@ async def test_a_dial_that_is_cancelled_at_any_moment_leaves_no_socket():
             await until(lambda: not any(each.raddr and each.raddr.port == port for each in process.net_connections()))
     finally:
         gc.enable()
+
+
+@pytest.mark.parametrize(
+    "frame", [from_server(b"", 9), from_server(b"", 10), from_server(b"", 0, fin=False)], ids=["ping", "pong", "piece"]
+)
+async def test_a_flood_of_frames_that_are_no_message_starves_nobody(frame):
+    framing, turns, seen = Connection(ConnectionType.CLIENT), [], []
+    framing.receive_data(from_server(b"a") + from_server(b"b", fin=False) + frame * 100 + from_server(b"c", 0))
+
+    async def count_turns():
+        while True:
+            turns.append(await anyio.lowlevel.checkpoint())
+
+    near, far = socket.socketpair()
+    with near, far:
+        near.setblocking(False)
+        far.shutdown(socket.SHUT_WR)
+        websocket = ClientSocket(stream.Stream(near), framing, Limits(), Pings(0, 1))
+        async with anyio.create_task_group() as tasks, websocket.running():
+            tasks.start_soon(count_turns)
+            await websocket.feed(lambda _: seen.append(len(turns)))
+            tasks.cancel_scope.cancel()
+    assert seen[1] - seen[0] > 50

@@ -12,6 +12,7 @@ from ocppj.model.errors import ConnectionLost, quote
 from ocppj.session.limits import Limits
 from ocppj.session.tasks import clock
 from ocppj.session.transport import (
+    GIVE_WAY,
     GOING_AWAY,
     LINK_LOST,
     NORMAL,
@@ -63,8 +64,13 @@ class ClientSocket:
                 case events.TextMessage() | events.BytesMessage():
                     if (message := self._collect(event)) is not None:
                         return message
+                    if event.frame_finished:
+                        await GIVE_WAY()  # one read may hold thousands of fragments, pings or pongs
                 case events.Ping() if self._ending is None:
                     await self._put(event.response())
+                    await GIVE_WAY()
+                case events.Pong():
+                    await GIVE_WAY()
                 case events.CloseConnection():  # the peer's, or wsproto's verdict on a bad frame
                     self._say_goodbye(event.code, "")
                     detail = f": {quote(event.reason, 100)}" if event.reason else ""
