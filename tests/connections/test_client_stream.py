@@ -13,8 +13,10 @@ from wsproto import Connection, ConnectionType
 from ocppj import (
     Backoff,
     Limits,
+    LocalController,
     NotConnected,
     Station,
+    allow_anyone,
     v16,
 )
 from ocppj.transports.client import connecting, stream
@@ -150,3 +152,11 @@ async def test_a_flood_of_frames_that_are_no_message_starves_nobody(frame):
             await websocket.feed(lambda _: seen.append(len(turns)))
             tasks.cancel_scope.cancel()
     assert seen[1] - seen[0] > 50
+
+
+@pytest.mark.parametrize("tls", ["ca.pem", True, ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)])
+def test_what_is_not_a_clients_context_is_refused_at_construction(tls):
+    with pytest.raises(TypeError, match="client_tls"):
+        Station("wss://localhost", "CP1", versions=[v16.VERSION], tls=tls)
+    with pytest.raises(TypeError, match="client_tls"):
+        LocalController("wss://localhost", authenticate=allow_anyone, tls=tls)

@@ -23,6 +23,8 @@ def endpoint_url(url: str, tls: ssl.SSLContext | None) -> SplitResult:
         raise ValueError(
             "the URL must not hold credentials: the user name is the identity, and the password an argument"
         )
+    if tls is not None and not (isinstance(tls, ssl.SSLContext) and tls.protocol != ssl.PROTOCOL_TLS_SERVER):
+        raise TypeError("tls takes a client's ssl.SSLContext, such as security.client_tls() gives")
     if tls is not None and parts.scheme == "ws":
         raise ValueError("a TLS context was given, but ws:// is not encrypted: use wss://")
     check_url(parts.geturl())
