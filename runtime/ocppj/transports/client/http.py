@@ -1,9 +1,13 @@
 """Letting httpx make one request on a stream that is already open."""
 
+from typing import Final
+
 import httpcore
 import httpx
 
 from ocppj.transports.client.stream import Stream
+
+_WANTED: Final = (b"connection", b"upgrade", b"sec-websocket-")
 
 
 class OverStream(httpx.AsyncBaseTransport, httpcore.AsyncNetworkStream):
@@ -19,7 +23,9 @@ class OverStream(httpx.AsyncBaseTransport, httpcore.AsyncNetworkStream):
         connection = httpcore.AsyncHTTP11Connection(url.origin, self)
         answer = await connection.handle_async_request(httpcore.Request("GET", url, headers=request.headers.raw))
         self._is_answered = True
-        return httpx.Response(answer.status, headers=answer.headers, extensions=answer.extensions)
+        # httpx would parse a Location or a cookie, and its error would take the place of the status.
+        headers = [each for each in answer.headers if each[0].lower().startswith(_WANTED)]
+        return httpx.Response(answer.status, headers=headers, extensions=answer.extensions)
 
     async def read(self, max_bytes: int, timeout: float | None = None) -> bytes:
         """After the answer it reads nothing, so that httpcore gives back only what it had read too far."""
