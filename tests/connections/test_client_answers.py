@@ -1,10 +1,14 @@
 """What a client says of an answer that is not the one it asked for."""
 
+from base64 import b64encode
+from dataclasses import replace
+
 import pytest
 
-from ocppj import Backoff, Station, v16
+from ocppj import Backoff, LocalController, Station, allow_anyone, v16
 from tests.connections.test_client import why_it_ended
-from tests.support.network import tcp_server
+from tests.support.network import refusal, serving, tcp_server
+from tests.support.parties import open_csms
 
 
 async def failure_after(answer):
@@ -24,3 +28,27 @@ async def failure_after(answer):
 @pytest.mark.parametrize("location", [b"https:x", b"http://xn--a/"])
 async def test_a_redirect_is_reported_by_its_status_wherever_it_points(location):
     assert "HTTP 302" in await failure_after(lambda _: b"HTTP/1.1 302 Found\r\nLocation: %s\r\n\r\n" % location)
+
+
+@pytest.mark.parametrize(
+    ("answer", "cause"),
+    [
+        (lambda request: request, "illegal status line"),
+        (lambda _: b"HTTP/1.1 302 Found\r\nLocation /CP1?token=s3cret\r\n\r\n", "illegal header line"),
+    ],
+)
+async def test_a_line_that_cannot_be_read_is_not_quoted(answer, cause, caplog):
+    failure = await failure_after(answer)
+    assert (cause in failure, "s3cret" in failure + caplog.text) == (True, False)
+
+
+async def test_credentials_that_cannot_be_sent_are_not_quoted(caplog):
+    token = b64encode(b"CP1:s3cret").decode()
+
+    def prepare(request):
+        return replace(request, headers={**request.headers, "authorization": f"Basic {token}\n"})
+
+    async with serving(open_csms()) as csms:
+        async with serving(LocalController(csms, authenticate=allow_anyone, prepare=prepare)) as url:
+            assert (await refusal(url)).status_code == 503
+    assert ("header value" in caplog.text, token in caplog.text) == (True, False)

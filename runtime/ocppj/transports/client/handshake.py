@@ -1,5 +1,6 @@
 """Opening a WebSocket with httpx-ws."""
 
+import re
 import ssl
 from collections.abc import AsyncIterator
 from contextlib import ExitStack, asynccontextmanager
@@ -39,6 +40,8 @@ class _BareSession(AsyncWebSocketSession):
 
 
 _TCP, _TLS, _HTTP = "the TCP connection", "the TLS handshake", "the wait for the server's answer"
+_QUOTED_BYTES = re.compile(r""":? (?:bytearray\()?b['"].*""", re.DOTALL)
+"""The HTTP parser quotes the line that it refuses, which may hold a password or the URL's token."""
 
 
 @dataclass(slots=True)
@@ -53,7 +56,7 @@ class _Progress:
             return explain(error)
         if self.stage == _TLS:
             return "the TLS handshake failed: the server closed it, so check the port, TLS version and cipher suites"
-        cause = quote(str(error) or type(error).__name__, 200)
+        cause = quote(_QUOTED_BYTES.sub("", str(error)) or type(error).__name__, 200)
         if self.stage == _HTTP and (isinstance(error, OSError) or "disconnected" in cause):
             hint = "it may want a client certificate" if self.has_tls else "the port may need TLS, and so wss://"
             return f"the server closed the connection without an answer: {hint}"
@@ -92,7 +95,8 @@ async def dial(destination: Destination) -> AsyncIterator[tuple[WebSocket, str |
                 f"no handshake within {limits.handshake_timeout:g} s: {progress.stage} timed out"
             ) from None
         except (httpcore.ProtocolError, httpx.HTTPError, httpx.InvalidURL, OSError, ValueError) as error:
-            raise NotConnected(f"cannot connect: {progress.explain(error)}") from error
+            cause = None if isinstance(error, httpcore.ProtocolError) else error  # a traceback would show its text
+            raise NotConnected(f"cannot connect: {progress.explain(error)}") from cause
         socket = ClientSocket(stream, framing, limits, destination.pings)
         async with socket.running():
             yield socket, subprotocol
