@@ -52,3 +52,16 @@ async def test_credentials_that_cannot_be_sent_are_not_quoted(caplog):
         async with serving(LocalController(csms, authenticate=allow_anyone, prepare=prepare)) as url:
             assert (await refusal(url)).status_code == 503
     assert ("header value" in caplog.text, token in caplog.text) == (True, False)
+
+
+@pytest.mark.parametrize(
+    ("answer", "cause"),
+    [
+        (b"", "without an answer"),
+        (b"\x15\x03\x03\x00\x02\x02\x46", "the port needs TLS, so use wss://"),
+        (b"SSH-2.0-Server\r\n", "is not HTTP, or was cut short"),
+        (b"HTTP/1.1 101 OK\r\nUpgr", "is not HTTP, or was cut short"),
+    ],
+)
+async def test_a_port_that_does_not_answer_in_http(answer, cause):
+    assert cause in await failure_after(lambda _: answer)

@@ -8,6 +8,7 @@ import httpx
 from ocppj.transports.client.stream import Stream
 
 _WANTED: Final = (b"connection", b"upgrade", b"sec-websocket-")
+_TLS_ALERT: Final = b"\x15\x03"
 
 
 class OverStream(httpx.AsyncBaseTransport, httpcore.AsyncNetworkStream):
@@ -16,6 +17,7 @@ class OverStream(httpx.AsyncBaseTransport, httpcore.AsyncNetworkStream):
     def __init__(self, stream: Stream, target: bytes) -> None:
         self._stream = stream
         self._target = target
+        self._has_heard = False
         self._is_answered = False
 
     async def handle_async_request(self, request: httpx.Request) -> httpx.Response:
@@ -29,7 +31,15 @@ class OverStream(httpx.AsyncBaseTransport, httpcore.AsyncNetworkStream):
 
     async def read(self, max_bytes: int, timeout: float | None = None) -> bytes:
         """After the answer it reads nothing, so that httpcore gives back only what it had read too far."""
-        return b"" if self._is_answered else await self._stream.read()
+        if self._is_answered:
+            return b""
+        data = await self._stream.read()
+        if self._has_heard and not data:
+            raise ValueError("the server's answer is not HTTP, or was cut short")
+        if not self._has_heard and data.startswith(_TLS_ALERT):
+            raise ValueError("the server answered with a TLS alert: the port needs TLS, so use wss://")
+        self._has_heard = True
+        return data
 
     async def write(self, buffer: bytes, timeout: float | None = None) -> None:
         self._stream.write(buffer)
