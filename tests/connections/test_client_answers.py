@@ -1,14 +1,17 @@
-"""What a client says of an answer that is not the one it asked for."""
+"""What a client makes of unusual answers to its handshake."""
 
+import json
+import zlib
 from base64 import b64encode
 from dataclasses import replace
+from random import Random
 
 import pytest
 
 from ocppj import Backoff, LocalController, Station, allow_anyone, v16
-from tests.connections.test_client import why_it_ended
+from tests.connections.test_client import DEFLATE, facing, from_server, why_it_ended
 from tests.support.network import refusal, serving, tcp_server
-from tests.support.parties import open_csms
+from tests.support.parties import open_csms, transfer_call
 
 
 async def failure_after(answer):
@@ -65,3 +68,16 @@ async def test_credentials_that_cannot_be_sent_are_not_quoted(caplog):
 )
 async def test_a_port_that_does_not_answer_in_http(answer, cause):
     assert cause in await failure_after(lambda _: answer)
+
+
+@pytest.mark.parametrize("side", ["server", "client"])
+async def test_the_smallest_compression_window_is_kept_to(side):
+    text = Random(0).randbytes(150).hex() * 4  # it repeats just beyond the window
+    async with facing(DEFLATE.replace("deflate", f"deflate; {side}_max_window_bits=8")) as (_, server):
+        encoder = zlib.compressobj(wbits=-9)
+        packed = encoder.compress(transfer_call("a", text).encode()) + encoder.flush(zlib.Z_SYNC_FLUSH)
+        server.write(from_server(packed[:-4], compressed=True))
+        decoder, rest, reply = zlib.decompressobj(-8 if side == "client" else -15), (await server.frame())[1], b""
+        while piece := decoder.decompress(rest, 1):  # byte by byte, so that zlib can refer only to its window
+            rest, reply = decoder.unconsumed_tail, reply + piece
+    assert json.loads(reply)[2]["data"] == text

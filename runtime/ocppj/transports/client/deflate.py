@@ -23,7 +23,8 @@ class BoundedDeflate(PerMessageDeflate):
         if len(names) < len([each for each in parameters if each]):
             raise ValueError("the server gave compression a parameter that is unknown, malformed or repeated")
         try:
-            self.finalize(agreed.replace('"', ""))
+            # RFC 7692 allows 8 bits, and wsproto does not. With 9, zlib refers back at most 250 bytes, which fits 8.
+            self.finalize(re.sub(r"=\s*8\b", "=9", agreed.replace('"', "")))
         except ValueError:
             raise ValueError("the server chose a compression window that cannot be used") from None
         self._inflater = Inflater(self.server_max_window_bits, not self.server_no_context_takeover)
