@@ -172,6 +172,25 @@ async def test_half_a_handshake(pki, caplog, leaves, cause):
         assert cause in (await only_warning(caplog, client)).getMessage()
 
 
+@pytest.mark.parametrize("version", [ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3])
+@pytest.mark.parametrize("record", [b"\x15\x03\x03\x00\x02\x02\x2a", upgrade()], ids=["alert", "plain HTTP"])
+async def test_tls_that_fails_between_its_handshake_and_the_request_has_one_record(pki, caplog, version, record):
+    context = pki.client_tls()
+    context.maximum_version = version
+
+    def connect(url):
+        plain = socket.create_connection(("127.0.0.1", port_of(url)), timeout=20)
+        with context.wrap_socket(plain, server_hostname="127.0.0.1") as secure, suppress(OSError):
+            socket.socket.send(secure, record)
+            secure.recv(1)
+
+    async with serving(open_csms(), tls=pki.server_tls()) as url:
+        await anyio.to_thread.run_sync(connect, url)
+        async with charger(url, ssl=context):  # once a later request is answered, the failure has been handled
+            assert "the TLS handshake failed" in caplog.text
+        await only_warning(caplog)
+
+
 async def test_probes_are_no_failure(pki, caplog):
     caplog.set_level(logging.INFO, "ocppj")
     async with serving(open_csms(), tls=pki.server_tls()) as url:

@@ -75,6 +75,7 @@ class TlsLayer(asyncio.BufferedProtocol, asyncio.Transport):
             if not self.is_established:
                 self._give_up(BadRequest(None, explain(error)), self._outgoing.read())
                 return
+            self._on_failure(BadRequest(None, explain(error)))  # it counts only if no request has been read
             self.abort()
         if self._outgoing.pending and not self.is_closing():
             self._below.write(self._outgoing.read())
