@@ -127,6 +127,8 @@ async def test_a_station_that_drops_the_link_on_our_answer_is_logged(engine, cap
         upgrade("Authorization: Basic Og==\r\n"),
         upgrade("Authorization: Basic\r\n"),
         changed(b"Connection: Upgrade", b"Connection: keep-alive\r\nConnection: upgrade"),
+        changed(b"Upgrade: websocket", b"Upgrade: h2c, WebSocket"),
+        upgrade("Upgrade: websocket\r\n"),
     ],
 )
 async def test_an_empty_header_is_none(engine, request_, caplog):

@@ -92,7 +92,9 @@ def agree(sent: Request, prepared: Upgrade, compression: bool) -> Agreement:
     headers = Headers()
     for name in _CHECKED:
         if value := prepared.headers.get(name, "").strip(" \t,"):  # an empty header is none
-            headers[name] = value
+            # Upgrade need only include the keyword (RFC 6455, section 4.1), but websockets wants it alone.
+            is_listed = name == "upgrade" and "websocket" in [each.strip() for each in value.lower().split(",")]
+            headers[name] = "websocket" if is_listed else value
     can_deflate = compression and "sec-websocket-extensions" in sent.headers
     protocol = ServerProtocol(extensions=[NEGOTIATOR] if can_deflate else None, logger=SILENT)
     response = protocol.accept(Request("/", headers))
