@@ -49,6 +49,7 @@ async def is_served(socket):
         (upgrade("Authorization: s3cret\x01\r\n"), 400, "CP1", "invalid HTTP header value"),
         (upgrade("Content-Length: 5\r\n"), 400, "CP1", "request body"),
         (upgrade(f"Cookie: {'s3cret' * 3000}\r\n"), 431, "CP1", "over 16384 bytes"),
+        (upgrade(f"Cookie: {'s3cret' * 1500}\r\n"), 400, "CP1", "a line is too long"),
         (b"\x16\x03\x01\x02\x00", 400, "-", "TLS on a plain port"),
         (b"PROXY TCP4 127.0.0.1 127.0.0.1 1 2\r\n", 400, "-", "PROXY protocol"),
         (b"\x1b[2Js3cret\r\n", 400, "-", "not HTTP"),

@@ -10,7 +10,7 @@ from http import HTTPStatus
 from typing import Final
 
 from websockets.datastructures import Headers
-from websockets.exceptions import InvalidHeader, InvalidUpgrade
+from websockets.exceptions import HeaderLineTooLong, InvalidHeader, InvalidUpgrade, RequestLineTooLong
 from websockets.extensions.permessage_deflate import PerMessageDeflate
 from websockets.http11 import Request, Response
 from websockets.server import ServerProtocol
@@ -55,6 +55,8 @@ def split_request(received: bytes) -> tuple[Request, bytes] | None:
     if isinstance(request, Request):
         return request, rest
     error = parser.handshake_exc
+    if isinstance(error, HeaderLineTooLong | RequestLineTooLong):
+        raise BadRequest(HTTPStatus.BAD_REQUEST, "its headers cannot be read: a line is too long", target)
     fault = re.match(r"[A-Za-z0-9' ]*", str(error and (error.__cause__ or error)))
     raise BadRequest(HTTPStatus.BAD_REQUEST, f"its headers cannot be read: {fault and fault[0]}", target)
 
