@@ -84,6 +84,11 @@ async def test_half_a_request(caplog, leaves, cause, skip):
     assert (record.identity, cause in record.getMessage()) == ("CP1", True)
 
 
+async def test_a_client_of_another_websocket_version_is_told_ours():
+    async with serving(open_csms()) as url, wire(url, upgrade().replace(b"Version: 13", b"Version: 8")) as socket:
+        assert b"\r\nSec-WebSocket-Version: 13\r\n" in socket.response
+
+
 async def test_a_probe_that_sends_nothing_is_no_failure(caplog):
     caplog.set_level(logging.INFO, "ocppj")
     async with serving(open_csms(limits=Limits(handshake_timeout=0.2))) as url:

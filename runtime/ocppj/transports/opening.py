@@ -136,6 +136,8 @@ def refusal_response(status: HTTPStatus) -> tuple[list[tuple[str, str]], bytes]:
         headers.append(("Upgrade", "websocket"))
     elif status is HTTPStatus.METHOD_NOT_ALLOWED:
         headers.append(("Allow", "GET"))
+    elif status is HTTPStatus.BAD_REQUEST:  # a client of another version must be told ours (RFC 6455, section 4.4)
+        headers.append(("Sec-WebSocket-Version", "13"))
     return headers, body
 
 
