@@ -160,3 +160,15 @@ def test_what_is_not_a_clients_context_is_refused_at_construction(tls):
         Station("wss://localhost", "CP1", versions=[v16.VERSION], tls=tls)
     with pytest.raises(TypeError, match="client_tls"):
         LocalController("wss://localhost", authenticate=allow_anyone, tls=tls)
+
+
+async def test_writes_do_not_pile_up_behind_a_tls_handshake_that_never_ends(tmp_path):
+    """To a write, the first handshake looks as a renegotiation does."""
+    near, far = socket.socketpair()
+    with near, far:
+        stalled = stream.Stream(near)
+        stalled._tls = stream._Tls(Pki(tmp_path).client_tls(), "localhost")
+        stalled.write(bytes(stream.MAX_HELD + 1))
+        assert not stalled.is_unwritable
+        stalled.write(b"more")
+        assert stalled.is_unwritable

@@ -16,6 +16,8 @@ from ocppj.transports.tls import RECORD
 
 IS_WINDOWS = sys.platform == "win32"
 _READ_SIZE: Final = 2**16
+MAX_HELD: Final = 2**20
+"""Bytes that may wait for the end of a TLS renegotiation, before the next write gives up."""
 
 
 class Stream:
@@ -136,6 +138,8 @@ class _Tls:
             return None
 
     def encrypt(self, data: bytes) -> bytes:
+        if data and len(self._plain) > MAX_HELD:
+            raise ssl.SSLError("the server does not finish its renegotiation")
         self._plain += data
         records = [self.outgoing.read()]
         with suppress(ssl.SSLWantReadError):
