@@ -20,7 +20,7 @@ def anyio_backend():
 @pytest.fixture(params=["bare", "in a scope"])
 def tasks(request, monkeypatch):
     if request.param != "bare":
-        monkeypatch.setattr("ocppj.session.tasks.can_see_shields", lambda: False)
+        monkeypatch.setattr("ocppj.session.tasks.can_adopt", lambda: False)
 
 
 async def outlast(work, caplog, meanwhile=lambda: None):
@@ -40,17 +40,17 @@ async def outlast(work, caplog, meanwhile=lambda: None):
         await until(lambda: events)
         await socket.close()
         await until(lambda: "after the grace time" in caplog.text)
-        await anyio.sleep(3 * bare_tasks.LOOK_SECONDS)  # time in which a wrong cancellation would show
+        await anyio.wait_all_tasks_blocked()  # by now a wrong cancellation would show
         meanwhile()
         await until(lambda: "cancelled" in events)
     assert "failed" not in caplog.text
     return events[1:]
 
 
-async def test_this_release_of_anyio_shows_its_shields_and_one_that_does_not_is_noticed(monkeypatch):
-    assert bare_tasks.can_see_shields.__wrapped__()
+async def test_this_release_of_anyio_keeps_its_scopes_as_expected_and_one_that_does_not_is_noticed(monkeypatch):
+    assert bare_tasks.can_adopt.__wrapped__()
     monkeypatch.setattr(bare_tasks, "import_module", lambda name: object())
-    assert not bare_tasks.can_see_shields.__wrapped__()
+    assert not bare_tasks.can_adopt.__wrapped__()
 
 
 async def test_it_is_cancelled_once_it_leaves_a_shield_however_deep(tasks, caplog):
@@ -91,3 +91,48 @@ async def test_one_that_swallows_its_cancellation_is_cancelled_again(tasks, capl
             await asyncio.sleep(3600)
 
     assert await outlast(work, caplog) == ["swallowed", "swallowed", "cancelled"]
+
+
+async def test_it_is_cancelled_between_one_thread_and_the_next(tasks, caplog):
+    release = threading.Event()
+
+    async def work(events):
+        await anyio.to_thread.run_sync(release.wait, 60)
+        await anyio.to_thread.run_sync(events.append, "stored an old status")
+        await anyio.sleep_forever()
+
+    assert await outlast(work, caplog, release.set) == ["cancelled"]
+
+
+async def test_its_child_is_cancelled_while_it_is_in_a_shield_itself(tasks, caplog):
+    async def child(has_ended):
+        try:
+            await anyio.sleep_forever()
+        finally:
+            has_ended.set()
+
+    async def work(events):
+        has_ended = anyio.Event()
+        async with anyio.create_task_group() as children:
+            children.start_soon(child, has_ended)
+            with anyio.move_on_after(10, shield=True):
+                await has_ended.wait()
+                events.append("the child ended")
+        await anyio.sleep_forever()
+
+    assert await outlast(work, caplog) == ["the child ended", "cancelled"]
+
+
+async def test_a_timeout_of_its_own_does_not_swallow_the_cancellation(tasks, caplog):
+    release = anyio.Event()
+
+    async def work(events):
+        with anyio.CancelScope() as own:
+            with anyio.CancelScope(shield=True):
+                await release.wait()
+                own.cancel()
+            await anyio.sleep_forever()
+        events.append("went on")
+        await anyio.sleep_forever()
+
+    assert await outlast(work, caplog, release.set) == ["cancelled"]

@@ -1,45 +1,59 @@
-"""Cancelling an asyncio task that has no cancel scope around it, as such a scope would.
+"""Cancelling an asyncio task that has no cancel scope around it, by putting it into one.
 
 A scope for every call costs a tenth of the call, and only a handler that outlasts its grace time is ever cancelled.
+`Task.cancel` will not do: it breaks into a shield, and whoever looks for a moment between two shields can miss it.
 """
 
 import asyncio
 from functools import cache
 from importlib import import_module
-from typing import Final
+from typing import Any, Final
 from weakref import WeakSet
 
 import anyio
 
-LOOK_SECONDS: Final = 0.01
+_BACKEND: Final = "anyio._backends._asyncio"
 
 CANCELLED: Final = WeakSet[asyncio.Task[None]]()
 """The tasks that ocppj has cancelled. In any other, a CancelledError is the application's own failure."""
 
 
-def is_shielded(task: asyncio.Task[object] | None) -> bool:
-    """anyio has no public way to ask this."""
-    state = import_module("anyio._backends._asyncio")._task_states.get(task)
-    scope = state and state.cancel_scope
-    while scope is not None and not scope.shield:
-        scope = scope._parent_scope
-    return scope is not None
+def _adopt(task: asyncio.Task[None], scope: Any) -> None:
+    """Make `scope` the task's outermost one, as a task group's is for its children."""
+    backend = import_module(_BACKEND)
+    state = backend._task_states.setdefault(task, backend.TaskState(None, None))
+    outermost = state.cancel_scope
+    if outermost is None:
+        state.cancel_scope = scope
+        scope._tasks.add(task)
+    else:
+        while outermost._parent_scope is not None:
+            outermost = outermost._parent_scope
+        outermost._parent_scope = scope
+        scope._child_scopes.add(outermost)
+    task.add_done_callback(scope._tasks.discard)
 
 
 @cache
-def can_see_shields() -> bool:
-    """Whether `is_shielded` works with this release of anyio. If not, each call gets a scope after all."""
+def can_adopt() -> bool:
+    """Whether this release of anyio keeps its scopes as `_adopt` expects. If not, each call gets a scope after all."""
+    task = asyncio.current_task()
     try:
-        with anyio.CancelScope(shield=True), anyio.CancelScope():  # noqa: ASYNC100
-            is_seen = is_shielded(asyncio.current_task())
-    except (ImportError, AttributeError, TypeError):
+        backend = import_module(_BACKEND)
+        with backend.CancelScope() as outer, backend.CancelScope() as inner:
+            return (
+                backend.TaskState(None, None).cancel_scope is None
+                and backend._task_states[task].cancel_scope is inner
+                and inner._parent_scope is outer
+                and (outer._child_scopes, outer._tasks, inner._tasks) == ({inner}, set(), {task})
+            )
+    except (ImportError, AttributeError, KeyError, TypeError):
         return False
-    return is_seen
 
 
-async def keep_cancelling(task: asyncio.Task[None]) -> None:
-    """Until it has ended, whenever it is outside a shield."""
-    while not task.done():
-        if not is_shielded(task):
-            task.cancel()
-        await asyncio.wait([task], timeout=LOOK_SECONDS)
+async def cancel_and_wait(task: asyncio.Task[None]) -> None:
+    with anyio.CancelScope() as scope:
+        _adopt(task, scope)
+        scope.cancel()
+        with anyio.CancelScope(shield=True):
+            await asyncio.wait([task])

@@ -15,7 +15,7 @@ from typing import Final, Self, TypeAlias
 import anyio
 from anyio.abc import TaskGroup
 
-from ocppj.session.bare_tasks import CANCELLED, can_see_shields, keep_cancelling
+from ocppj.session.bare_tasks import CANCELLED, can_adopt, cancel_and_wait
 from ocppj.session.pacing import pacer_of
 
 Work: TypeAlias = Callable[[], Awaitable[object]]
@@ -97,7 +97,7 @@ class Tasks:
         self._context = copy_context()
         if is_asyncio():
             self._loop = asyncio.get_running_loop()
-            self._is_bare = can_see_shields()
+            self._is_bare = can_adopt()
             self.pace = pacer_of(self._loop).run
         else:
             self._group = await anyio.create_task_group().__aenter__()
@@ -128,7 +128,7 @@ class Tasks:
             running.cancel()
         elif running not in CANCELLED:
             CANCELLED.add(running)
-            self.start(partial(keep_cancelling, running))
+            self.start(partial(cancel_and_wait, running))
 
     async def _run(self, work: Work, scope: anyio.CancelScope) -> None:
         try:
