@@ -3,6 +3,7 @@
 import base64
 import json
 import os
+import traceback
 
 import nats
 import nkeys
@@ -11,9 +12,10 @@ import pytest
 from ocppj import (
     NotConnected,
     Unauthorized,
+    v16,
 )
 from ocppj.cluster import NatsCluster
-from tests.cluster.nodes import ACCEPTED, answered, charger_on
+from tests.cluster.nodes import ACCEPTED, answered, charger_on, node
 from tests.support.broker import Broker
 from tests.support.logs import warnings
 from tests.support.parties import (
@@ -140,3 +142,11 @@ async def test_credentials_tls_and_prefix(tmp_path, caplog):
     for mistake in ({"url": "http://host"}, {"url": broker.url, "prefix": "a.*"}):
         with pytest.raises(ValueError, match=r"URL|prefix"):
             NatsCluster(**mistake)
+
+
+async def test_a_refusal_from_another_node_does_not_show_the_secret_that_it_quotes(broker):
+    request = v16.ChangeConfigurationRequest(key="AuthorizationKey", value="hunter2")
+    async with node(broker) as (csms, _), node(broker) as (_, other), charger_on(csms) as socket:
+        error = await answered(other, socket, '[4,"m","GenericError","hunter2 is short",{}]', request)
+    assert (error.description, error.from_peer) == ("hunter2 is short", True)
+    assert "hunter2" not in "".join(traceback.format_exception(error))

@@ -18,6 +18,7 @@ from ocppj.model.version import Request
 from ocppj.roles.admission import identity_fault
 from ocppj.session.log import PeerLog
 from ocppj.session.monitor import Monitor, measured, outgoing
+from ocppj.session.refusals import safe_to_show
 from ocppj.session.session import Session
 from ocppj.session.tasks import FAILURES, raise_if_cancelled
 from ocppj.wire import writing
@@ -65,7 +66,7 @@ class Calls:
             while True:
                 answer = await self._broker.request(subject, data, trace | {envelopes.STAMP: str(stamp)}, absent)
                 if (heard := envelopes.unpack_time(answer)) is None:
-                    return envelopes.unpack_answer(answer, action.response)
+                    return _response(answer, request.message, action.response)
                 stamp = stamp.after_hearing(*heard)
         raise CallTimeout(f"no reply within {seconds:g} s")
 
@@ -108,3 +109,11 @@ class Calls:
         response = await session.caller(request, ask.timeout, ask.message_id)
         assert response is not None
         return response
+
+
+def _response(answer: bytes, request: Model, model: type[Model]) -> Model:
+    try:
+        return envelopes.unpack_answer(answer, model)
+    except CallError as error:
+        refusal = safe_to_show(error, request)
+    raise refusal  # outside the handler, so that the error with the secret does not become its context

@@ -13,6 +13,7 @@ from ocppj.session.gate import ACCEPTED, Gate
 from ocppj.session.hooks import Call, through
 from ocppj.session.monitor import measured, outgoing
 from ocppj.session.outgoing import OutgoingCalls
+from ocppj.session.refusals import safe_to_show
 from ocppj.session.tasks import Flag
 from ocppj.session.transport import Ending
 from ocppj.wire import writing
@@ -75,6 +76,8 @@ class Caller:
             except ConnectionLost:
                 channel.is_lost = True
                 raise
+            if reply.error is not None:
+                raise safe_to_show(reply.error, message)
             response = await self._response(reply, action.name, action.response)
             if self._gate and asked and vars(response)["status"] != ACCEPTED:
                 self._gate.withdraw(asked)
@@ -101,8 +104,6 @@ class Caller:
         raise CallTimeout("the peer is not reading; the message may still arrive")
 
     async def _response(self, reply: Frame, action: str, model: type[Model]) -> Model:
-        if reply.error is not None:
-            raise reply.error
         channel, dialect = self._channel, self._channel.codec.dialect
         if channel.signer is None and (response := channel.codec.read_valid(reply, model)) is not None:
             return response

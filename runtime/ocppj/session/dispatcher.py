@@ -59,7 +59,8 @@ class Dispatcher:
             if fault := codec.fault(frame):
                 return self._refuse(frame, fault)
         elif frame.kind == CALLRESULTERROR and CALLRESULTERROR in codec.dialect.kinds:
-            log.warning("the peer refused our reply %s: %s", quote(frame.id or ""), frame.error)
+            code = frame.error and CallError(frame.error.code)  # the description may quote a secret from the reply
+            log.warning("the peer refused our reply %s: %s", quote(frame.id or ""), code)
         elif codec.dialect.unknown_kind is not None:
             return self._refuse(frame, CallError(codec.dialect.unknown_kind, "unknown message type"))
         else:
