@@ -139,15 +139,12 @@ async def test_silence_uses_up_tries_only_on_a_link_that_shows_life(path, no_thr
         send = transport.send
 
         async def lose_transfers(text):
-            if "DataTransfer" not in text:
+            if is_alive and "DataTransfer" not in text:
                 await send(text)
 
         transport.send = lose_transfers
         await cp.enqueue(transfer("x"))
-        for _ in range(8):
-            await anyio.sleep(50)
-            if is_alive:
-                await cp.call(v16.HeartbeatRequest(), timeout=60)
+        await anyio.sleep(400)  # the application makes no call of its own
         assert len(await outbox.set_aside()) == is_alive
 
 

@@ -153,6 +153,8 @@ class Delivery:
             self._sender.log.warning("outbox: %s", silence)
             if not isinstance(silence.__cause__, NeverSent):
                 await anyio.sleep(self._settings.retry_interval)
+                if caller.outgoing.last_reply <= sent:  # the application may make no other call for a day
+                    await _answers(caller, version)
                 if caller.outgoing.last_reply > sent:
                     await self._refused(message, silence, wait=False)
         except FAILURES as refusal:  # a CALLERROR, an invalid reply, or a middleware's own error
