@@ -1,15 +1,17 @@
-"""A handler that outlasts its grace time is cancelled alike, whether or not its task has a cancel scope."""
+"""A handler that outlasts its grace time is cancelled alike, whether or not its task shares its cancel scope."""
 
 import asyncio
+import gc
 import threading
+import weakref
 
 import anyio
 import pytest
 
 from ocppj import Limits, v16
-from ocppj.session import bare_tasks
+from ocppj.session import series
 from ocppj.testing import connect_raw
-from tests.support.parties import echo, open_csms, transfer_call, until
+from tests.support.parties import ask, echo, open_csms, transfer_call, until
 
 
 @pytest.fixture
@@ -17,10 +19,10 @@ def anyio_backend():
     return "asyncio"
 
 
-@pytest.fixture(params=["bare", "in a scope"])
+@pytest.fixture(params=["shared", "its own"])
 def tasks(request, monkeypatch):
-    if request.param != "bare":
-        monkeypatch.setattr("ocppj.session.tasks.can_adopt", lambda: False)
+    if request.param != "shared":
+        monkeypatch.setattr("ocppj.session.series.can_share", lambda: False)
 
 
 async def outlast(work, caplog, meanwhile=lambda: None):
@@ -48,9 +50,9 @@ async def outlast(work, caplog, meanwhile=lambda: None):
 
 
 async def test_this_release_of_anyio_keeps_its_scopes_as_expected_and_one_that_does_not_is_noticed(monkeypatch):
-    assert bare_tasks.can_adopt.__wrapped__()
-    monkeypatch.setattr(bare_tasks, "import_module", lambda name: object())
-    assert not bare_tasks.can_adopt.__wrapped__()
+    assert series.can_share.__wrapped__()
+    monkeypatch.setattr(series, "import_module", lambda name: object())
+    assert not series.can_share.__wrapped__()
 
 
 async def test_it_is_cancelled_once_it_leaves_a_shield_however_deep(tasks, caplog):
@@ -136,3 +138,27 @@ async def test_a_timeout_of_its_own_does_not_swallow_the_cancellation(tasks, cap
         await anyio.sleep_forever()
 
     assert await outlast(work, caplog, release.set) == ["cancelled"]
+
+
+async def test_a_thread_can_ask_whether_it_is_cancelled(tasks, caplog):
+    def poll():
+        for _ in range(6000):
+            anyio.from_thread.check_cancelled()
+            threading.Event().wait(0.01)
+
+    assert await outlast(lambda events: anyio.to_thread.run_sync(poll), caplog) == ["cancelled"]
+
+
+async def test_a_call_that_used_a_timeout_leaves_nothing_in_the_scope(tasks):
+    used = []
+
+    async def impatient(request, context):
+        used.append(weakref.ref(asyncio.current_task()))
+        with anyio.move_on_after(0):
+            await anyio.sleep_forever()
+
+    async with connect_raw(open_csms(echo(before=impatient)), "CP1", v16.VERSION) as socket:
+        assert [(await ask(socket, transfer_call(name)))[0] for name in "abc"] == [3, 3, 3]
+        await anyio.wait_all_tasks_blocked()
+        gc.collect()
+        assert [each() for each in used] == [None] * 3

@@ -2,14 +2,15 @@
 
 from ocppj.session.limits import Limits
 from ocppj.session.responder import Responder
-from ocppj.session.tasks import Flag, Running, Tasks
+from ocppj.session.series import Series, series_in
+from ocppj.session.tasks import Flag, Tasks
 from ocppj.wire.frames import Frame
 
 
 class RequestQueue:
     """It goes on after the connection has ended: the requests did arrive."""
 
-    __slots__ = ("_frames", "_is_open", "_is_replying", "_responder", "_running", "_size", "_tasks", "idle")
+    __slots__ = ("_frames", "_is_replying", "_responder", "_series", "_size", "_tasks", "idle")
 
     def __init__(self, responder: Responder, tasks: Tasks) -> None:
         self._responder = responder
@@ -17,21 +18,21 @@ class RequestQueue:
         self._frames: list[Frame] = []
         """The first is being handled, once the queue is open."""
         self._size = 0
-        self._is_open = False
         self._is_replying = False
-        self._running: Running | None = None
+        self._series: Series | None = None
+        """None until the queue is open."""
         self.idle = Flag(is_set=True)
 
     def open(self) -> None:
         """The station's earlier connections are done."""
-        self._is_open = True
+        self._series = series_in(self._tasks)
         self._advance()
 
     def add(self, frame: Frame) -> None:
         self._frames.append(frame)
         self._size += len(frame.text)
         self.idle.is_set = False
-        if len(self._frames) == 1 and self._is_open:
+        if len(self._frames) == 1 and self._series is not None:
             self._tasks.pace(self._advance)
 
     def is_full(self, limits: Limits) -> bool:
@@ -45,26 +46,29 @@ class RequestQueue:
 
     def abandon(self) -> None:
         """Cancel the handler that is running, and drop the requests that wait."""
-        del self._frames[0 if self._running is None else 1 :]
-        self._size = sum(len(frame.text) for frame in self._frames)
-        if self._running is None:
-            self.idle.set()
+        if self._series is not None and self._series.running is not None:
+            del self._frames[1:]
+            self._series.cancel()
         else:
-            self._tasks.cancel(self._running)
+            self._frames.clear()
+            self.idle.set()
+        self._size = sum(len(frame.text) for frame in self._frames)
 
     async def _handle_first(self) -> None:
-        frame = self._frames[0]
+        frame, series = self._frames[0], self._series
+        assert series is not None
         try:
             reply = await self._responder.respond(frame)
             self._is_replying = True
             await self._responder.deliver(frame, reply)
         finally:
-            self._is_replying, self._running = False, None
+            self._is_replying = False
             self._size -= len(self._frames.pop(0).text)
+            series.finish()
             self._advance()
 
     def _advance(self) -> None:
         if not self._frames:
             self.idle.set()
-        elif self._running is None:
-            self._running = self._tasks.start_call(self._handle_first)
+        elif self._series is not None and self._series.running is None:
+            self._series.start(self._handle_first)

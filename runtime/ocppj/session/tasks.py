@@ -1,4 +1,4 @@
-"""Starting tasks cheaply, on asyncio and trio. No other part of the session tells the two apart.
+"""Starting tasks cheaply, on asyncio and trio.
 
 Every call is a task, and starting one through an anyio task group costs several times what asyncio itself asks.
 """
@@ -6,20 +6,17 @@ Every call is a task, and starting one through an anyio task group costs several
 import asyncio
 import operator
 import sys
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Awaitable, Callable
 from contextvars import Context, copy_context
-from functools import partial
 from types import TracebackType
 from typing import Final, Self, TypeAlias
 
 import anyio
 from anyio.abc import TaskGroup
 
-from ocppj.session.bare_tasks import CANCELLED, can_adopt, cancel_and_wait
 from ocppj.session.pacing import pacer_of
 
 Work: TypeAlias = Callable[[], Awaitable[object]]
-Running: TypeAlias = "asyncio.Task[None] | anyio.CancelScope"
 
 FAILURES: Final = (Exception, asyncio.CancelledError)
 """What an application's code can fail with. Whoever catches these calls `raise_if_cancelled` first."""
@@ -38,13 +35,11 @@ async def raise_if_cancelled(error: BaseException) -> None:
     """Tell a cancellation from a failure: asyncio also raises CancelledError for awaiting a cancelled future.
 
     `Task.cancelling` cannot decide it, since a failed `asyncio.TaskGroup` leaves that count raised before Python 3.13.
-    So this is for tasks that are only ever cancelled through a cancel scope, or through `Tasks.cancel`.
+    So this is for tasks that are only ever cancelled through a cancel scope.
     """
     if isinstance(error, asyncio.CancelledError) and is_asyncio():
         await anyio.lowlevel.checkpoint()  # a loop that is closing cancels every task, and the scope's owner goes next
         await anyio.lowlevel.checkpoint_if_cancelled()
-        if asyncio.current_task() in CANCELLED:
-            raise error
 
 
 async def as_failure(error: BaseException) -> Exception:
@@ -81,7 +76,7 @@ class Flag:
 class Tasks:
     """A task group whose tasks are only cancelled one by one. Leaving it waits for them all, cancelled or not."""
 
-    __slots__ = ("_context", "_group", "_is_bare", "_loop", "_running", "idle", "is_open", "pace")
+    __slots__ = ("_group", "_loop", "_running", "context", "idle", "is_open", "pace")
 
     def __init__(self) -> None:
         self.is_open = False
@@ -89,15 +84,13 @@ class Tasks:
         """Set while no task is running."""
         self._running: dict[anyio.CancelScope, asyncio.Task[None] | None] = {}
         self._group: TaskGroup | None = None
-        self._is_bare = False
         self.pace: Callable[[Callable[[], None]], None] = operator.call
         """Calls a function that starts a task, now or in a moment."""
 
     async def __aenter__(self) -> Self:
-        self._context = copy_context()
+        self.context = copy_context()
         if is_asyncio():
             self._loop = asyncio.get_running_loop()
-            self._is_bare = can_adopt()
             self.pace = pacer_of(self._loop).run
         else:
             self._group = await anyio.create_task_group().__aenter__()
@@ -107,7 +100,7 @@ class Tasks:
     def start(self, work: Work, context: Context | None = None) -> anyio.CancelScope:
         """Run `work` in `context`, or else in a copy of the one that entered the group. The scope cancels it."""
         scope = anyio.CancelScope(shield=True)
-        context = self._context.copy() if context is None else context
+        context = self.context.copy() if context is None else context
         self.idle.is_set = False
         if self._group is None:  # not `create_task`, since an eager task factory would run it here and now
             self._running[scope] = asyncio.Task(self._run(work, scope), loop=self._loop, context=context)
@@ -115,20 +108,6 @@ class Tasks:
             self._running[scope] = None
             context.run(self._group.start_soon, self._run, work, scope)
         return scope
-
-    def start_call(self, work: Callable[[], Coroutine[object, object, None]]) -> Running:
-        """As `start`, and cheaper. Its owner keeps the result, and either waits for the task or cancels it here."""
-        if self._is_bare:
-            return asyncio.Task(work(), loop=self._loop, context=self._context.copy())
-        return self.start(work)
-
-    def cancel(self, running: Running) -> None:
-        """The task will have begun by the time that it is cancelled, so its `finally` blocks run."""
-        if not isinstance(running, asyncio.Task):
-            running.cancel()
-        elif running not in CANCELLED:
-            CANCELLED.add(running)
-            self.start(partial(cancel_and_wait, running))
 
     async def _run(self, work: Work, scope: anyio.CancelScope) -> None:
         try:
