@@ -9,6 +9,7 @@ import pytest
 
 from ocppj import CallTimeout, ConnectionLost, Limits, NotConnected, Station, v16
 from ocppj.transports.server import listener
+from ocppj.transports.server.socket import feed_protocol
 from tests.support.network import charger, close_code, deflated, serving, upgrade, wire, ws_frame
 from tests.support.parties import Hold, admitting, ask, call, echo, handler, open_csms, transfer, transfer_call, until
 from tests.support.pki import Pki
@@ -74,6 +75,22 @@ async def test_a_broken_websocket_frame_closes_the_connection(engine, request_, 
         socket.write(frames)
         assert await socket.close_code() == code
         await until(lambda: not csms.connections)
+
+
+@pytest.mark.parametrize("size", [1001, 100_000])
+async def test_nothing_of_a_refused_frame_or_behind_it_is_handled(engine, size):
+    frames = []
+    csms = open_csms(limits=Limits(message_size=1000), observer=frames.append)
+    async with serving(csms, engine) as url, wire(url) as socket:
+        await until(lambda: csms.connections)
+        transport = csms.connections["CP1"]._session.channel.transport
+        protocol = transport.transport.stream.get_protocol()
+        data = ws_frame(of_size(size).encode()) + ws_frame(call("b", "Heartbeat").encode())
+        for piece in (data[:500], data[500:-1], data[-1:]):  # as reads that come before the socket is closed
+            feed_protocol(protocol, memoryview(piece))
+        assert await socket.close_code() == 1009
+        await until(lambda: not csms.connections)
+    assert frames == []
 
 
 async def test_a_local_list_of_10000_entries_passes(host):

@@ -113,7 +113,9 @@ class PicowsEngine(picows.WSListener):
     def on_ws_frame(self, transport: WSTransport, frame: WSFrame) -> None:
         socket, kind = self._socket, frame.msg_type
         socket.heard = self._now()
-        if frame.rsv2 or frame.rsv3 or (frame.rsv1 and (self._deflate is None or kind not in (_TEXT, _BINARY))):
+        if frame.payload_size > self._limits.message_size and transport.is_close_frame_sent:
+            self._notice_refusal()  # picows has refused it, and still hands it over if the rest arrives in time
+        elif frame.rsv2 or frame.rsv3 or (frame.rsv1 and (self._deflate is None or kind not in (_TEXT, _BINARY))):
             socket.fail(PROTOCOL_ERROR, "a reserved bit is set")
         elif kind == _TEXT and frame.fin and not frame.rsv1 and self._size is None:
             socket.on_data(frame.get_payload_as_bytes(), True, True)
