@@ -163,17 +163,17 @@ async def test_a_ping_between_compressed_fragments():
 
 
 @pytest.mark.parametrize(
-    ("frames", "code"),
+    ("frames", "code", "cause"),
     [
-        (from_server(b"x" * 1001), 1009),
-        (from_server(b"x" * 600, 2, fin=False) + from_server(b"x" * 600, 0), 1009),
-        (from_server(deflated(bytes(50_000_000)), compressed=True), 1009),
-        (from_server(b"\xff\xff", compressed=True), 1007),
-        (from_server((1001).to_bytes(2), 8), 1001),
+        (from_server(b"x" * 1001), 1009, "over 1000 bytes"),
+        (from_server(b"x" * 600, 2, fin=False) + from_server(b"x" * 600, 0), 1009, "over 1000 bytes"),
+        (from_server(deflated(bytes(50_000_000)), compressed=True), 1009, "over 1000 bytes"),
+        (from_server(b"\xff\xff", compressed=True), 1007, "cannot be inflated"),
+        (from_server((1001).to_bytes(2), 8), 1001, ""),
     ],
     ids=["large", "fragments", "bomb", "not deflate", "close"],
 )
-async def test_what_ends_a_connection(frames, code):
+async def test_what_ends_a_connection(frames, code, cause):
     async with facing(DEFLATE, limits=Limits(message_size=1000, close_timeout=60)) as (station, server):
         await station.wait_for(StationState.CONNECTED)
         tracemalloc.start()
@@ -184,7 +184,7 @@ async def test_what_ends_a_connection(frames, code):
         finally:
             tracemalloc.stop()
         server.writer.close()
-        assert str(code) in await why_it_ended(station)
+        assert re.search(f"{code}.*{cause}", await why_it_ended(station))
 
 
 async def test_pings_can_be_turned_on_while_it_runs_and_find_a_dead_server(skip):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
+from typing import Final
 
 import anyio
 from wsproto import events
@@ -25,6 +26,8 @@ from ocppj.session.transport import (
 )
 from ocppj.transports.client.stream import Stream
 from ocppj.transports.opening import Pings
+
+NOT_INFLATED: Final = "a message cannot be inflated"
 
 
 class ClientSocket:
@@ -74,6 +77,8 @@ class ClientSocket:
                 case events.CloseConnection():  # the peer's, or wsproto's verdict on a bad frame
                     self._say_goodbye(event.code, "")
                     detail = f": {quote(event.reason, 100)}" if event.reason else ""
+                    if event.reason == "error in extension":  # all that wsproto says of our inflation's refusal
+                        detail = f": {too_big(self._limits) if event.code == TOO_BIG else NOT_INFLATED}"
                     self._finish(Ending(event.code, f"the connection was closed with code {int(event.code)}{detail}"))
         raise ConnectionLost((self._ending or LINK_LOST).reason)
 
