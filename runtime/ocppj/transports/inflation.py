@@ -5,6 +5,7 @@ from typing import Final
 
 TAIL: Final = b"\x00\x00\xff\xff"
 """What the sender took off the end of each message."""
+NOT_INFLATED: Final = "a message cannot be inflated"
 MAX_FINAL_BLOCKS: Final = 64
 """In one message. Each costs a new decoder and a copy of the rest, so there must be a bound."""
 

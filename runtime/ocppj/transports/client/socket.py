@@ -3,7 +3,6 @@
 import math
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
-from typing import Final
 
 import anyio
 from wsproto import events
@@ -25,9 +24,8 @@ from ocppj.session.transport import (
     too_big,
 )
 from ocppj.transports.client.stream import Stream
+from ocppj.transports.inflation import NOT_INFLATED
 from ocppj.transports.opening import Pings
-
-NOT_INFLATED: Final = "a message cannot be inflated"
 
 
 class ClientSocket:

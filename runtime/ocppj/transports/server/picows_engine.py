@@ -20,7 +20,7 @@ from picows import picows as core
 from ocppj.model.errors import quote
 from ocppj.session.limits import Limits
 from ocppj.session.transport import NO_CODE, PROTOCOL_ERROR, TOO_BIG, closed_by_us, too_big
-from ocppj.transports.inflation import TooBig
+from ocppj.transports.inflation import NOT_INFLATED, TooBig
 from ocppj.transports.server.deflate import WORTH_DEFLATING, Deflate
 from ocppj.transports.server.socket import Socket, closed_by_peer, feed_protocol
 from ocppj.transports.server.upgrade import SILENT
@@ -150,7 +150,7 @@ class PicowsEngine(picows.WSListener):
             socket.fail(TOO_BIG, too_big(self._limits))
             return
         except zlib.error:
-            socket.fail(PROTOCOL_ERROR, "a message cannot be inflated")
+            socket.fail(PROTOCOL_ERROR, NOT_INFLATED)
             return
         self._size = None if frame.fin else (self._size or 0) + len(data)
         socket.on_data(data, None if kind == _CONTINUATION else kind == _TEXT, frame.fin)

@@ -12,7 +12,7 @@ from websockets.protocol import Protocol, Side, State
 from ocppj.model.errors import quote
 from ocppj.session.limits import Limits
 from ocppj.session.transport import PROTOCOL_ERROR, TOO_BIG, closed_by_us, too_big
-from ocppj.transports.inflation import TooBig
+from ocppj.transports.inflation import NOT_INFLATED, TooBig
 from ocppj.transports.server.deflate import WORTH_DEFLATING, Deflate
 from ocppj.transports.server.socket import Socket, closed_by_peer
 from ocppj.transports.server.upgrade import SILENT
@@ -43,7 +43,7 @@ class _DeflateExtension(Extension):
             except TooBig:
                 raise PayloadTooBig(None, max_size or 0) from None
             except zlib.error:
-                raise ProtocolError("a message cannot be inflated") from None
+                raise ProtocolError(NOT_INFLATED) from None
         return frame
 
     def encode(self, frame: Frame) -> Frame:
@@ -177,7 +177,7 @@ class WebsocketsEngine(asyncio.BufferedProtocol):
         except TooBig:
             self._socket.fail(TOO_BIG, too_big(self._limits))
         except zlib.error:
-            self._socket.fail(PROTOCOL_ERROR, "a message cannot be inflated")
+            self._socket.fail(PROTOCOL_ERROR, NOT_INFLATED)
         else:
             self._socket.on_data(data, True, True)
         return True
