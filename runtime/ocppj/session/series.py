@@ -20,27 +20,26 @@ _Work: TypeAlias = Callable[[], Coroutine[object, object, None]]
 class Series:
     """Its owner waits for the task that is running, or else cancels it, before the group is left."""
 
-    __slots__ = ("_scope", "_tasks", "running")
-    _scope: Any  # Any: the subclass reaches into it
+    __slots__ = ("_tasks", "running")
 
     def __init__(self, tasks: Tasks) -> None:
         self._tasks = tasks
-        self.running: object = None
+        self.running: Any = None  # Any: its cancel scope here, and the task itself in the subclass
 
     def start(self, work: _Work) -> None:
-        self.running = self._scope = self._tasks.start(work)
+        self.running = self._tasks.start(work)
 
     def finish(self) -> None:
         """The last thing that a task does."""
-        self.running = self._scope = None
+        self.running = None
 
     def cancel(self) -> None:
         """Cancel the task that is running. No other may be started afterwards."""
-        self._scope.cancel()
+        self.running.cancel()
 
 
 class _SharingSeries(Series):
-    __slots__ = ("_loop", "_state", "_states")
+    __slots__ = ("_loop", "_scope", "_state", "_states")
     running: asyncio.Task[None] | None
 
     def __init__(self, tasks: Tasks) -> None:
