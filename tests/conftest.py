@@ -1,12 +1,11 @@
 import gc
-import subprocess
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.support.clock import pytest_addoption, skip, stalls  # noqa: F401
 from tests.support.parties import backend
-from tests.support.places import ROOT
+from tests.support.releases import release  # noqa: F401
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -38,14 +37,3 @@ def engine(request):
 def untraced(monkeypatch):
     """For a test that starts many processes and kills them: they would be slow to start, and report no coverage."""
     monkeypatch.delenv("COVERAGE_PROCESS_CONFIG", raising=False)
-
-
-@pytest.fixture(scope="session")
-def first_release(tmp_path_factory):
-    """A folder with its `runtime`, `generated` and API snapshot."""
-    folder = tmp_path_factory.mktemp("release")
-    command = f"git archive 912d6ce runtime generated tests/project/api | tar -x -C '{folder}'"
-    subprocess.run(command, shell=True, cwd=ROOT, capture_output=True, check=False)
-    if not (folder / "runtime").exists():
-        pytest.skip("the git history is not here")
-    return folder

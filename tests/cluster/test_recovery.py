@@ -197,8 +197,8 @@ async def test_a_call_that_crosses_a_stations_departure_is_told_that_it_has_left
         assert isinstance(results[0], NotConnected)
 
 
-async def test_a_rolling_upgrade(broker, first_release):
-    old_code = os.environ | {"PYTHONPATH": f"{first_release}/runtime:{first_release}/generated"}
+async def test_a_rolling_upgrade(broker, release):
+    old_code = release.environment
     async with (
         running("csms", broker, env=old_code) as old,
         running("api", broker, env=old_code) as old_caller,

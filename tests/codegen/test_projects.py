@@ -133,8 +133,8 @@ def test_a_patch_in_the_settings_does_not_stand_for_the_schemas(tmp_path):
     assert "was made from p.toml" in project.run("generate").stderr
 
 
-def test_the_first_releases_stock_bindings_still_work_and_are_known(first_release):
-    folder = first_release / "generated" / "ocppj"
+def test_a_releases_stock_bindings_still_work_and_are_known(release):
+    folder = release.folder / "generated" / "ocppj"
     assert [origin.other_schemas(folder / name) for name in ("v16", "v201", "v21")] == [None] * 3
     program = "import v16, v201, v21; print(v21.HeartbeatRequest.from_json('{}').to_json())"
     assert run_python("-c", program, cwd=folder).stdout == "{}\n"
