@@ -24,7 +24,7 @@ os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # tests start hundreds of proce
 @nox.session
 def lint(session: nox.Session) -> None:
     """ruff, mypy and import-linter."""
-    # Not editable: import-linter needs the three source roots as one package.
+    # Not editable: import-linter needs the source roots as one package.
     session.install(*PINNED, "--reinstall-package=ocppj", EVERYTHING, "--group=dev")
     session.run("ruff", "check", ".", "scripts/nox")
     session.run("ruff", "format", "--check", ".", "scripts/nox")

@@ -29,7 +29,7 @@ class Definition:
 
 @cache
 def source(module: str) -> Path | None:
-    places = [ROOT.joinpath(root, *module.split(".")) for root in ("runtime", "generated")]
+    places = [ROOT.joinpath(root, *module.split(".")) for root in ("runtime", "extras", "generated")]
     paths = [path for place in places for path in (place.with_suffix(".py"), place / "__init__.py")]
     return next((path for path in paths if path.exists()), None)
 

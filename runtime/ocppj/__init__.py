@@ -8,11 +8,13 @@ from importlib import import_module
 from pkgutil import extend_path
 from typing import TYPE_CHECKING
 
-__path__ = extend_path(__path__, __name__)  # in a checkout, the package is spread over three source roots
+__path__ = extend_path(__path__, __name__)  # in a checkout, the package is spread over several source roots
 
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from ocppj.controller import LocalController
+    from ocppj.controller.watching import Relayed
     from ocppj.model.base import Model
     from ocppj.model.context import Signature
     from ocppj.model.errors import (
@@ -33,10 +35,8 @@ if TYPE_CHECKING:
     from ocppj.model.version import FromCsms, FromStation, Version
     from ocppj.roles.admission import Admission, Handshake, allow_anyone
     from ocppj.roles.backoff import Backoff
-    from ocppj.roles.controller import LocalController
     from ocppj.roles.csms import Connection, Csms
     from ocppj.roles.station import Station, StationState
-    from ocppj.roles.watching import Relayed
     from ocppj.session.hooks import Call, Proceed, RawFrame
     from ocppj.session.limits import Limits
     from ocppj.transports.opening import Upgrade
@@ -45,7 +45,7 @@ if TYPE_CHECKING:
 _MODULES = (
     *("model.base", "model.context", "model.errors", "model.tolerance", "model.version"),
     *("session.limits", "session.hooks", "transports.opening"),
-    *("roles.admission", "roles.backoff", "roles.csms", "roles.station", "roles.watching", "roles.controller"),
+    *("roles.admission", "roles.backoff", "roles.csms", "roles.station", "controller.watching", "controller"),
 )
 
 __all__ = [

@@ -14,7 +14,7 @@ from ocppj import (
     v16,
     v201,
 )
-from ocppj.roles import watching
+from ocppj.controller import watching
 from ocppj.testing import accepting
 from tests.controller.ends import ACCEPTED, assert_next_is_a_marker, between_raw_ends, controller_for
 from tests.support.network import close_code, serving

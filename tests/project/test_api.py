@@ -4,10 +4,13 @@ import pytest
 
 import ocppj
 from tests.project.snapshot import FOLDER, snapshots
+from tests.support.places import ROOT
 from tests.support.processes import run_python
 
 HEAVY = {"httpx", "jinja2", "joserfc", "nats", "opentelemetry", "picows", "sqlite3", "typer", "websockets"}
-OPTIONAL = {f"ocppj.{name}" for name in ("bridge", "cli", "cluster", "codegen", "otel", "outbox", "signing")}
+OPTIONAL = {
+    f"ocppj.{path.stem}" for root in ("extras", "tools", "codegen") for path in (ROOT / root / "ocppj").iterdir()
+}
 
 
 def test_the_public_api_is_as_in_its_snapshot():
@@ -33,7 +36,9 @@ def test_one_version_loads_no_other_and_no_networking():
 
 
 def test_the_core_loads_nothing_optional_and_no_bindings():
-    assert loaded_by("from ocppj import *") & (HEAVY | OPTIONAL | {"ocppj.v16", "ocppj.v201", "ocppj.v21"}) == set()
+    unwanted = HEAVY | OPTIONAL | {"ocppj.v16", "ocppj.v201", "ocppj.v21"}
+    assert loaded_by("from ocppj import Csms, Station") & unwanted == set()
+    assert loaded_by("from ocppj import *") & unwanted == {"ocppj.controller"}
 
 
 @pytest.mark.parametrize(

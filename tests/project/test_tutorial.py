@@ -9,7 +9,7 @@ from contextlib import AsyncExitStack
 
 import anyio
 
-from tests.support.places import ROOT
+from tests.support.places import ROOT, SOURCE_ROOTS
 from tests.support.processes import python
 
 TUTORIAL = (ROOT / "docs" / "tutorial.md").read_text("utf-8")
@@ -18,7 +18,7 @@ ADDRESS = "ws://127.0.0.1:9000"
 ENVIRONMENT = {
     "PYTHONUNBUFFERED": "1",  # as on a terminal
     # A reader has an ordinary install. In a checkout, mypy must be told of the three source roots.
-    "MYPYPATH": os.pathsep.join(str(ROOT / name) for name in ("runtime", "codegen", "generated")),
+    "MYPYPATH": os.pathsep.join(map(str, SOURCE_ROOTS)),
 }
 
 

@@ -5,7 +5,7 @@ import re
 import shutil
 import sys
 
-from tests.support.places import ROOT
+from tests.support.places import ROOT, SOURCE_ROOTS
 from tests.support.processes import run_python
 
 SOURCE = (ROOT / "tests" / "programs" / "mistakes.py").read_text()
@@ -25,8 +25,8 @@ def test_mypy(tmp_path):
 
 
 def test_pyright(tmp_path):
-    for root in ("runtime", "generated"):  # pyright wants the package in one piece
-        shutil.copytree(ROOT / root / "ocppj", tmp_path / "ocppj", dirs_exist_ok=True)
+    for root in SOURCE_ROOTS:  # pyright wants the package in one piece
+        shutil.copytree(root / "ocppj", tmp_path / "ocppj", dirs_exist_ok=True)
     result = run_python(
         "-m", "pyright", "--outputjson", "--pythonpath", sys.executable, unmasked(tmp_path), cwd=tmp_path
     )

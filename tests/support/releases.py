@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.places import ROOT
+from tests.support.places import ROOT, SOURCE_ROOTS
 
 RELEASES = ("912d6ce", "4a07978")
 
@@ -20,7 +20,7 @@ class Release:
     @property
     def environment(self):
         """For a child process that imports this release's ocppj, and whose coverage is not ours."""
-        roots = os.pathsep.join(str(self.folder / name) for name in ("runtime", "codegen", "generated"))
+        roots = os.pathsep.join(str(self.folder / root.name) for root in SOURCE_ROOTS)
         inherited = {name: value for name, value in os.environ.items() if name != "COVERAGE_PROCESS_CONFIG"}
         return inherited | {"PYTHONPATH": roots}
 

@@ -13,7 +13,7 @@ from ocppj.testing.samples import full_sample
 from tests.codegen.test_projects import BLINK, ONLY_RESET, RESET
 from tests.support.network import serving
 from tests.support.parties import VERSIONS, ask, call, handler, heartbeat, open_csms, until
-from tests.support.places import ROOT
+from tests.support.places import SOURCE_ROOTS
 from tests.support.processes import run_python
 from tests.support.projects import Project, closed
 from tests.support.samples import judge
@@ -149,8 +149,8 @@ def test_mypy_takes_them_on_their_own_side_only(tmp_path):
 
 
 def test_pyright_does_too(tmp_path):
-    for root in ("runtime", "generated"):  # pyright wants the package in one piece
-        shutil.copytree(ROOT / root / "ocppj", tmp_path / "ocppj", dirs_exist_ok=True)
+    for root in SOURCE_ROOTS:  # pyright wants the package in one piece
+        shutil.copytree(root / "ocppj", tmp_path / "ocppj", dirs_exist_ok=True)
     (tmp_path / "program.py").write_text(PROGRAM)
     result = run_python("-m", "pyright", "--outputjson", "--pythonpath", sys.executable, "program.py", cwd=tmp_path)
     assert [each["range"]["start"]["line"] + 1 for each in json.loads(result.stdout)["generalDiagnostics"]] == [7, 8]

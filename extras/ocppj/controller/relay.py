@@ -9,11 +9,11 @@ from uuid import uuid4
 
 import anyio
 
+from ocppj.controller.passing import PassingCalls
+from ocppj.controller.watching import Watch
 from ocppj.model.base import Model
 from ocppj.model.errors import CallError, ConnectionLost, NotConnected, quote
 from ocppj.model.version import Request, Role
-from ocppj.roles.passing import PassingCalls
-from ocppj.roles.watching import Watch
 from ocppj.session.caller import Caller
 from ocppj.session.channel import Channel
 from ocppj.session.transport import GIVE_WAY, GOING_AWAY, Ending, Step, WebSocket

@@ -12,6 +12,8 @@ from urllib.parse import quote, unquote
 import anyio
 from anyio.abc import TaskGroup, TaskStatus
 
+from ocppj.controller.relay import Relay
+from ocppj.controller.watching import Watch, Watcher
 from ocppj.model.errors import UnknownStation
 from ocppj.model.tolerance import Tolerance
 from ocppj.model.version import FromCsms, R, Version, request_from
@@ -20,9 +22,7 @@ from ocppj.roles.admission import Authenticate, Handshake, basic_auth, leniency_
 from ocppj.roles.asking import ask
 from ocppj.roles.attempt import Prepare
 from ocppj.roles.proxies import Proxies
-from ocppj.roles.relay import Relay
 from ocppj.roles.server import Admitted, Engine, Server, log_ending
-from ocppj.roles.watching import Watch, Watcher
 from ocppj.session.channel import Channel
 from ocppj.session.endpoint import Endpoint
 from ocppj.session.hooks import Middleware, Observer

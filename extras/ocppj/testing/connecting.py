@@ -15,7 +15,7 @@ from ocppj.roles.station import Station, StationState
 from ocppj.roles.tasks import task_group
 from ocppj.session.limits import Limits
 from ocppj.session.transport import Transport
-from ocppj.transports import memory
+from ocppj.testing import memory
 from ocppj.transports.opening import Destination, Pings
 
 

@@ -24,9 +24,9 @@ from ocppj.cli.console.servers import Server, add_observer, versions_of
 from ocppj.cli.console.stations import Stations
 from ocppj.cli.terminal import say
 from ocppj.cli.traffic import Traffic, show_deviations
+from ocppj.controller import LocalController
 from ocppj.model.tolerance import Tolerance
 from ocppj.roles.admission import Admission, Handshake
-from ocppj.roles.controller import LocalController
 from ocppj.roles.csms import Csms
 from ocppj.roles.tasks import task_group
 from ocppj.security import server_tls

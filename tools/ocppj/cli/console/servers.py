@@ -3,8 +3,8 @@
 from dataclasses import replace
 from typing import TypeAlias
 
+from ocppj.controller import LocalController
 from ocppj.model.version import Version
-from ocppj.roles.controller import LocalController
 from ocppj.roles.csms import Csms
 from ocppj.session.hooks import Observer, RawFrame
 

@@ -7,9 +7,9 @@ import anyio
 
 from ocppj.cli.bindings import load_versions
 from ocppj.cli.console.servers import Server, versions_of
+from ocppj.controller.relay import Relay
 from ocppj.model.version import Version
 from ocppj.roles.csms import Csms
-from ocppj.roles.relay import Relay
 from ocppj.session.hooks import RawFrame
 from ocppj.wire.dialects import CALLRESULT
 
