@@ -12,7 +12,8 @@ from functools import cache
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
-MODULES = ("bridge", "cluster", "otel", "outbox", "readings", "security", "signing", "testing")
+MODULES = sorted({path.stem for path in (ROOT / "extras" / "ocppj").glob("[a-z]*")} - {"controller"})
+"""The local controller is exported by `ocppj` itself."""
 VERSIONS = ("v16", "v201", "v21")
 HANDED = ("Context", "StationPeer", "CsmsPeer", "Action", "Extension", "errors.Fault")
 """In `ocppj.model`: a program does not import these, but is handed them."""

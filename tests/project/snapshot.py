@@ -9,16 +9,14 @@ from pathlib import Path
 
 from typer.main import get_command
 
+from docs.site.reference import MODULES
 from ocppj import Model
 from ocppj.cli.app import app
 from ocppj.model import Action, Context, CsmsPeer, Extension, StationPeer
 from ocppj.model.errors import Fault
 from ocppj.model.settings import BaseVariable
-from tests.support.places import ROOT
 
 FOLDER = Path(__file__).with_name("api")
-MODULES = sorted({path.stem for path in (ROOT / "extras" / "ocppj").glob("[a-z]*")} - {"controller"})
-"""The local controller is exported by `ocppj` itself."""
 RUNTIME = ["ocppj", *(f"ocppj.{name}" for name in MODULES)]
 REACHABLE = [Action, Context, CsmsPeer, Extension, Fault, StationPeer]
 """Not exported, but a user's program is handed these."""
