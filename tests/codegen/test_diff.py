@@ -3,7 +3,7 @@ import shutil
 
 import pytest
 
-from tests.codegen.test_generate import EVSE, zipped
+from tests.codegen.inputs import EVSE, zipped
 from tests.support.command import ocppj
 from tests.support.places import PUBLISHED, ROOT, SHARED, needs_shared
 from tests.support.projects import closed

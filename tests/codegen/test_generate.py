@@ -1,18 +1,17 @@
 """`ocppj generate`, on one action so that it is quick."""
 
 import ast
-import io
 import json
 import os
 import shutil
-import zipfile
 from pathlib import Path
 
 import pytest
 
 from ocppj.codegen import generate, rendering, sources
 from ocppj.codegen.documents import GeneratorError
-from ocppj.codegen.settings import Settings
+from ocppj.codegen.settings import ProjectSettings
+from tests.codegen.inputs import EVSE, zipped
 from tests.support.command import ocppj
 from tests.support.places import ROOT
 from tests.support.processes import run_python
@@ -30,14 +29,6 @@ def reference(tmp_path_factory):
 @pytest.fixture
 def output(reference, tmp_path):
     return Path(shutil.copytree(reference, tmp_path / "out"))
-
-
-def zipped(entries):
-    buffer = io.BytesIO()
-    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
-        for name, content in entries.items():
-            archive.writestr(name, content)
-    return buffer.getvalue()
 
 
 def test_the_committed_files_are_up_to_date():
@@ -103,7 +94,7 @@ def test_a_full_disk_leaves_the_old_output_whole(reference, output, tmp_path, mo
     files = files_201()
     files["ResetRequest"]["definitions"]["ResetEnum"]["enum"].append("Later")
     files["ResetRequest"]["properties"]["delay"] = {"type": "integer"}
-    changes = generate.plan(Settings(output, schemas=[write(tmp_path / "in", files)])).changes
+    changes = generate.plan(ProjectSettings(output, schemas=[write(tmp_path / "in", files)])).changes
     room, write_bytes = [None], Path.write_bytes
     monkeypatch.setattr(Path, "write_bytes", lambda path, data: room.pop() or write_bytes(path, data))
     with pytest.raises(IndexError):
@@ -113,7 +104,6 @@ def test_a_full_disk_leaves_the_old_output_whole(reference, output, tmp_path, mo
 
 TEXT = {"type": "string"}
 ENUM = "/definitions/ResetEnum"
-EVSE = "/properties/evseId"
 MISTAKES = [
     (EVSE, {"minimun": 0}, f"#{EVSE}/minimun: unknown keyword 'minimun' for the type integer; did you mean minimum?"),
     (EVSE, TEXT | {"pattern": "^(?=a)"}, f"#{EVSE}/pattern: this pattern cannot be matched in linear time"),
@@ -225,7 +215,7 @@ def test_a_fault_in_the_committed_data(tmp_path, file, pointer, change, error):
     at(document, pointer).update(change)
     (data / "1.6" / file).write_text(json.dumps(document))
     with pytest.raises(GeneratorError, match=error):
-        generate.plan(Settings(tmp_path / "out"), data=data)
+        generate.plan(ProjectSettings(tmp_path / "out"), data=data)
 
 
 def test_a_schemas_text_stays_text_in_the_generated_code(tmp_path):

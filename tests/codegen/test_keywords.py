@@ -13,7 +13,7 @@ from pydantic import ValidationError
 from ocppj import InvalidPayload, Tolerance
 from ocppj.model import patterns
 from ocppj.model.errors import Rule
-from tests.codegen.test_projects import BLINK, ONLY_RESET, RESET
+from tests.codegen.inputs import BLINK, ONLY_RESET, RESET, within_a_float
 from tests.support.processes import run_python
 from tests.support.projects import Project, closed
 from tests.support.samples import JSON
@@ -75,8 +75,7 @@ def test_each_keyword_gets_jsonschemas_verdict(model, field):
 
 @given(field=st.sampled_from(list(FIELDS)), value=JSON)
 def test_any_value(model, field, value):
-    if "00000000" not in json.dumps(value) and len(json.dumps(value)) < 16:  # a float has only so many digits
-        assert_agree(model, {field: value})
+    assert_agree(model, {field: within_a_float(value)})
 
 
 def test_they_hold_in_python_and_under_tolerances_and_pass_mypy(model, project):

@@ -11,6 +11,7 @@ import pytest
 from ocppj import InvalidPayload, Station
 from ocppj.codegen import origin
 from ocppj.testing import connect
+from tests.codegen.inputs import BLINK, ONLY_RESET, RESET
 from tests.support.command import ocppj
 from tests.support.parties import handler, open_csms
 from tests.support.places import ROOT
@@ -18,14 +19,6 @@ from tests.support.processes import line_from, python, run_python
 from tests.support.projects import Project, closed
 from tests.support.samples import PACKAGE
 from tests.support.schema_files import contents, files_201, write
-
-RESET = {f"in/{name}.json": schema for name, schema in files_201().items()}
-ONLY_RESET = 'schemas = "in"\n'
-BLINK = {
-    "in/Blink.json": closed(["from"], **{"from": {"enum": ["left"]}, "token": {"$ref": "#/definitions/ResetEnumType"}}),
-    "in/BlinkResponse.json": {"type": "object"},
-    "in/actions.json": {"Blink": {"sender": "station"}},
-}
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,7 @@ import jsonschema
 import pytest
 
 from ocppj import InvalidPayload
-from tests.codegen.test_projects import ONLY_RESET, RESET
+from tests.codegen.inputs import ONLY_RESET, RESET
 from tests.support.projects import Project, closed
 
 TEXT, INTEGER = {"type": "string"}, {"type": "integer"}
