@@ -8,6 +8,7 @@ import pytest
 from ocppj.codegen import descriptions
 from ocppj.codegen.documents import SCHEMAS, VERSIONS
 from ocppj.codegen.names import snake_case
+from tests.support.places import ROOT
 from tests.support.schema_files import committed
 
 
@@ -65,3 +66,10 @@ def test_a_field_that_a_description_names_is_in_that_version(version):
 
 def test_every_key_has_one():
     assert descriptions.table("1.6", SCHEMAS, "keys").keys() == settings("1.6")
+
+
+def test_a_docstring_gives_the_wire_name_only_where_it_differs():
+    source = (ROOT / "generated/ocppj/v16/datatypes/core.py").read_text()
+    assert "`sampledValue` on the wire." in source
+    assert "At most 50 characters." in source
+    assert not re.search(r"`(key|value|readonly)`(:| on the wire)", source)

@@ -1,6 +1,6 @@
 """The annotation of a field that datamodel-code-generator would leave unchecked, or would wrap in a class."""
 
-from ocppj.codegen.documents import Node
+from ocppj.codegen.documents import Schema
 from ocppj.codegen.keywords import target
 
 _PLAIN = {"string": "str", "integer": "int", "number": "float", "boolean": "bool"}
@@ -20,18 +20,18 @@ _BEYOND_THE_STANDARD = {"const", "exclusiveMaximum", "exclusiveMinimum", "minLen
 NON_NEGATIVE = {"type": "integer", "minimum": 0}
 
 
-def is_ours(node: Node) -> bool:
+def is_ours(node: Schema) -> bool:
     item = node.get("items", {})
     is_plain = item == NON_NEGATIVE or (item.keys() <= {"$ref", "type", "maxLength"})
     return not (is_plain and _BEYOND_THE_STANDARD.isdisjoint(node))
 
 
-def annotation(key: str, node: Node, is_required: bool) -> str:
+def annotation(key: str, node: Schema, is_required: bool) -> str:
     kind = _type(node) + ("" if is_required else " | None")
     return f"Annotated[{kind}, {', '.join(_marks(node, [f'alias={key!a}']))}]"
 
 
-def _type(node: Node) -> str:
+def _type(node: Schema) -> str:
     if "items" in node:
         item, marks = _type(node["items"]), _marks(node["items"], [])
         return f"Sequence[Annotated[{item}, {', '.join(marks)}]]" if marks else f"Sequence[{item}]"
@@ -40,7 +40,7 @@ def _type(node: Node) -> str:
     return target(node) or _FORMATS.get(node.get("format", "")) or _PLAIN[node["type"]]
 
 
-def _marks(node: Node, arguments: list[str]) -> list[str]:
+def _marks(node: Schema, arguments: list[str]) -> list[str]:
     if node.get("type") == "number" and "const" in node:  # a float cannot be a Literal
         node = {"minimum": node["const"], "maximum": node["const"]}
     arguments = [*arguments, *(f"{name}={node[keyword]!r}" for keyword, name in _ARGUMENTS.items() if keyword in node)]

@@ -10,7 +10,7 @@ from typing import Annotated, Literal
 from pydantic import AfterValidator, BaseModel, Field
 
 from ocppj import model
-from ocppj.codegen.documents import Node, Place
+from ocppj.codegen.documents import Place, Schema
 from ocppj.codegen.importer import DRAFT_4, Definitions
 from ocppj.codegen.keywords import target
 from ocppj.codegen.names import is_taken, member_name, package_name, snake_case
@@ -32,7 +32,7 @@ def _not_a_keyword(name: str) -> str:
 
 
 class ActionRow(BaseModel, frozen=True, extra="forbid"):
-    """A row of actions.json."""
+    """A row of actions.json: who sends an action, and where its classes go."""
 
     sender: Literal["csms", "station", "both"]
     group: Annotated[str, Field(pattern=r"^[a-z][a-z_]*$"), AfterValidator(_not_a_keyword)] = "custom"
@@ -41,7 +41,9 @@ class ActionRow(BaseModel, frozen=True, extra="forbid"):
 
 
 @dataclass(frozen=True)
-class Action:
+class CatalogAction:
+    """An action that has schemas, with the Python names that follow from its own."""
+
     name: str
     row: ActionRow
 
@@ -74,7 +76,7 @@ class Action:
 
 @dataclass(frozen=True)
 class Vendor:
-    """What a vendor's catalog has besides. Its actions are messages inside DataTransfer."""
+    """The part of a catalog that only a vendor's has. Such a catalog's actions travel inside DataTransfer."""
 
     module: str
     id: str
@@ -87,10 +89,12 @@ class Vendor:
 
 @dataclass(frozen=True)
 class Catalog:
+    """The checked actions and types of one version, or of one vendor in that version."""
+
     version: str
     whole_floats: bool
-    actions: list[Action]
-    types: dict[str, Node]
+    actions: list[CatalogAction]
+    types: dict[str, Schema]
     """Enums, data types and messages, each after those that it uses."""
     groups: dict[str, str]
     """The group of actions that each type belongs to."""
@@ -142,11 +146,11 @@ def field_name(key: str) -> str:
     return f"{name}_" if name in _TAKEN_FIELDS else name
 
 
-def _uses(node: Node) -> list[str]:
+def _uses(node: Schema) -> list[str]:
     return sorted({name for inner in node.get("properties", {}).values() if (name := target(inner))})
 
 
-def _check_type(name: str, node: Node, definitions: Definitions) -> None:
+def _check_type(name: str, node: Schema, definitions: Definitions) -> None:
     place = definitions.places[name]
     if not _CLASS_NAME.fullmatch(name) or is_taken(name):
         place.fail(f"name clash: {name!r} cannot be the name of a class")
@@ -165,7 +169,7 @@ def _check_type(name: str, node: Node, definitions: Definitions) -> None:
         _check_property(key, inner, place / "properties" / key, definitions)
 
 
-def _check_property(key: str, node: Node, place: Place, definitions: Definitions) -> None:
+def _check_property(key: str, node: Schema, place: Place, definitions: Definitions) -> None:
     if (name := target(node)) is not None and name not in definitions.nodes:
         place.fail(f"{name!r} is not defined")
     if key.count(".") == 1 and key.partition(".")[0] in definitions.nodes:  # the generator reads it as Class.field
@@ -189,11 +193,11 @@ def _check_names(wire_names: Iterable[str], convert: Callable[[str], str], place
             place.fail(f"name clash: {seen[name]!r} and {wire_name!r} would both become {name}")
 
 
-def _actions(version: str, definitions: Definitions, rows: Mapping[str, ActionRow]) -> list[Action]:
+def _actions(version: str, definitions: Definitions, rows: Mapping[str, ActionRow]) -> list[CatalogAction]:
     """The actions that have schemas. The 1.6 download, for one, comes without the Security Whitepaper's."""
     actions = []
     for name, row in sorted(rows.items()):
-        action = Action(name, row)
+        action = CatalogAction(name, row)
         present = [message for message in action.messages if message in definitions.nodes]
         for missing in set(action.messages).difference(present) if present else ():
             definitions.places[present[0]].fail(f"the schema of {missing} is missing")

@@ -5,11 +5,13 @@ from typing import Literal
 
 from pydantic import BaseModel, JsonValue
 
-from ocppj.codegen.documents import Node, Place
+from ocppj.codegen.documents import Place, Schema
 from ocppj.codegen.sources import Published
 
 
 class Correction(BaseModel, frozen=True, extra="forbid"):
+    """One change to one place in a message's schema, with its reason."""
+
     section: str | None = None
     """Of the OCPP-J 1.6 errata sheet of 2019-12."""
     reason: str
@@ -48,7 +50,7 @@ def apply(corrections: Iterable[Correction], files: Sequence[Published], origin:
                 Place(file.place.file, correction.pointer).fail(f"the target of {correction} is missing")
 
 
-def change(correction: Correction, schema: Node) -> bool:
+def change(correction: Correction, schema: Schema) -> bool:
     """False if its target is missing."""
     try:
         _change(correction, _follow(schema, correction.pointer))
@@ -57,13 +59,13 @@ def change(correction: Correction, schema: Node) -> bool:
     return True
 
 
-def _follow(node: Node, pointer: str) -> Node:
+def _follow(node: Schema, pointer: str) -> Schema:
     for step in pointer.split("/")[1:]:
         node = node[step.replace("~1", "/").replace("~0", "~")]
     return node
 
 
-def _change(correction: Correction, node: Node) -> None:
+def _change(correction: Correction, node: Schema) -> None:
     name = correction.name
     match correction.change:
         case "add_value" if name not in node["enum"]:

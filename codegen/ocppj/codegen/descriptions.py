@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Iterable
 from pathlib import Path
 
-from ocppj.codegen.documents import Node, load
+from ocppj.codegen.documents import Schema, load
 from ocppj.codegen.importer import Definitions
 
 PUBLISHED = "published-descriptions.txt"
@@ -38,7 +38,7 @@ def published_file(imported: Iterable[Definitions], data: Path) -> dict[Path, st
     return {data / PUBLISHED: "".join(f"{each}\n" for each in sorted(digests))}
 
 
-def _keys(name: str, node: Node) -> list[tuple[str, str]]:
+def _keys(name: str, node: Schema) -> list[tuple[str, str]]:
     """Each key that this type can have, with the one that stands for the same property of any type."""
     properties = [(f"{name}.{key}", f"*.{key}") for key in node.get("properties", ())]
     return [(name, ""), *properties, *((f"{name}.{value}", "") for value in node.get("enum", ()))]

@@ -15,7 +15,9 @@ MESSAGES_SHOWN = 6
 
 
 @dataclass(frozen=True)
-class Report:
+class DiffReport:
+    """The changes from one version's schemas to another's, each with the messages that it affects."""
+
     old: str
     new: str
     """The two versions."""
@@ -36,7 +38,7 @@ class Report:
         return f"Differences: {len(self.changes)}. {counts}"
 
 
-def reports(old: str, new: str, *, only_breaking: bool) -> list[Report]:
+def reports(old: str, new: str, *, only_breaking: bool) -> list[DiffReport]:
     """One version on each side is one report. Otherwise each version is compared with itself."""
     before, after = _side(old), _side(new)
     if len(before) == len(after) == 1:
@@ -52,7 +54,9 @@ def reports(old: str, new: str, *, only_breaking: bool) -> list[Report]:
     found = []
     for first, second in pairs:
         changes = compare(before.get(first) or inputs.nothing(first), after.get(second) or inputs.nothing(second))
-        found.append(Report(first, second, {k: v for k, v in changes.items() if k.is_breaking or not only_breaking}))
+        found.append(
+            DiffReport(first, second, {k: v for k, v in changes.items() if k.is_breaking or not only_breaking})
+        )
     return found
 
 
@@ -69,7 +73,7 @@ def _side(text: str) -> dict[str, Input]:
     return inputs.gather([sources.read_source(Path(text))], None, SCHEMAS, is_strict=False)
 
 
-def as_text(found: list[Report]) -> Iterator[tuple[str, str | None]]:
+def as_text(found: list[DiffReport]) -> Iterator[tuple[str, str | None]]:
     """Each line, with its colour."""
     for report in found:
         yield report.title, "cyan"
@@ -81,7 +85,7 @@ def as_text(found: list[Report]) -> Iterator[tuple[str, str | None]]:
         yield report.summary, None if report.changes else "green"
 
 
-def as_markdown(found: list[Report]) -> Iterator[str]:
+def as_markdown(found: list[DiffReport]) -> Iterator[str]:
     for report in found:
         yield from (f"### {report.title}", "", report.summary, "")
         if report.changes:
@@ -93,7 +97,7 @@ def as_markdown(found: list[Report]) -> Iterator[str]:
             yield ""
 
 
-def as_json(found: list[Report]) -> str:
+def as_json(found: list[DiffReport]) -> str:
     changes = [
         {
             "versions": [report.old, report.new],

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 
 from ocppj.codegen.catalog import field_name
-from ocppj.codegen.documents import Node
+from ocppj.codegen.documents import Schema
 from ocppj.codegen.inputs import Input, action_of
 from ocppj.codegen.keywords import admits, target
 from ocppj.codegen.names import member_name
@@ -18,6 +18,8 @@ _OTHER_LIMITS = ("format", "pattern", "const", "multipleOf", "uniqueItems", "def
 
 @dataclass(frozen=True, order=True)
 class Change:
+    """One difference between two sets of schemas, and what it breaks."""
+
     at: str
     """`Action`, `Type`, `Type.property` or `Type.property[]`, by the old names."""
     kind: str
@@ -38,7 +40,7 @@ class Change:
 def compare(old: Input, new: Input) -> dict[Change, list[str]]:
     """Each change once, with the messages that it affects."""
     found: dict[Change, list[str]] = {}
-    walk = _Walk(old.definitions.nodes, new.definitions.nodes)
+    walk = _Comparison(old.definitions.nodes, new.definitions.nodes)
     for message in sorted({*old.messages, *new.messages}):
         if message not in new.messages:
             kind = "message removed" if action_of(message) in map(action_of, new.messages) else "action removed"
@@ -60,10 +62,10 @@ def _sender(action: str, old: Input, new: Input) -> Iterator[Change]:
         yield Change(action, "sender", before, after, invalidates=after != "both", renames=True)
 
 
-class _Walk:
-    """Types are paired by where they are used, so that one whose name has changed is still compared."""
+class _Comparison:
+    """A walk over two sets of types. It pairs them by their use, so one that was renamed is still compared."""
 
-    def __init__(self, old: dict[str, Node], new: dict[str, Node]) -> None:
+    def __init__(self, old: dict[str, Schema], new: dict[str, Schema]) -> None:
         self._old, self._new = old, new
         self._known: dict[tuple[str, str], set[Change]] = {}
 
@@ -83,7 +85,7 @@ class _Walk:
             yield Change(name, "type removed", renames=True)
         yield from self.gone(name)
 
-    def _enum(self, name: str, old: Node, new: Node) -> Iterator[Change]:
+    def _enum(self, name: str, old: Schema, new: Schema) -> Iterator[Change]:
         for value in set(old["enum"]) - set(new["enum"]):
             is_gone = member_name(value) not in map(member_name, new["enum"])
             yield Change(name, "value removed", value, None, True, is_gone, value)
@@ -92,7 +94,7 @@ class _Walk:
         if old.get("default") != new.get("default"):
             yield Change(name, "default", old.get("default"), new.get("default"))
 
-    def _object(self, name: str, old: Node, new: Node) -> Iterator[Change]:
+    def _object(self, name: str, old: Schema, new: Schema) -> Iterator[Change]:
         was_open, is_open = ("additionalProperties" not in node for node in (old, new))
         if was_open != is_open:
             yield Change(name, "additionalProperties", was_open, is_open, invalidates=was_open)
@@ -114,7 +116,7 @@ class _Walk:
                     yield Change(at, "required", was_required, is_required, invalidates=is_required)
                 yield from self._member(at, before[key], after[key])
 
-    def _member(self, at: str, old: Node, new: Node) -> Iterator[Change]:
+    def _member(self, at: str, old: Schema, new: Schema) -> Iterator[Change]:
         was, now = (target(node) if "$ref" in node else None for node in (old, new))
         before, after = self._old[was] if was else old, self._new[now] if now else new
         if was and now and ("enum" in before) == ("enum" in after):
@@ -139,14 +141,14 @@ class _Walk:
             yield from self._member(f"{at}[]", before["items"], after["items"])
 
 
-def _limits(at: str, old: Node, new: Node, *, is_harmless: bool) -> Iterator[Change]:
+def _limits(at: str, old: Schema, new: Schema, *, is_harmless: bool) -> Iterator[Change]:
     for keyword, absent in (_FLOORS | _CEILINGS | dict.fromkeys(_OTHER_LIMITS)).items():
         if old.get(keyword, absent) != new.get(keyword, absent):
             is_tighter = keyword in new and not is_harmless and _is_tighter(keyword, old, new[keyword])
             yield Change(at, keyword, old.get(keyword), new.get(keyword), invalidates=is_tighter)
 
 
-def _is_tighter(keyword: str, old: Node, limit: float) -> bool:
+def _is_tighter(keyword: str, old: Schema, limit: float) -> bool:
     """Where that cannot be worked out, as for a pattern, it is taken to be."""
     if keyword in ("minimum", "exclusiveMinimum"):  # as pairs: at one value, the exclusive bound is the tighter
         floor = max((old.get("minimum", -math.inf), False), (old.get("exclusiveMinimum", -math.inf), True))

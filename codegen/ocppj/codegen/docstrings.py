@@ -5,12 +5,13 @@ import re
 import textwrap
 from collections.abc import Iterator
 
-from ocppj.codegen.catalog import OPEN_TYPE, Catalog, field_name
-from ocppj.codegen.documents import Node
+from ocppj.codegen.catalog import OPEN_TYPE, Catalog, CatalogAction, field_name
+from ocppj.codegen.documents import Schema
 from ocppj.codegen.keywords import target
 
 SENDERS = {"csms": "the CSMS", "station": "a station", "both": "either side"}
 WIDTH = 120
+ARGUMENTS = "\n\nArgs:"
 _LIMITS = {
     "minLength": "at least {} characters",
     "maxLength": "at most {} characters",
@@ -46,10 +47,18 @@ def of_field(name: str, key: str, catalog: Catalog) -> str:
     definition = catalog.types.get(target(node) or "", node)
     if "default" in definition and "items" not in node:
         facts.append(f"absent means `{json.dumps(definition['default'])}`")
-    on_the_wire = (
-        f"`{key}`: {', '.join(facts)}." if facts else "" if key == field_name(key) else f"`{key}` on the wire."
-    )
+    limits = ", ".join(facts)
+    if key == field_name(key):
+        on_the_wire = limits and f"{limits[0].upper()}{limits[1:]}."
+    else:
+        on_the_wire = f"`{key}`: {limits}." if limits else f"`{key}` on the wire."
     return together(catalog.descriptions.get(f"{name}.{key}", ""), on_the_wire)
+
+
+def handler_sections(action: CatalogAction) -> str:
+    """What follows the summary of a handler's method."""
+    arguments = "    request: The message, already validated.\n    context: Who sent it, and the way to call that side."
+    return f"{ARGUMENTS}\n{arguments}" + "\n\nReturns:\n    The response to send." * action.row.answered
 
 
 def together(meaning: str, facts: str) -> str:
@@ -57,7 +66,7 @@ def together(meaning: str, facts: str) -> str:
     return (" " if len(meaning + facts) < WIDTH - 10 else "\n").join([meaning, facts]).strip()
 
 
-def _limits(node: Node) -> Iterator[str]:
+def _limits(node: Schema) -> Iterator[str]:
     return (text.format(node[limit]) for limit, text in _LIMITS.items() if limit in node)
 
 

@@ -13,7 +13,7 @@ from ocppj.model.errors import did_you_mean
 
 T = TypeVar("T")
 
-Node: TypeAlias = dict[str, Any]
+Schema: TypeAlias = dict[str, Any]
 """One JSON schema. Its values are Any because `keywords.facts` is what checks them."""
 
 _HERE = Path(__file__).resolve().parent
@@ -24,14 +24,14 @@ VERSIONS = ("1.6", "2.0.1", "2.1")
 MAX_FILE_SIZE = 2**20
 MAX_DEPTH = 40
 
-VersionName: TypeAlias = Annotated[Literal["1.6", "2.0.1", "2.1"], BeforeValidator(str)]
+VersionSetting: TypeAlias = Annotated[Literal["1.6", "2.0.1", "2.1"], BeforeValidator(str)]
 """In TOML, 1.6 without its quotes is a number."""
 Several: TypeAlias = Annotated[list[T], BeforeValidator(lambda value: value if isinstance(value, list) else [value])]
 """A list, for which one value may stand."""
 
 
 class GeneratorError(Exception):
-    """The input cannot be turned into bindings. The message names the file and the pointer."""
+    """A fault in the generator's input. Its message names the file and the pointer."""
 
     cause = ""
     """The message without its place."""
@@ -39,6 +39,8 @@ class GeneratorError(Exception):
 
 @dataclass(frozen=True)
 class Place:
+    """A place in a JSON or TOML file: the file's name and a JSON pointer."""
+
     file: str
     pointer: str = ""
 
@@ -79,7 +81,7 @@ def decode(content: bytes, place: Place) -> object:
     return document
 
 
-def decode_toml(content: bytes, place: Place) -> Node:
+def decode_toml(content: bytes, place: Place) -> Schema:
     """TOML is UTF-8, but editors on Windows add a byte-order mark or save UTF-16."""
     encoding = "utf-16" if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
     try:

@@ -11,11 +11,13 @@ from ocppj.codegen.inputs import SCHEMA_FILE, Input
 from ocppj.codegen.names import package_name
 from ocppj.codegen.output import Changes, compare
 from ocppj.codegen.rendering import formatted, render
-from ocppj.codegen.settings import Settings
+from ocppj.codegen.settings import ProjectSettings
 
 
 @dataclass(frozen=True)
-class Plan:
+class Generation:
+    """A run of the generator that is worked out and not yet written."""
+
     catalogs: list[Catalog]
     vendors: dict[str, list[Catalog]]
     changes: Changes
@@ -25,7 +27,7 @@ class Plan:
     """Why this should not be applied unless it is forced."""
 
 
-def plan(settings: Settings, *, data: Path = SCHEMAS) -> Plan:
+def plan(settings: ProjectSettings, *, data: Path = SCHEMAS) -> Generation:
     """What generating would change. With no output that is the repository: schemas, bindings and action table."""
     checkout = None if settings.output or settings.project else CHECKOUT
     target = checkout / "generated" / "ocppj" if checkout else settings.output
@@ -61,7 +63,7 @@ def plan(settings: Settings, *, data: Path = SCHEMAS) -> Plan:
     packages = [target / package_name(version) for version in (VERSIONS if settings.versions else found)]
     left_out = {one.version: sorted(found[one.version].rows.keys() - {a.name for a in one.actions}) for one in catalogs}
     objection = None if settings.schemas else _objection(packages, settings)
-    return Plan(catalogs, extensions, compare(files, packages), left_out, objection)
+    return Generation(catalogs, extensions, compare(files, packages), left_out, objection)
 
 
 def _checkout_files(found: dict[str, Input], data: Path) -> dict[Path, str]:
@@ -76,7 +78,7 @@ def _needs_init(target: Path, project: Path) -> bool:
     return not is_root and (not path.exists() or origin.is_generated(origin.read(path)))
 
 
-def _objection(packages: list[Path], settings: Settings) -> str | None:
+def _objection(packages: list[Path], settings: ProjectSettings) -> str | None:
     for package in packages:
         if names := origin.other_schemas(package, counts_additions=not (settings.patches or settings.vendors)):
             return (

@@ -9,7 +9,7 @@ from urllib.parse import unquote
 
 from ocppj.codegen import corrections
 from ocppj.codegen.corrections import Correction
-from ocppj.codegen.documents import Node, Place, load
+from ocppj.codegen.documents import Place, Schema, load
 from ocppj.codegen.keywords import DEFINITIONS, REF_PREFIX, facts, target
 from ocppj.codegen.names import anonymous_name, class_name, is_taken
 from ocppj.codegen.sources import Published
@@ -24,7 +24,7 @@ class Definitions:
     """A version's types by their Python names, and where each came from."""
 
     draft: str
-    nodes: dict[str, Node] = field(default_factory=dict)
+    nodes: dict[str, Schema] = field(default_factory=dict)
     places: dict[str, Place] = field(default_factory=dict)
     roots: set[str] = field(default_factory=set)
     """The types that are a whole file."""
@@ -37,14 +37,14 @@ class Definitions:
     own: set[str] = field(default_factory=set)
     """The types that are not the standard's. In those, an open object or a reserved name is taken to be meant."""
 
-    def add(self, name: str, node: Node, place: Place, *, is_own: bool = False) -> None:
+    def add(self, name: str, node: Schema, place: Place, *, is_own: bool = False) -> None:
         if is_own and name not in self.nodes:
             self.own.add(name)
         if self.nodes.setdefault(name, node) != node:
             place.fail(f"name clash: {name} is defined differently at {self.places[name]}")
         self.places.setdefault(name, place)
 
-    def describe(self, key: str, schema: Node) -> None:
+    def describe(self, key: str, schema: Schema) -> None:
         description = schema.get("description")
         parts = [
             description if isinstance(description, str) else "",
@@ -79,7 +79,7 @@ def import_version(files: Sequence[Published], data: Path, *, is_strict: bool = 
 
 
 def read_committed(path: Path) -> Definitions:
-    document, place = load(path, Node), Place(str(path))
+    document, place = load(path, Schema), Place(str(path))
     if document.get("$schema") not in (DRAFT_4, DRAFT_6) or not isinstance(document.get("definitions"), dict):
         place.fail('expected "$schema" (draft 4 or 6) and "definitions"')
     definitions = Definitions(document["$schema"])
@@ -100,10 +100,10 @@ def _unescaped(step: str) -> str:
 
 
 class Reader:
-    """Adds one file's types. A user's own file may also refer to the types that are there already."""
+    """The reader of one schema file, which adds its types to a version's. A user's may refer to those there."""
 
     def __init__(
-        self, schema: Node, place: Place, definitions: Definitions, names: Mapping[str, str], *, is_own: bool
+        self, schema: Schema, place: Place, definitions: Definitions, names: Mapping[str, str], *, is_own: bool
     ) -> None:
         self._schema = schema
         self._place = place
@@ -111,7 +111,7 @@ class Reader:
         self._names = names
         self._is_own = is_own
         self._local: dict[str, tuple[object, Place]] = {}
-        self._references: dict[str, Node | None] = {}
+        self._references: dict[str, Schema | None] = {}
         for keyword in DEFINITIONS:
             found = schema.get(keyword, {})
             if not isinstance(found, dict):
@@ -138,7 +138,7 @@ class Reader:
         except RecursionError:
             self._place.fail("the schema is nested too deeply")
 
-    def member(self, published: object, place: Place, name: str) -> Node:
+    def member(self, published: object, place: Place, name: str) -> Schema:
         """A property's facts, with each object and enum in it moved out to a definition. `name` is for one of those."""
         node = facts(published, place)
         assert isinstance(published, dict)
@@ -160,13 +160,13 @@ class Reader:
         """A user's own type steps aside for a name that is taken."""
         return f"{name}Type" if self._is_own and (is_taken(name) or name in self._definitions.reserved) else name
 
-    def _referred_to(self, published: Node, place: Place) -> tuple[Node, Place] | None:
+    def _referred_to(self, published: Schema, place: Place) -> tuple[Schema, Place] | None:
         """The definition in this file that a schema merely refers to."""
         node = facts(published, place)
         found, there = self._local.get(_unescaped(target(node) or ""), (None, place))
         return (found, there) if "$ref" in node and isinstance(found, dict) else None
 
-    def _define(self, name: str, published: Node, place: Place) -> Node:
+    def _define(self, name: str, published: Schema, place: Place) -> Schema:
         node = facts(published, place)
         self._definitions.describe(name, published)
         for key in node.get("properties", {}):
@@ -178,7 +178,7 @@ class Reader:
         self._definitions.add(name, node, place, is_own=self._is_own)
         return {"$ref": REF_PREFIX + name}
 
-    def _resolve(self, referred: str, origin: Place) -> Node:
+    def _resolve(self, referred: str, origin: Place) -> Schema:
         """A reference to an object or an enum. Any other definition is put in its place."""
         name = self._free(class_name(referred.removesuffix("Type") or referred))
         if referred not in self._local:

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from ocppj.codegen import importer
 from ocppj.codegen.catalog import ActionRow
-from ocppj.codegen.documents import VERSIONS, Node, Place, checked, load
+from ocppj.codegen.documents import VERSIONS, Place, Schema, checked, load
 from ocppj.codegen.importer import Definitions, Reader
-from ocppj.codegen.sources import Published, Source
+from ocppj.codegen.sources import Published, SchemaSource
 from ocppj.model.errors import did_you_mean
 
 SCHEMA_FILE = "messages.schema.json"
@@ -16,6 +16,8 @@ SCHEMA_FILE = "messages.schema.json"
 
 @dataclass
 class Input:
+    """The types, actions and messages that one version is generated from, before patches and checks."""
+
     definitions: Definitions
     rows: dict[str, ActionRow]
     messages: list[str]
@@ -39,7 +41,7 @@ def stock_rows(version: str, data: Path) -> dict[str, ActionRow]:
 
 
 def gather(
-    sources: Sequence[Source], versions: Sequence[str] | None, data: Path, *, is_strict: bool = True
+    sources: Sequence[SchemaSource], versions: Sequence[str] | None, data: Path, *, is_strict: bool = True
 ) -> dict[str, Input]:
     """A version for which the sources have none of the standard's actions starts from the stock schemas."""
     files = [(file, source.name) for source in sources for file in source.files]
@@ -78,7 +80,7 @@ def _check_none_is_lost(files: Sequence[Published], versions: Sequence[str]) -> 
 
 
 def _input(
-    version: str, files: Sequence[Published], added: dict[str, tuple[Node, Place]], data: Path, is_strict: bool
+    version: str, files: Sequence[Published], added: dict[str, tuple[Schema, Place]], data: Path, is_strict: bool
 ) -> Input:
     rows = stock_rows(version, data)
     theirs = [file for file in files if action_of(file.message) in rows]
@@ -102,12 +104,14 @@ def _input(
     return found
 
 
-def _added_rows(sources: Sequence[Source], standard: dict[str, dict[str, ActionRow]]) -> dict[str, tuple[Node, Place]]:
+def _added_rows(
+    sources: Sequence[SchemaSource], standard: dict[str, dict[str, ActionRow]]
+) -> dict[str, tuple[Schema, Place]]:
     known = {action_of(file.message) for source in sources for file in source.files}
     known |= {name for rows in standard.values() for name in rows}
     added = {}
     for place, document in (each for source in sources for each in source.rows):
-        for name, row in checked(document, dict[str, Node], place).items():
+        for name, row in checked(document, dict[str, Schema], place).items():
             if name not in known:
                 (place / name).fail(f"there is no schema {name}Request.json{did_you_mean(name, known)}")
             added[name] = (row, place / name)

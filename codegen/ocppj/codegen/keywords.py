@@ -4,7 +4,7 @@ import math
 import sys
 from collections.abc import Callable, Sequence
 
-from ocppj.codegen.documents import Node, Place
+from ocppj.codegen.documents import Place, Schema
 from ocppj.codegen.spellings import KINDS, usual
 from ocppj.model import patterns, shapes
 from ocppj.model.errors import did_you_mean
@@ -76,7 +76,7 @@ _VALUES: dict[str, tuple[str, Callable[[object], bool]]] = {
 }
 
 
-def facts(node: object, place: Place) -> Node:
+def facts(node: object, place: Place) -> Schema:
     """A checked copy of a schema, without its prose, and with one spelling and one order for each rule."""
     if not isinstance(node, dict):
         place.fail("expected a schema")
@@ -89,7 +89,9 @@ def facts(node: object, place: Place) -> Node:
     for keyword in sorted(node.keys() - {*keywords, *_ANNOTATIONS, *_NO_EFFECT.get(kind or "", ())}):
         if not keyword.startswith("x-"):
             (place / keyword).fail(_unknown(keyword, node, keywords))
-    result: Node = {keyword: _value(keyword, node[keyword], place / keyword) for keyword in keywords if keyword in node}
+    result: Schema = {
+        keyword: _value(keyword, node[keyword], place / keyword) for keyword in keywords if keyword in node
+    }
     for keyword in ("minLength", "maxLength", "pattern") if "enum" in result else ():
         if keyword in result and all(admits({"type": kind, keyword: result[keyword]}, each) for each in result["enum"]):
             del result[keyword]  # it says nothing that the values do not
@@ -103,7 +105,7 @@ def facts(node: object, place: Place) -> Node:
     return _simplified(result, place)
 
 
-def _unknown(keyword: str, node: Node, known: Sequence[str]) -> str:
+def _unknown(keyword: str, node: Schema, known: Sequence[str]) -> str:
     kind = node.get("type")
     if kind is None and any(keyword in each for each in _KEYWORDS.values()):
         if "$ref" in node:
@@ -131,7 +133,7 @@ def _value(keyword: str, value: object, place: Place) -> object:
     return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**63 else value
 
 
-def _check_together(node: Node, place: Place) -> None:
+def _check_together(node: Schema, place: Place) -> None:
     is_special = "enum" in node or node.get("format") == "date-time"
     for keyword, name in {"maxLength": "length", "minLength": "length", "pattern": "pattern", "const": "const"}.items():
         if is_special and keyword in node:
@@ -143,7 +145,7 @@ def _check_together(node: Node, place: Place) -> None:
             (place / bound).fail("the bound of an integer must be whole")
 
 
-def _simplified(node: Node, place: Place) -> Node:
+def _simplified(node: Schema, place: Place) -> Schema:
     if node.get("uniqueItems") is False:
         del node["uniqueItems"]
     if node.get("type") == "integer":
@@ -162,7 +164,7 @@ def _simplified(node: Node, place: Place) -> Node:
     return {key: node[key] for key in ("type", "const")} if "const" in node else node
 
 
-def admits(node: Node, value: str | float) -> bool:
+def admits(node: Schema, value: str | float) -> bool:
     """Whether the facts of a string, number or boolean let this value through."""
     kind = KINDS[type(value)]
     if node["type"] not in (kind, "number" if kind == "integer" else kind) or node.get("const", value) != value:
@@ -178,14 +180,14 @@ def admits(node: Node, value: str | float) -> bool:
     )
 
 
-def _object(node: Node, place: Place) -> Node:
+def _object(node: Schema, place: Place) -> Schema:
     properties, required = node.get("properties", {}), node.get("required", [])
     for name in required:
         if name not in properties:
             (place / "required").fail(f"{name!r} is required but is not a property")
     # Releases list properties in different orders. Ours: required ones, optional ones, customData.
     order = sorted(properties, key=lambda name: (name not in required, name == "customData", name.lower(), name))
-    result: Node = {
+    result: Schema = {
         "type": "object",
         "properties": {name: facts(properties[name], place / "properties" / name) for name in order},
     }
@@ -196,7 +198,7 @@ def _object(node: Node, place: Place) -> Node:
     return result
 
 
-def target(node: Node) -> str | None:
+def target(node: Schema) -> str | None:
     """The name of the definition that a schema, or the items of a list, refer to."""
     if "items" in node:
         return target(node["items"])

@@ -10,8 +10,8 @@ import datamodel_code_generator as generator
 
 from ocppj.codegen import annotations, docstrings
 from ocppj.codegen.annotations import NON_NEGATIVE
-from ocppj.codegen.catalog import Action, Catalog, field_name
-from ocppj.codegen.documents import Node
+from ocppj.codegen.catalog import Catalog, CatalogAction, field_name
+from ocppj.codegen.documents import Schema
 from ocppj.codegen.names import member_name
 
 
@@ -59,18 +59,18 @@ def _module(catalog: Catalog) -> str:
     return str(source)
 
 
-def _special(node: Node) -> str | None:
+def _special(node: Schema) -> str | None:
     """The type to use where the generator's own choice would be wrong."""
     if not node:
         return "pydantic.JsonValue"
     return "ocppj.model.Uri" if node.get("format") == "uri" and not annotations.is_ours(node) else None
 
 
-def _for_the_generator(node: Node) -> Node:
+def _for_the_generator(node: Schema) -> Schema:
     """With our member names, and no defaults: an absent field stays None."""
     if "enum" in node:
         return {"type": "string", "enum": node["enum"], "x-enum-varnames": list(map(member_name, node["enum"]))}
-    properties: dict[str, Node] = {
+    properties: dict[str, Schema] = {
         key: {"type": "string"} if annotations.is_ours(inner) else {k: v for k, v in inner.items() if k != "default"}
         for key, inner in node["properties"].items()
     }
@@ -85,7 +85,7 @@ def _for_the_generator(node: Node) -> Node:
     }
 
 
-def _for_the_template(name: str, action: Action | None, catalog: Catalog) -> dict[str, object]:
+def _for_the_template(name: str, action: CatalogAction | None, catalog: Catalog) -> dict[str, object]:
     node, vendor = catalog.types[name], catalog.vendor
     properties, required = node.get("properties", {}), node.get("required", [])
     members = {member_name(value): catalog.descriptions.get(f"{name}.{value}", "") for value in node.get("enum", ())}
@@ -103,7 +103,7 @@ def _for_the_template(name: str, action: Action | None, catalog: Catalog) -> dic
     }
 
 
-def _bases(name: str, action: Action | None, catalog: Catalog) -> str:
+def _bases(name: str, action: CatalogAction | None, catalog: Catalog) -> str:
     node = catalog.types[name]
     is_open = "additionalProperties" not in node
     if catalog.vendor and name in catalog.vendor.extensions:

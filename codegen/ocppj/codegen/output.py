@@ -11,7 +11,7 @@ from ocppj.codegen.origin import is_generated, read, without_names
 
 @dataclass(frozen=True)
 class Changes:
-    """What it takes to bring the files on disk up to date."""
+    """The files to write and to remove, to bring the output up to date."""
 
     write: dict[Path, str]
     remove: list[Path]

@@ -8,7 +8,7 @@ from pydantic import BaseModel, JsonValue, StrictBool, model_validator
 
 from ocppj.codegen.catalog import checked_order
 from ocppj.codegen.corrections import Correction, change
-from ocppj.codegen.documents import GeneratorError, Node, Place, Several, VersionName, load
+from ocppj.codegen.documents import GeneratorError, Place, Schema, Several, VersionSetting, load
 from ocppj.codegen.importer import Definitions, Reader
 from ocppj.codegen.keywords import LIMITS, facts, target
 from ocppj.codegen.names import anonymous_name
@@ -16,10 +16,12 @@ from ocppj.model.errors import did_you_mean
 
 
 class Patch(BaseModel, frozen=True, extra="forbid"):
+    """One `[[patch]]` of a user's patch file."""
+
     target: str
     """`Type`, `Type.property`, or `Type.property[]` for the items of a list."""
     reason: str = ""
-    version: Several[VersionName] = []
+    version: Several[VersionSetting] = []
     """By default, each version that has the target."""
     set: dict[str, JsonValue] = {}
     unset: Several[str] = []
@@ -117,7 +119,7 @@ def _corrections(patch: Patch, definitions: Definitions, place: Place) -> Iterat
         fields = {"message": message, "pointer": at, "change": kind, "name": subject, "new": new}
         return Correction.model_validate(fields | {"reason": patch.reason})
 
-    properties: Node = definitions.nodes[name].get("properties", {})
+    properties: Schema = definitions.nodes[name].get("properties", {})
     if patch.add is not None:
         reader = Reader({}, place, definitions, {}, is_own=True)
         added = reader.member(patch.add, place / "add", anonymous_name(name, key))

@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from ocppj.codegen.docstrings import literal
+from ocppj.codegen.docstrings import handler_sections, literal
 from ocppj.codegen.documents import GeneratorError
 
 _TEMPLATES = Environment(
@@ -19,7 +19,7 @@ _TEMPLATES = Environment(
     keep_trailing_newline=True,
 )
 _TEMPLATES.filters["ascii"] = ascii
-_TEMPLATES.globals["docstring"] = literal
+_TEMPLATES.globals.update(docstring=literal, handler_sections=handler_sections)
 _RUFF_OPTIONS = (
     *("--isolated", "--no-cache", "--quiet", "--no-respect-gitignore", "--line-length=120", "--target-version=py311"),
     *("--config", "lint.isort.split-on-trailing-comma=false"),

@@ -6,21 +6,23 @@ from typing import Annotated
 
 from pydantic import BaseModel, Field
 
-from ocppj.codegen.documents import GeneratorError, Place, Several, VersionName, checked, decode_toml, read
+from ocppj.codegen.documents import GeneratorError, Place, Several, VersionSetting, checked, decode_toml, read
 
 _Path = Annotated[str, Field(min_length=1, pattern=r"^[^\x00]*$")]
 
 
 class _Table(BaseModel, extra="forbid"):
     output: _Path | None = None
-    versions: Annotated[Several[VersionName], Field(min_length=1)] | None = None
+    versions: Annotated[Several[VersionSetting], Field(min_length=1)] | None = None
     schemas: Several[_Path] = []
     patches: Several[_Path] = []
     vendors: Several[_Path] = []
 
 
 @dataclass(frozen=True)
-class Settings:
+class ProjectSettings:
+    """A project's `[tool.ocppj]`, with its paths resolved."""
+
     output: Path | None = None
     versions: list[str] | None = None
     """None for those that `schemas` has, or for all if it has none."""
@@ -31,11 +33,11 @@ class Settings:
     """The folder of the pyproject.toml."""
 
 
-def find(start: Path) -> Settings:
+def find(start: Path) -> ProjectSettings:
     for folder in (start, *start.parents):
         if (table := _table_in(folder / "pyproject.toml")) is not None:
             return _settings(table, folder)
-    return Settings()
+    return ProjectSettings()
 
 
 def _table_in(path: Path) -> _Table | None:
@@ -53,10 +55,10 @@ def _table_in(path: Path) -> _Table | None:
     return checked(tools["ocppj"], _Table, place / "tool" / "ocppj")
 
 
-def _settings(table: _Table, folder: Path) -> Settings:
+def _settings(table: _Table, folder: Path) -> ProjectSettings:
     def paths(texts: list[str]) -> list[Path]:
         return [folder / text.replace("\\", "/") for text in texts]
 
     output = None if table.output is None else paths([table.output])[0]
     versions = None if table.versions is None else sorted(set[str](table.versions))
-    return Settings(output, versions, paths(table.schemas), paths(table.patches), paths(table.vendors), folder)
+    return ProjectSettings(output, versions, paths(table.schemas), paths(table.patches), paths(table.vendors), folder)

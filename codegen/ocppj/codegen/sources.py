@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path, PurePath, PurePosixPath
 from typing import TypeGuard
 
-from ocppj.codegen.documents import MAX_FILE_SIZE, Node, Place, decode
+from ocppj.codegen.documents import MAX_FILE_SIZE, Place, Schema, decode
 
 MAX_ZIP_SIZE = 2**28
 MAX_ZIP_DEPTH = 3
@@ -31,7 +31,7 @@ class Published:
     version: str | None
     """None if nothing in the file says."""
     message: str
-    schema: Node
+    schema: Schema
 
     @property
     def has_only_its_draft(self) -> bool:
@@ -45,8 +45,8 @@ class Published:
 
 
 @dataclass(frozen=True)
-class Source:
-    """What a folder or a zip holds."""
+class SchemaSource:
+    """The schema files and the rows of actions that one folder or zip holds."""
 
     name: str
     files: list[Published]
@@ -54,11 +54,11 @@ class Source:
     """Each actions.json, still unchecked."""
 
 
-def read_source(source: Path) -> Source:
+def read_source(source: Path) -> SchemaSource:
     """Other JSON files, such as a package.json, are passed over."""
     if not source.exists():
         Place(str(source)).fail("no such folder or zip")
-    found = Source(source.absolute().name, [], [])
+    found = SchemaSource(source.absolute().name, [], [])
     for name, content in _json_files(source):
         place, path = Place(name), PurePosixPath(name)
         schema = decode(content, place)
@@ -76,7 +76,7 @@ def find(source: Path) -> list[Published]:
     return read_source(source).files
 
 
-def is_schema(document: object) -> TypeGuard[Node]:
+def is_schema(document: object) -> TypeGuard[Schema]:
     """A tool's settings often have a "$schema" too, which names their own schema and not a draft."""
     return isinstance(document, dict) and (
         "draft" in str(document.get("$schema"))
@@ -132,7 +132,7 @@ def _check_size(name: str, size: int, limit: int) -> None:
         Place(name).fail(f"{size} bytes is over the limit of {limit}")
 
 
-def _version(schema: Node) -> str | None:
+def _version(schema: Schema) -> str | None:
     marks = " ".join(str(schema.get(key, "")) for key in ("$schema", "$id", "id", "comment", "$comment"))
     return next((version for version, pattern in _VERSION_MARKS if pattern.search(marks)), None)
 

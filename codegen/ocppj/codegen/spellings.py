@@ -1,12 +1,12 @@
 """Other ways to write a rule that `keywords` knows. Each is put in the usual way, and admits the same values."""
 
-from ocppj.codegen.documents import Node
+from ocppj.codegen.documents import Schema
 
 KINDS = {str: "string", bool: "boolean", int: "integer", float: "number"}
 _BITS = {"int32": 31, "int64": 63}
 
 
-def usual(schema: Node) -> Node:
+def usual(schema: Schema) -> Schema:
     """A copy. What is malformed is left as it is, for the checks to name."""
     node = dict(schema)
     match node.get("allOf"):  # how a description is put beside a reference before draft 2019
@@ -23,7 +23,7 @@ def usual(schema: Node) -> Node:
     return node
 
 
-def _state_the_type(node: Node) -> None:
+def _state_the_type(node: Schema) -> None:
     match node:
         case {"type": [kind]}:
             node["type"] = kind
@@ -39,7 +39,7 @@ def _state_the_type(node: Node) -> None:
             node["type"] = "array"
 
 
-def _state_the_bounds(node: Node) -> None:
+def _state_the_bounds(node: Schema) -> None:
     """From draft 4's flags, OpenAPI's formats for numbers, and a list of consecutive integers."""
     for bound, exclusive in (("minimum", "exclusiveMinimum"), ("maximum", "exclusiveMaximum")):
         if node.get(exclusive) is False:
@@ -58,7 +58,7 @@ def _state_the_bounds(node: Node) -> None:
         _narrow(node, min(values), max(values))
 
 
-def _narrow(node: Node, least: int, most: int) -> None:
+def _narrow(node: Schema, least: int, most: int) -> None:
     for bound, limit, tighter in (("minimum", least, max), ("maximum", most, min)):
         if type(stated := node.get(bound, limit)) in (int, float):
             node[bound] = tighter(stated, limit)

@@ -7,6 +7,7 @@ from importlib import import_module
 from inspect import getdoc
 from types import ModuleType
 
+from ocppj.codegen.docstrings import ARGUMENTS
 from ocppj.codegen.documents import GeneratorError
 from ocppj.codegen.rendering import formatted, render
 from ocppj.model.errors import did_you_mean
@@ -72,7 +73,7 @@ def _methods(package: ModuleType, role: Role, imports: list[str], is_one_of_many
                     binding.method,
                     messages.request.__name__,
                     messages.response.__name__ if messages.response else None,
-                    getdoc(getattr(protocol, binding.method)) or "",
+                    (getdoc(getattr(protocol, binding.method)) or "").partition(ARGUMENTS)[0],
                     side in protocol.__mro__,
                 )
             )

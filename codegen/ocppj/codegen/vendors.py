@@ -10,7 +10,7 @@ from pydantic import BaseModel, Field
 
 from ocppj.codegen import catalog, importer
 from ocppj.codegen.catalog import OPEN_TYPE, ActionRow, Catalog, Vendor
-from ocppj.codegen.documents import VERSIONS, Node, Place, Several, VersionName, load
+from ocppj.codegen.documents import VERSIONS, Place, Schema, Several, VersionSetting, load
 from ocppj.codegen.importer import Definitions, Reader
 from ocppj.codegen.keywords import admits, target
 from ocppj.codegen.names import class_name, snake_case
@@ -18,7 +18,7 @@ from ocppj.codegen.sources import is_litter, stem_of
 from ocppj.model.errors import did_you_mean
 
 MANIFEST = "vendor.toml"
-_NO_DATA: Node = {"type": "object", "additionalProperties": False}
+_NO_DATA: Schema = {"type": "object", "additionalProperties": False}
 
 
 class _Message(BaseModel, extra="forbid"):
@@ -28,16 +28,18 @@ class _Message(BaseModel, extra="forbid"):
 
 class _Manifest(BaseModel, extra="forbid"):
     id: Annotated[str, Field(min_length=1, max_length=255)]
-    versions: Several[VersionName] = []
+    versions: Several[VersionSetting] = []
     messages: dict[str, _Message] = {}
 
 
 @dataclass(frozen=True)
 class Folder:
+    """A vendor's folder as it was read: its manifest, and its schemas by the names of their classes."""
+
     module: str
     place: Place
     manifest: _Manifest
-    schemas: dict[str, tuple[Node, Place]]
+    schemas: dict[str, tuple[Schema, Place]]
 
 
 def find(sources: list[Path]) -> list[Folder]:
@@ -54,7 +56,7 @@ def find(sources: list[Path]) -> list[Folder]:
         ]
         stems = {path: class_name(stem_of(path)) for path in files}
         names = {path: stem + "Request" * (f"{stem}Response" in stems.values()) for path, stem in stems.items()}
-        schemas = {name: (load(path, Node), Place(str(path))) for path, name in names.items()}
+        schemas = {name: (load(path, Schema), Place(str(path))) for path, name in names.items()}
         if not schemas or len(schemas) < len(files):
             Place(str(folder)).fail("holds two schemas for one class" if schemas else "holds no schemas")
         found[module] = Folder(module, place, load(folder / MANIFEST, _Manifest), schemas)

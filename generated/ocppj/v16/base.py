@@ -7,17 +7,17 @@ from ocppj.model import Context, CsmsPeer, Model, StationPeer
 
 
 class V16:
-    """Stands for OCPP 1.6 in types."""
+    """The tag that stands for OCPP 1.6 in types, so that a type checker can tell versions apart."""
 
 
 class VersionModel(Model, frozen=True):
-    """These schemas are JSON Schema draft 4, in which `1.0` is not an integer."""
+    """The base of this version's models. Its schemas are JSON Schema draft 4, in which `1.0` is not an integer."""
 
     whole_floats: ClassVar[bool] = False
 
 
 CsmsContext: TypeAlias = Context[StationPeer[V16]]
-"""What a handler on the CSMS is given. Its peer is the station."""
+"""The context that a handler on the CSMS is given. Its peer is the station."""
 
 StationContext: TypeAlias = Context[CsmsPeer[V16]]
-"""What a handler on a station is given. Its peer is the CSMS."""
+"""The context that a handler on a station is given. Its peer is the CSMS."""

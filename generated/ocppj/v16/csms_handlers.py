@@ -46,117 +46,257 @@ from .messages.security import (
 
 @handles(VERSION, "Authorize")
 class AuthorizeHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles Authorize on the CSMS."""
+
     @abstractmethod
     async def on_authorize(self, request: AuthorizeRequest, context: CsmsContext) -> AuthorizeResponse:
-        """Ask whether a token may charge."""
+        """Ask whether a token may charge.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "BootNotification")
 class BootNotificationHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles BootNotification on the CSMS."""
+
     @abstractmethod
     async def on_boot_notification(
         self, request: BootNotificationRequest, context: CsmsContext
     ) -> BootNotificationResponse:
-        """Announce a station that has started, and ask to be accepted."""
+        """Announce a station that has started, and ask to be accepted.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "DataTransfer")
 class CsmsDataTransferHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles DataTransfer on the CSMS."""
+
     @abstractmethod
     async def on_data_transfer(self, request: DataTransferRequest, context: CsmsContext) -> DataTransferResponse:
-        """Exchange data that a vendor defines."""
+        """Exchange data that a vendor defines.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "DiagnosticsStatusNotification")
 class DiagnosticsStatusNotificationHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles DiagnosticsStatusNotification on the CSMS."""
+
     @abstractmethod
     async def on_diagnostics_status_notification(
         self, request: DiagnosticsStatusNotificationRequest, context: CsmsContext
     ) -> DiagnosticsStatusNotificationResponse:
-        """Report the progress of a diagnostics upload."""
+        """Report the progress of a diagnostics upload.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "FirmwareStatusNotification")
 class FirmwareStatusNotificationHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles FirmwareStatusNotification on the CSMS."""
+
     @abstractmethod
     async def on_firmware_status_notification(
         self, request: FirmwareStatusNotificationRequest, context: CsmsContext
     ) -> FirmwareStatusNotificationResponse:
-        """Report the progress of a firmware update."""
+        """Report the progress of a firmware update.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "Heartbeat")
 class HeartbeatHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles Heartbeat on the CSMS."""
+
     @abstractmethod
     async def on_heartbeat(self, request: HeartbeatRequest, context: CsmsContext) -> HeartbeatResponse:
-        """Show that the station is alive, and get the time."""
+        """Show that the station is alive, and get the time.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "LogStatusNotification")
 class LogStatusNotificationHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles LogStatusNotification on the CSMS."""
+
     @abstractmethod
     async def on_log_status_notification(
         self, request: LogStatusNotificationRequest, context: CsmsContext
     ) -> LogStatusNotificationResponse:
-        """Report the progress of a log upload."""
+        """Report the progress of a log upload.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "MeterValues")
 class MeterValuesHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles MeterValues on the CSMS."""
+
     @abstractmethod
     async def on_meter_values(self, request: MeterValuesRequest, context: CsmsContext) -> MeterValuesResponse:
-        """Deliver meter readings."""
+        """Deliver meter readings.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "SecurityEventNotification")
 class SecurityEventNotificationHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles SecurityEventNotification on the CSMS."""
+
     @abstractmethod
     async def on_security_event_notification(
         self, request: SecurityEventNotificationRequest, context: CsmsContext
     ) -> SecurityEventNotificationResponse:
-        """Report an event that bears on security."""
+        """Report an event that bears on security.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "SignCertificate")
 class SignCertificateHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles SignCertificate on the CSMS."""
+
     @abstractmethod
     async def on_sign_certificate(
         self, request: SignCertificateRequest, context: CsmsContext
     ) -> SignCertificateResponse:
-        """Submit a certificate signing request."""
+        """Submit a certificate signing request.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "SignedFirmwareStatusNotification")
 class SignedFirmwareStatusNotificationHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles SignedFirmwareStatusNotification on the CSMS."""
+
     @abstractmethod
     async def on_signed_firmware_status_notification(
         self, request: SignedFirmwareStatusNotificationRequest, context: CsmsContext
     ) -> SignedFirmwareStatusNotificationResponse:
-        """Report the progress of a signed firmware update."""
+        """Report the progress of a signed firmware update.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "StartTransaction")
 class StartTransactionHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles StartTransaction on the CSMS."""
+
     @abstractmethod
     async def on_start_transaction(
         self, request: StartTransactionRequest, context: CsmsContext
     ) -> StartTransactionResponse:
-        """Report that a transaction started, and get its id."""
+        """Report that a transaction started, and get its id.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "StatusNotification")
 class StatusNotificationHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles StatusNotification on the CSMS."""
+
     @abstractmethod
     async def on_status_notification(
         self, request: StatusNotificationRequest, context: CsmsContext
     ) -> StatusNotificationResponse:
-        """Report the state of a connector."""
+        """Report the state of a connector.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "StopTransaction")
 class StopTransactionHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles StopTransaction on the CSMS."""
+
     @abstractmethod
     async def on_stop_transaction(
         self, request: StopTransactionRequest, context: CsmsContext
     ) -> StopTransactionResponse:
-        """Report that a transaction ended, with the last meter reading."""
+        """Report that a transaction ended, with the last meter reading.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """

@@ -78,25 +78,61 @@ __all__ = [
 
 
 class ReadOnlyKey(BaseKey[Read, Written]):
-    """A key that the station reports, and that cannot be changed."""
+    """A configuration key that the station reports, and that cannot be changed.
+
+    Args:
+        name: The key as the station spells it, such as `HeartbeatInterval`.
+        kind: How its value is read and written, such as `INTEGER` or `list_of()`.
+    """
 
     def read(self, reply: GetConfigurationResponse) -> Read | None:
-        """None if the station did not give the value. Raises `InvalidPayload` if it cannot be read."""
+        """Take this key's value from a station's answer. The name matches in any letter case.
+
+        Args:
+            reply: The answer to a GetConfiguration.
+
+        Returns:
+            The value, or None if the station did not give one.
+
+        Raises:
+            InvalidPayload: The station's text is not of this key's kind.
+        """
         return self._value_in(reply.configuration_key)
 
 
 class _WritableKey(BaseKey[Read, Written]):
     def change(self, value: Written) -> ChangeConfigurationRequest:
-        """The request that sets this key."""
+        """Build the request that sets this key.
+
+        Args:
+            value: The new value, of this key's kind.
+
+        Returns:
+            The request, for any `call`.
+
+        Raises:
+            TypeError: The value is of another kind.
+            ValueError: The value cannot be written, or its text is too long.
+        """
         return ChangeConfigurationRequest(key=self.name, value=self._text_of(value))
 
 
 class ReadWriteKey(ReadOnlyKey[Read, Written], _WritableKey[Read, Written]):
-    """A key that can be read and changed."""
+    """A configuration key that can be read and changed.
+
+    Args:
+        name: The key as the station spells it, such as `HeartbeatInterval`.
+        kind: How its value is read and written, such as `INTEGER` or `list_of()`.
+    """
 
 
 class WriteOnlyKey(_WritableKey[Read, Written]):
-    """A secret. It cannot be read, and its value stays out of reprs."""
+    """A configuration key that holds a secret. It cannot be read, and its value stays out of reprs.
+
+    Args:
+        name: The key as the station spells it, such as `HeartbeatInterval`.
+        kind: How its value is read and written, such as `INTEGER` or `list_of()`.
+    """
 
     def __post_init__(self) -> None:
         super().__post_init__()

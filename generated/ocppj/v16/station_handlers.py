@@ -75,221 +75,481 @@ from .messages.smart_charging import (
 
 @handles(VERSION, "CancelReservation")
 class CancelReservationHandler(StationHandler, Protocol):
+    """The protocol of an object that handles CancelReservation on a station."""
+
     @abstractmethod
     async def on_cancel_reservation(
         self, request: CancelReservationRequest, context: StationContext
     ) -> CancelReservationResponse:
-        """Withdraw a reservation."""
+        """Withdraw a reservation.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "CertificateSigned")
 class CertificateSignedHandler(StationHandler, Protocol):
+    """The protocol of an object that handles CertificateSigned on a station."""
+
     @abstractmethod
     async def on_certificate_signed(
         self, request: CertificateSignedRequest, context: StationContext
     ) -> CertificateSignedResponse:
-        """Deliver the certificate that the station asked to have signed."""
+        """Deliver the certificate that the station asked to have signed.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "ChangeAvailability")
 class ChangeAvailabilityHandler(StationHandler, Protocol):
+    """The protocol of an object that handles ChangeAvailability on a station."""
+
     @abstractmethod
     async def on_change_availability(
         self, request: ChangeAvailabilityRequest, context: StationContext
     ) -> ChangeAvailabilityResponse:
-        """Take the station, or a part of it, in or out of service."""
+        """Take the station, or a part of it, in or out of service.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "ChangeConfiguration")
 class ChangeConfigurationHandler(StationHandler, Protocol):
+    """The protocol of an object that handles ChangeConfiguration on a station."""
+
     @abstractmethod
     async def on_change_configuration(
         self, request: ChangeConfigurationRequest, context: StationContext
     ) -> ChangeConfigurationResponse:
-        """Write one configuration key."""
+        """Write one configuration key.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "ClearCache")
 class ClearCacheHandler(StationHandler, Protocol):
+    """The protocol of an object that handles ClearCache on a station."""
+
     @abstractmethod
     async def on_clear_cache(self, request: ClearCacheRequest, context: StationContext) -> ClearCacheResponse:
-        """Empty the station's cache of authorized tokens."""
+        """Empty the station's cache of authorized tokens.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "ClearChargingProfile")
 class ClearChargingProfileHandler(StationHandler, Protocol):
+    """The protocol of an object that handles ClearChargingProfile on a station."""
+
     @abstractmethod
     async def on_clear_charging_profile(
         self, request: ClearChargingProfileRequest, context: StationContext
     ) -> ClearChargingProfileResponse:
-        """Remove charging profiles."""
+        """Remove charging profiles.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "DataTransfer")
 class StationDataTransferHandler(StationHandler, Protocol):
+    """The protocol of an object that handles DataTransfer on a station."""
+
     @abstractmethod
     async def on_data_transfer(self, request: DataTransferRequest, context: StationContext) -> DataTransferResponse:
-        """Exchange data that a vendor defines."""
+        """Exchange data that a vendor defines.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "DeleteCertificate")
 class DeleteCertificateHandler(StationHandler, Protocol):
+    """The protocol of an object that handles DeleteCertificate on a station."""
+
     @abstractmethod
     async def on_delete_certificate(
         self, request: DeleteCertificateRequest, context: StationContext
     ) -> DeleteCertificateResponse:
-        """Remove an installed certificate."""
+        """Remove an installed certificate.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "ExtendedTriggerMessage")
 class ExtendedTriggerMessageHandler(StationHandler, Protocol):
+    """The protocol of an object that handles ExtendedTriggerMessage on a station."""
+
     @abstractmethod
     async def on_extended_trigger_message(
         self, request: ExtendedTriggerMessageRequest, context: StationContext
     ) -> ExtendedTriggerMessageResponse:
-        """Have the station send a message now, security messages included."""
+        """Have the station send a message now, security messages included.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "GetCompositeSchedule")
 class GetCompositeScheduleHandler(StationHandler, Protocol):
+    """The protocol of an object that handles GetCompositeSchedule on a station."""
+
     @abstractmethod
     async def on_get_composite_schedule(
         self, request: GetCompositeScheduleRequest, context: StationContext
     ) -> GetCompositeScheduleResponse:
-        """Ask for the limits that result from all profiles together."""
+        """Ask for the limits that result from all profiles together.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "GetConfiguration")
 class GetConfigurationHandler(StationHandler, Protocol):
+    """The protocol of an object that handles GetConfiguration on a station."""
+
     @abstractmethod
     async def on_get_configuration(
         self, request: GetConfigurationRequest, context: StationContext
     ) -> GetConfigurationResponse:
-        """Read configuration keys."""
+        """Read configuration keys.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "GetDiagnostics")
 class GetDiagnosticsHandler(StationHandler, Protocol):
+    """The protocol of an object that handles GetDiagnostics on a station."""
+
     @abstractmethod
     async def on_get_diagnostics(
         self, request: GetDiagnosticsRequest, context: StationContext
     ) -> GetDiagnosticsResponse:
-        """Have the station upload its diagnostics."""
+        """Have the station upload its diagnostics.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "GetInstalledCertificateIds")
 class GetInstalledCertificateIdsHandler(StationHandler, Protocol):
+    """The protocol of an object that handles GetInstalledCertificateIds on a station."""
+
     @abstractmethod
     async def on_get_installed_certificate_ids(
         self, request: GetInstalledCertificateIdsRequest, context: StationContext
     ) -> GetInstalledCertificateIdsResponse:
-        """Ask which certificates are installed."""
+        """Ask which certificates are installed.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "GetLocalListVersion")
 class GetLocalListVersionHandler(StationHandler, Protocol):
+    """The protocol of an object that handles GetLocalListVersion on a station."""
+
     @abstractmethod
     async def on_get_local_list_version(
         self, request: GetLocalListVersionRequest, context: StationContext
     ) -> GetLocalListVersionResponse:
-        """Ask which version of the local authorization list the station holds."""
+        """Ask which version of the local authorization list the station holds.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "GetLog")
 class GetLogHandler(StationHandler, Protocol):
+    """The protocol of an object that handles GetLog on a station."""
+
     @abstractmethod
     async def on_get_log(self, request: GetLogRequest, context: StationContext) -> GetLogResponse:
-        """Have the station upload a log."""
+        """Have the station upload a log.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "InstallCertificate")
 class InstallCertificateHandler(StationHandler, Protocol):
+    """The protocol of an object that handles InstallCertificate on a station."""
+
     @abstractmethod
     async def on_install_certificate(
         self, request: InstallCertificateRequest, context: StationContext
     ) -> InstallCertificateResponse:
-        """Install a root certificate."""
+        """Install a root certificate.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "RemoteStartTransaction")
 class RemoteStartTransactionHandler(StationHandler, Protocol):
+    """The protocol of an object that handles RemoteStartTransaction on a station."""
+
     @abstractmethod
     async def on_remote_start_transaction(
         self, request: RemoteStartTransactionRequest, context: StationContext
     ) -> RemoteStartTransactionResponse:
-        """Have the station start a transaction."""
+        """Have the station start a transaction.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "RemoteStopTransaction")
 class RemoteStopTransactionHandler(StationHandler, Protocol):
+    """The protocol of an object that handles RemoteStopTransaction on a station."""
+
     @abstractmethod
     async def on_remote_stop_transaction(
         self, request: RemoteStopTransactionRequest, context: StationContext
     ) -> RemoteStopTransactionResponse:
-        """Have the station stop a transaction."""
+        """Have the station stop a transaction.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "ReserveNow")
 class ReserveNowHandler(StationHandler, Protocol):
+    """The protocol of an object that handles ReserveNow on a station."""
+
     @abstractmethod
     async def on_reserve_now(self, request: ReserveNowRequest, context: StationContext) -> ReserveNowResponse:
-        """Hold a place to charge for one token."""
+        """Hold a place to charge for one token.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "Reset")
 class ResetHandler(StationHandler, Protocol):
+    """The protocol of an object that handles Reset on a station."""
+
     @abstractmethod
     async def on_reset(self, request: ResetRequest, context: StationContext) -> ResetResponse:
-        """Restart the station."""
+        """Restart the station.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "SendLocalList")
 class SendLocalListHandler(StationHandler, Protocol):
+    """The protocol of an object that handles SendLocalList on a station."""
+
     @abstractmethod
     async def on_send_local_list(self, request: SendLocalListRequest, context: StationContext) -> SendLocalListResponse:
-        """Replace or amend the station's local authorization list."""
+        """Replace or amend the station's local authorization list.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "SetChargingProfile")
 class SetChargingProfileHandler(StationHandler, Protocol):
+    """The protocol of an object that handles SetChargingProfile on a station."""
+
     @abstractmethod
     async def on_set_charging_profile(
         self, request: SetChargingProfileRequest, context: StationContext
     ) -> SetChargingProfileResponse:
-        """Install a profile that limits power or current over time."""
+        """Install a profile that limits power or current over time.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "SignedUpdateFirmware")
 class SignedUpdateFirmwareHandler(StationHandler, Protocol):
+    """The protocol of an object that handles SignedUpdateFirmware on a station."""
+
     @abstractmethod
     async def on_signed_update_firmware(
         self, request: SignedUpdateFirmwareRequest, context: StationContext
     ) -> SignedUpdateFirmwareResponse:
-        """Have the station fetch, verify and install signed firmware."""
+        """Have the station fetch, verify and install signed firmware.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "TriggerMessage")
 class TriggerMessageHandler(StationHandler, Protocol):
+    """The protocol of an object that handles TriggerMessage on a station."""
+
     @abstractmethod
     async def on_trigger_message(
         self, request: TriggerMessageRequest, context: StationContext
     ) -> TriggerMessageResponse:
-        """Have the station send a message of a given kind now."""
+        """Have the station send a message of a given kind now.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "UnlockConnector")
 class UnlockConnectorHandler(StationHandler, Protocol):
+    """The protocol of an object that handles UnlockConnector on a station."""
+
     @abstractmethod
     async def on_unlock_connector(
         self, request: UnlockConnectorRequest, context: StationContext
     ) -> UnlockConnectorResponse:
-        """Release a cable."""
+        """Release a cable.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "UpdateFirmware")
 class UpdateFirmwareHandler(StationHandler, Protocol):
+    """The protocol of an object that handles UpdateFirmware on a station."""
+
     @abstractmethod
     async def on_update_firmware(
         self, request: UpdateFirmwareRequest, context: StationContext
     ) -> UpdateFirmwareResponse:
-        """Have the station fetch and install firmware."""
+        """Have the station fetch and install firmware.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """

@@ -106,337 +106,737 @@ from .messages.transactions import GetTransactionStatusRequest, GetTransactionSt
 
 @handles(VERSION, "CancelReservation")
 class CancelReservationHandler(StationHandler, Protocol):
+    """The protocol of an object that handles CancelReservation on a station."""
+
     @abstractmethod
     async def on_cancel_reservation(
         self, request: CancelReservationRequest, context: StationContext
     ) -> CancelReservationResponse:
-        """Withdraw a reservation."""
+        """Withdraw a reservation.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "CertificateSigned")
 class CertificateSignedHandler(StationHandler, Protocol):
+    """The protocol of an object that handles CertificateSigned on a station."""
+
     @abstractmethod
     async def on_certificate_signed(
         self, request: CertificateSignedRequest, context: StationContext
     ) -> CertificateSignedResponse:
-        """Deliver the certificate that the station asked to have signed."""
+        """Deliver the certificate that the station asked to have signed.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "ChangeAvailability")
 class ChangeAvailabilityHandler(StationHandler, Protocol):
+    """The protocol of an object that handles ChangeAvailability on a station."""
+
     @abstractmethod
     async def on_change_availability(
         self, request: ChangeAvailabilityRequest, context: StationContext
     ) -> ChangeAvailabilityResponse:
-        """Take the station, or a part of it, in or out of service."""
+        """Take the station, or a part of it, in or out of service.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "ClearCache")
 class ClearCacheHandler(StationHandler, Protocol):
+    """The protocol of an object that handles ClearCache on a station."""
+
     @abstractmethod
     async def on_clear_cache(self, request: ClearCacheRequest, context: StationContext) -> ClearCacheResponse:
-        """Empty the station's cache of authorized tokens."""
+        """Empty the station's cache of authorized tokens.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "ClearChargingProfile")
 class ClearChargingProfileHandler(StationHandler, Protocol):
+    """The protocol of an object that handles ClearChargingProfile on a station."""
+
     @abstractmethod
     async def on_clear_charging_profile(
         self, request: ClearChargingProfileRequest, context: StationContext
     ) -> ClearChargingProfileResponse:
-        """Remove charging profiles."""
+        """Remove charging profiles.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "ClearDisplayMessage")
 class ClearDisplayMessageHandler(StationHandler, Protocol):
+    """The protocol of an object that handles ClearDisplayMessage on a station."""
+
     @abstractmethod
     async def on_clear_display_message(
         self, request: ClearDisplayMessageRequest, context: StationContext
     ) -> ClearDisplayMessageResponse:
-        """Remove a message from the station's screen."""
+        """Remove a message from the station's screen.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "ClearVariableMonitoring")
 class ClearVariableMonitoringHandler(StationHandler, Protocol):
+    """The protocol of an object that handles ClearVariableMonitoring on a station."""
+
     @abstractmethod
     async def on_clear_variable_monitoring(
         self, request: ClearVariableMonitoringRequest, context: StationContext
     ) -> ClearVariableMonitoringResponse:
-        """Remove monitors from variables."""
+        """Remove monitors from variables.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "CostUpdated")
 class CostUpdatedHandler(StationHandler, Protocol):
+    """The protocol of an object that handles CostUpdated on a station."""
+
     @abstractmethod
     async def on_cost_updated(self, request: CostUpdatedRequest, context: StationContext) -> CostUpdatedResponse:
-        """Tell the station what a transaction has cost so far."""
+        """Tell the station what a transaction has cost so far.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "CustomerInformation")
 class CustomerInformationHandler(StationHandler, Protocol):
+    """The protocol of an object that handles CustomerInformation on a station."""
+
     @abstractmethod
     async def on_customer_information(
         self, request: CustomerInformationRequest, context: StationContext
     ) -> CustomerInformationResponse:
-        """Have the station report or erase what it holds on a customer."""
+        """Have the station report or erase what it holds on a customer.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "DataTransfer")
 class StationDataTransferHandler(StationHandler, Protocol):
+    """The protocol of an object that handles DataTransfer on a station."""
+
     @abstractmethod
     async def on_data_transfer(self, request: DataTransferRequest, context: StationContext) -> DataTransferResponse:
-        """Exchange data that a vendor defines."""
+        """Exchange data that a vendor defines.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "DeleteCertificate")
 class DeleteCertificateHandler(StationHandler, Protocol):
+    """The protocol of an object that handles DeleteCertificate on a station."""
+
     @abstractmethod
     async def on_delete_certificate(
         self, request: DeleteCertificateRequest, context: StationContext
     ) -> DeleteCertificateResponse:
-        """Remove an installed certificate."""
+        """Remove an installed certificate.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "GetBaseReport")
 class GetBaseReportHandler(StationHandler, Protocol):
+    """The protocol of an object that handles GetBaseReport on a station."""
+
     @abstractmethod
     async def on_get_base_report(self, request: GetBaseReportRequest, context: StationContext) -> GetBaseReportResponse:
-        """Ask for a standard report of the station's components and variables."""
+        """Ask for a standard report of the station's components and variables.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "GetChargingProfiles")
 class GetChargingProfilesHandler(StationHandler, Protocol):
+    """The protocol of an object that handles GetChargingProfiles on a station."""
+
     @abstractmethod
     async def on_get_charging_profiles(
         self, request: GetChargingProfilesRequest, context: StationContext
     ) -> GetChargingProfilesResponse:
-        """Ask for a report of the installed charging profiles."""
+        """Ask for a report of the installed charging profiles.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "GetCompositeSchedule")
 class GetCompositeScheduleHandler(StationHandler, Protocol):
+    """The protocol of an object that handles GetCompositeSchedule on a station."""
+
     @abstractmethod
     async def on_get_composite_schedule(
         self, request: GetCompositeScheduleRequest, context: StationContext
     ) -> GetCompositeScheduleResponse:
-        """Ask for the limits that result from all profiles together."""
+        """Ask for the limits that result from all profiles together.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "GetDisplayMessages")
 class GetDisplayMessagesHandler(StationHandler, Protocol):
+    """The protocol of an object that handles GetDisplayMessages on a station."""
+
     @abstractmethod
     async def on_get_display_messages(
         self, request: GetDisplayMessagesRequest, context: StationContext
     ) -> GetDisplayMessagesResponse:
-        """Ask for a report of the messages set for the screen."""
+        """Ask for a report of the messages set for the screen.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "GetInstalledCertificateIds")
 class GetInstalledCertificateIdsHandler(StationHandler, Protocol):
+    """The protocol of an object that handles GetInstalledCertificateIds on a station."""
+
     @abstractmethod
     async def on_get_installed_certificate_ids(
         self, request: GetInstalledCertificateIdsRequest, context: StationContext
     ) -> GetInstalledCertificateIdsResponse:
-        """Ask which certificates are installed."""
+        """Ask which certificates are installed.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "GetLocalListVersion")
 class GetLocalListVersionHandler(StationHandler, Protocol):
+    """The protocol of an object that handles GetLocalListVersion on a station."""
+
     @abstractmethod
     async def on_get_local_list_version(
         self, request: GetLocalListVersionRequest, context: StationContext
     ) -> GetLocalListVersionResponse:
-        """Ask which version of the local authorization list the station holds."""
+        """Ask which version of the local authorization list the station holds.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "GetLog")
 class GetLogHandler(StationHandler, Protocol):
+    """The protocol of an object that handles GetLog on a station."""
+
     @abstractmethod
     async def on_get_log(self, request: GetLogRequest, context: StationContext) -> GetLogResponse:
-        """Have the station upload a log."""
+        """Have the station upload a log.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "GetMonitoringReport")
 class GetMonitoringReportHandler(StationHandler, Protocol):
+    """The protocol of an object that handles GetMonitoringReport on a station."""
+
     @abstractmethod
     async def on_get_monitoring_report(
         self, request: GetMonitoringReportRequest, context: StationContext
     ) -> GetMonitoringReportResponse:
-        """Ask for a report of the monitors."""
+        """Ask for a report of the monitors.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "GetReport")
 class GetReportHandler(StationHandler, Protocol):
+    """The protocol of an object that handles GetReport on a station."""
+
     @abstractmethod
     async def on_get_report(self, request: GetReportRequest, context: StationContext) -> GetReportResponse:
-        """Ask for a report of chosen components and variables."""
+        """Ask for a report of chosen components and variables.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "GetTransactionStatus")
 class GetTransactionStatusHandler(StationHandler, Protocol):
+    """The protocol of an object that handles GetTransactionStatus on a station."""
+
     @abstractmethod
     async def on_get_transaction_status(
         self, request: GetTransactionStatusRequest, context: StationContext
     ) -> GetTransactionStatusResponse:
-        """Ask whether a transaction is running and has messages still queued."""
+        """Ask whether a transaction is running and has messages still queued.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "GetVariables")
 class GetVariablesHandler(StationHandler, Protocol):
+    """The protocol of an object that handles GetVariables on a station."""
+
     @abstractmethod
     async def on_get_variables(self, request: GetVariablesRequest, context: StationContext) -> GetVariablesResponse:
-        """Read variables."""
+        """Read variables.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "InstallCertificate")
 class InstallCertificateHandler(StationHandler, Protocol):
+    """The protocol of an object that handles InstallCertificate on a station."""
+
     @abstractmethod
     async def on_install_certificate(
         self, request: InstallCertificateRequest, context: StationContext
     ) -> InstallCertificateResponse:
-        """Install a root certificate."""
+        """Install a root certificate.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "PublishFirmware")
 class PublishFirmwareHandler(StationHandler, Protocol):
+    """The protocol of an object that handles PublishFirmware on a station."""
+
     @abstractmethod
     async def on_publish_firmware(
         self, request: PublishFirmwareRequest, context: StationContext
     ) -> PublishFirmwareResponse:
-        """Have a local controller fetch firmware and serve it on site."""
+        """Have a local controller fetch firmware and serve it on site.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "RequestStartTransaction")
 class RequestStartTransactionHandler(StationHandler, Protocol):
+    """The protocol of an object that handles RequestStartTransaction on a station."""
+
     @abstractmethod
     async def on_request_start_transaction(
         self, request: RequestStartTransactionRequest, context: StationContext
     ) -> RequestStartTransactionResponse:
-        """Have the station start a transaction."""
+        """Have the station start a transaction.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "RequestStopTransaction")
 class RequestStopTransactionHandler(StationHandler, Protocol):
+    """The protocol of an object that handles RequestStopTransaction on a station."""
+
     @abstractmethod
     async def on_request_stop_transaction(
         self, request: RequestStopTransactionRequest, context: StationContext
     ) -> RequestStopTransactionResponse:
-        """Have the station stop a transaction."""
+        """Have the station stop a transaction.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "ReserveNow")
 class ReserveNowHandler(StationHandler, Protocol):
+    """The protocol of an object that handles ReserveNow on a station."""
+
     @abstractmethod
     async def on_reserve_now(self, request: ReserveNowRequest, context: StationContext) -> ReserveNowResponse:
-        """Hold a place to charge for one token."""
+        """Hold a place to charge for one token.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "Reset")
 class ResetHandler(StationHandler, Protocol):
+    """The protocol of an object that handles Reset on a station."""
+
     @abstractmethod
     async def on_reset(self, request: ResetRequest, context: StationContext) -> ResetResponse:
-        """Restart the station."""
+        """Restart the station.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "SendLocalList")
 class SendLocalListHandler(StationHandler, Protocol):
+    """The protocol of an object that handles SendLocalList on a station."""
+
     @abstractmethod
     async def on_send_local_list(self, request: SendLocalListRequest, context: StationContext) -> SendLocalListResponse:
-        """Replace or amend the station's local authorization list."""
+        """Replace or amend the station's local authorization list.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "SetChargingProfile")
 class SetChargingProfileHandler(StationHandler, Protocol):
+    """The protocol of an object that handles SetChargingProfile on a station."""
+
     @abstractmethod
     async def on_set_charging_profile(
         self, request: SetChargingProfileRequest, context: StationContext
     ) -> SetChargingProfileResponse:
-        """Install a profile that limits power or current over time."""
+        """Install a profile that limits power or current over time.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "SetDisplayMessage")
 class SetDisplayMessageHandler(StationHandler, Protocol):
+    """The protocol of an object that handles SetDisplayMessage on a station."""
+
     @abstractmethod
     async def on_set_display_message(
         self, request: SetDisplayMessageRequest, context: StationContext
     ) -> SetDisplayMessageResponse:
-        """Put a message on the station's screen."""
+        """Put a message on the station's screen.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "SetMonitoringBase")
 class SetMonitoringBaseHandler(StationHandler, Protocol):
+    """The protocol of an object that handles SetMonitoringBase on a station."""
+
     @abstractmethod
     async def on_set_monitoring_base(
         self, request: SetMonitoringBaseRequest, context: StationContext
     ) -> SetMonitoringBaseResponse:
-        """Choose which of the built-in monitors are active."""
+        """Choose which of the built-in monitors are active.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "SetMonitoringLevel")
 class SetMonitoringLevelHandler(StationHandler, Protocol):
+    """The protocol of an object that handles SetMonitoringLevel on a station."""
+
     @abstractmethod
     async def on_set_monitoring_level(
         self, request: SetMonitoringLevelRequest, context: StationContext
     ) -> SetMonitoringLevelResponse:
-        """Choose how severe an event must be to be reported."""
+        """Choose how severe an event must be to be reported.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "SetNetworkProfile")
 class SetNetworkProfileHandler(StationHandler, Protocol):
+    """The protocol of an object that handles SetNetworkProfile on a station."""
+
     @abstractmethod
     async def on_set_network_profile(
         self, request: SetNetworkProfileRequest, context: StationContext
     ) -> SetNetworkProfileResponse:
-        """Store a way to reach a CSMS in one of the station's slots."""
+        """Store a way to reach a CSMS in one of the station's slots.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "SetVariableMonitoring")
 class SetVariableMonitoringHandler(StationHandler, Protocol):
+    """The protocol of an object that handles SetVariableMonitoring on a station."""
+
     @abstractmethod
     async def on_set_variable_monitoring(
         self, request: SetVariableMonitoringRequest, context: StationContext
     ) -> SetVariableMonitoringResponse:
-        """Put monitors on variables."""
+        """Put monitors on variables.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "SetVariables")
 class SetVariablesHandler(StationHandler, Protocol):
+    """The protocol of an object that handles SetVariables on a station."""
+
     @abstractmethod
     async def on_set_variables(self, request: SetVariablesRequest, context: StationContext) -> SetVariablesResponse:
-        """Write variables."""
+        """Write variables.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "TriggerMessage")
 class TriggerMessageHandler(StationHandler, Protocol):
+    """The protocol of an object that handles TriggerMessage on a station."""
+
     @abstractmethod
     async def on_trigger_message(
         self, request: TriggerMessageRequest, context: StationContext
     ) -> TriggerMessageResponse:
-        """Have the station send a message of a given kind now."""
+        """Have the station send a message of a given kind now.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "UnlockConnector")
 class UnlockConnectorHandler(StationHandler, Protocol):
+    """The protocol of an object that handles UnlockConnector on a station."""
+
     @abstractmethod
     async def on_unlock_connector(
         self, request: UnlockConnectorRequest, context: StationContext
     ) -> UnlockConnectorResponse:
-        """Release a cable."""
+        """Release a cable.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "UnpublishFirmware")
 class UnpublishFirmwareHandler(StationHandler, Protocol):
+    """The protocol of an object that handles UnpublishFirmware on a station."""
+
     @abstractmethod
     async def on_unpublish_firmware(
         self, request: UnpublishFirmwareRequest, context: StationContext
     ) -> UnpublishFirmwareResponse:
-        """Have a local controller stop serving a firmware file."""
+        """Have a local controller stop serving a firmware file.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "UpdateFirmware")
 class UpdateFirmwareHandler(StationHandler, Protocol):
+    """The protocol of an object that handles UpdateFirmware on a station."""
+
     @abstractmethod
     async def on_update_firmware(
         self, request: UpdateFirmwareRequest, context: StationContext
     ) -> UpdateFirmwareResponse:
-        """Have the station fetch and install firmware."""
+        """Have the station fetch and install firmware.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """

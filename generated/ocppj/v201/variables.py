@@ -114,7 +114,22 @@ class _Variable(BaseVariable[Read, Written]):
         component_instance: str | None = None,
         attribute: AttributeEnum | None = None,
     ) -> Self:
-        """The same variable in another place, or another attribute of it than Actual."""
+        """Address the same variable in another place, or another attribute of it. What is left out stays as it is.
+
+        Args:
+            evse: The number of the EVSE.
+            connector: The number of the connector within that EVSE.
+            instance: The variable's instance.
+            component: The component's name.
+            component_instance: The component's instance.
+            attribute: The attribute, such as Target or MaxSet.
+
+        Returns:
+            A copy with that address.
+
+        Raises:
+            ValueError: There is a connector and no EVSE.
+        """
         return self._at(
             evse=evse,
             connector=connector,
@@ -126,10 +141,29 @@ class _Variable(BaseVariable[Read, Written]):
 
 
 class ReadOnlyVariable(_Variable[Read, Written]):
-    """A variable that the station reports, and that cannot be set."""
+    """A variable that the station reports, and that cannot be set.
+
+    Args:
+        component: The component's name, such as `OCPPCommCtrlr`.
+        name: The variable's name, such as `HeartbeatInterval`.
+        kind: How its value is read and written, such as `INTEGER` or `list_of()`.
+        instance: The variable's instance, if it has several.
+        component_instance: The component's instance, if it has several.
+        evse: The number of the EVSE that the component belongs to.
+        connector: The number of the connector within that EVSE.
+        attribute: The attribute that is meant. By default it is Actual.
+        also: Another name and instance under which stations report it.
+    """
 
     def get(self) -> GetVariableData:
-        """An entry for GetVariables."""
+        """Build the entry that asks for this variable.
+
+        Returns:
+            An entry for the list in a GetVariablesRequest.
+
+        Raises:
+            ValueError: The variable is of `AnyComponent`, and `at` has not named one.
+        """
         return GetVariableData.model_validate(self._address())
 
     # With one signature, mypy would take the union for the response type of a `call` that is the argument.
@@ -140,22 +174,67 @@ class ReadOnlyVariable(_Variable[Read, Written]):
     def read(self, message: NotifyReportRequest) -> Read | None: ...
 
     def read(self, message: GetVariablesResponse | NotifyReportRequest) -> Read | None:
-        """None if the station did not give the value. Raises `InvalidPayload` if it cannot be read."""
+        """Take this variable's value from a station's answer or report. The place and the attribute must match.
+
+        Args:
+            message: The answer to a GetVariables, or one part of a report.
+
+        Returns:
+            The value, or None if the station did not give one.
+
+        Raises:
+            InvalidPayload: The station's text is not of this variable's kind.
+        """
         return self._value_in(message)
 
 
 class _WritableVariable(_Variable[Read, Written]):
     def set(self, value: Written) -> SetVariableData:
-        """An entry for SetVariables."""
+        """Build the entry that sets this variable.
+
+        Args:
+            value: The new value, of this variable's kind.
+
+        Returns:
+            An entry for the list in a SetVariablesRequest.
+
+        Raises:
+            TypeError: The value is of another kind.
+            ValueError: The value cannot be written, or no component is named.
+        """
         return SetVariableData.model_validate(self._address() | {"attribute_value": self._text_of(value)})
 
 
 class ReadWriteVariable(ReadOnlyVariable[Read, Written], _WritableVariable[Read, Written]):
-    """A variable that can be read and set. Where the standard leaves the choice, a station may refuse the second."""
+    """A variable that can be read and set. Where the standard leaves the choice, a station may refuse the second.
+
+    Args:
+        component: The component's name, such as `OCPPCommCtrlr`.
+        name: The variable's name, such as `HeartbeatInterval`.
+        kind: How its value is read and written, such as `INTEGER` or `list_of()`.
+        instance: The variable's instance, if it has several.
+        component_instance: The component's instance, if it has several.
+        evse: The number of the EVSE that the component belongs to.
+        connector: The number of the connector within that EVSE.
+        attribute: The attribute that is meant. By default it is Actual.
+        also: Another name and instance under which stations report it.
+    """
 
 
 class WriteOnlyVariable(_WritableVariable[Read, Written]):
-    """A secret. It cannot be read, and its value stays out of reprs."""
+    """A variable that holds a secret. It cannot be read, and its value stays out of reprs.
+
+    Args:
+        component: The component's name, such as `OCPPCommCtrlr`.
+        name: The variable's name, such as `HeartbeatInterval`.
+        kind: How its value is read and written, such as `INTEGER` or `list_of()`.
+        instance: The variable's instance, if it has several.
+        component_instance: The component's instance, if it has several.
+        evse: The number of the EVSE that the component belongs to.
+        connector: The number of the connector within that EVSE.
+        attribute: The attribute that is meant. By default it is Actual.
+        also: Another name and instance under which stations report it.
+    """
 
     def __post_init__(self) -> None:
         super().__post_init__()

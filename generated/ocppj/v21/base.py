@@ -7,11 +7,11 @@ from ocppj.model import Context, CsmsPeer, StationPeer
 
 
 class V21:
-    """Stands for OCPP 2.1 in types."""
+    """The tag that stands for OCPP 2.1 in types, so that a type checker can tell versions apart."""
 
 
 CsmsContext: TypeAlias = Context[StationPeer[V21]]
-"""What a handler on the CSMS is given. Its peer is the station."""
+"""The context that a handler on the CSMS is given. Its peer is the station."""
 
 StationContext: TypeAlias = Context[CsmsPeer[V21]]
-"""What a handler on a station is given. Its peer is the CSMS."""
+"""The context that a handler on a station is given. Its peer is the CSMS."""

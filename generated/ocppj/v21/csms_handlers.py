@@ -98,314 +98,681 @@ from .messages.transactions import (
 
 @handles(VERSION, "Authorize")
 class AuthorizeHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles Authorize on the CSMS."""
+
     @abstractmethod
     async def on_authorize(self, request: AuthorizeRequest, context: CsmsContext) -> AuthorizeResponse:
-        """Ask whether a token may charge."""
+        """Ask whether a token may charge.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "BatterySwap")
 class BatterySwapHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles BatterySwap on the CSMS."""
+
     @abstractmethod
     async def on_battery_swap(self, request: BatterySwapRequest, context: CsmsContext) -> BatterySwapResponse:
-        """Report batteries that were put in or taken out."""
+        """Report batteries that were put in or taken out.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "BootNotification")
 class BootNotificationHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles BootNotification on the CSMS."""
+
     @abstractmethod
     async def on_boot_notification(
         self, request: BootNotificationRequest, context: CsmsContext
     ) -> BootNotificationResponse:
-        """Announce a station that has started, and ask to be accepted."""
+        """Announce a station that has started, and ask to be accepted.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "ClearedChargingLimit")
 class ClearedChargingLimitHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles ClearedChargingLimit on the CSMS."""
+
     @abstractmethod
     async def on_cleared_charging_limit(
         self, request: ClearedChargingLimitRequest, context: CsmsContext
     ) -> ClearedChargingLimitResponse:
-        """Report that an outside limit on charging was lifted."""
+        """Report that an outside limit on charging was lifted.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "ClosePeriodicEventStream")
 class ClosePeriodicEventStreamHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles ClosePeriodicEventStream on the CSMS."""
+
     @abstractmethod
     async def on_close_periodic_event_stream(
         self, request: ClosePeriodicEventStreamRequest, context: CsmsContext
     ) -> ClosePeriodicEventStreamResponse:
-        """End an event stream."""
+        """End an event stream.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "DataTransfer")
 class CsmsDataTransferHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles DataTransfer on the CSMS."""
+
     @abstractmethod
     async def on_data_transfer(self, request: DataTransferRequest, context: CsmsContext) -> DataTransferResponse:
-        """Exchange data that a vendor defines."""
+        """Exchange data that a vendor defines.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "FirmwareStatusNotification")
 class FirmwareStatusNotificationHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles FirmwareStatusNotification on the CSMS."""
+
     @abstractmethod
     async def on_firmware_status_notification(
         self, request: FirmwareStatusNotificationRequest, context: CsmsContext
     ) -> FirmwareStatusNotificationResponse:
-        """Report the progress of a firmware update."""
+        """Report the progress of a firmware update.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "Get15118EVCertificate")
 class Get15118EVCertificateHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles Get15118EVCertificate on the CSMS."""
+
     @abstractmethod
     async def on_get_15118_ev_certificate(
         self, request: Get15118EVCertificateRequest, context: CsmsContext
     ) -> Get15118EVCertificateResponse:
-        """Fetch a contract certificate on behalf of a vehicle."""
+        """Fetch a contract certificate on behalf of a vehicle.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "GetCertificateChainStatus")
 class GetCertificateChainStatusHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles GetCertificateChainStatus on the CSMS."""
+
     @abstractmethod
     async def on_get_certificate_chain_status(
         self, request: GetCertificateChainStatusRequest, context: CsmsContext
     ) -> GetCertificateChainStatusResponse:
-        """Ask whether the certificates of a chain are revoked."""
+        """Ask whether the certificates of a chain are revoked.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "GetCertificateStatus")
 class GetCertificateStatusHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles GetCertificateStatus on the CSMS."""
+
     @abstractmethod
     async def on_get_certificate_status(
         self, request: GetCertificateStatusRequest, context: CsmsContext
     ) -> GetCertificateStatusResponse:
-        """Fetch the OCSP status of a certificate."""
+        """Fetch the OCSP status of a certificate.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "Heartbeat")
 class HeartbeatHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles Heartbeat on the CSMS."""
+
     @abstractmethod
     async def on_heartbeat(self, request: HeartbeatRequest, context: CsmsContext) -> HeartbeatResponse:
-        """Show that the station is alive, and get the time."""
+        """Show that the station is alive, and get the time.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "LogStatusNotification")
 class LogStatusNotificationHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles LogStatusNotification on the CSMS."""
+
     @abstractmethod
     async def on_log_status_notification(
         self, request: LogStatusNotificationRequest, context: CsmsContext
     ) -> LogStatusNotificationResponse:
-        """Report the progress of a log upload."""
+        """Report the progress of a log upload.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "MeterValues")
 class MeterValuesHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles MeterValues on the CSMS."""
+
     @abstractmethod
     async def on_meter_values(self, request: MeterValuesRequest, context: CsmsContext) -> MeterValuesResponse:
-        """Deliver meter readings."""
+        """Deliver meter readings.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "NotifyChargingLimit")
 class NotifyChargingLimitHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles NotifyChargingLimit on the CSMS."""
+
     @abstractmethod
     async def on_notify_charging_limit(
         self, request: NotifyChargingLimitRequest, context: CsmsContext
     ) -> NotifyChargingLimitResponse:
-        """Report a limit on charging that came from outside the CSMS."""
+        """Report a limit on charging that came from outside the CSMS.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "NotifyCustomerInformation")
 class NotifyCustomerInformationHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles NotifyCustomerInformation on the CSMS."""
+
     @abstractmethod
     async def on_notify_customer_information(
         self, request: NotifyCustomerInformationRequest, context: CsmsContext
     ) -> NotifyCustomerInformationResponse:
-        """Deliver one part of what the station holds on a customer."""
+        """Deliver one part of what the station holds on a customer.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "NotifyDERAlarm")
 class NotifyDERAlarmHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles NotifyDERAlarm on the CSMS."""
+
     @abstractmethod
     async def on_notify_der_alarm(self, request: NotifyDERAlarmRequest, context: CsmsContext) -> NotifyDERAlarmResponse:
-        """Report that a grid event began or ended."""
+        """Report that a grid event began or ended.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "NotifyDERStartStop")
 class NotifyDERStartStopHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles NotifyDERStartStop on the CSMS."""
+
     @abstractmethod
     async def on_notify_der_start_stop(
         self, request: NotifyDERStartStopRequest, context: CsmsContext
     ) -> NotifyDERStartStopResponse:
-        """Report that a scheduled grid support setting began or ended."""
+        """Report that a scheduled grid support setting began or ended.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "NotifyDisplayMessages")
 class NotifyDisplayMessagesHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles NotifyDisplayMessages on the CSMS."""
+
     @abstractmethod
     async def on_notify_display_messages(
         self, request: NotifyDisplayMessagesRequest, context: CsmsContext
     ) -> NotifyDisplayMessagesResponse:
-        """Deliver one part of a report of the messages set for the screen."""
+        """Deliver one part of a report of the messages set for the screen.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "NotifyEVChargingNeeds")
 class NotifyEVChargingNeedsHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles NotifyEVChargingNeeds on the CSMS."""
+
     @abstractmethod
     async def on_notify_ev_charging_needs(
         self, request: NotifyEVChargingNeedsRequest, context: CsmsContext
     ) -> NotifyEVChargingNeedsResponse:
-        """Pass on what the vehicle needs, and by when."""
+        """Pass on what the vehicle needs, and by when.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "NotifyEVChargingSchedule")
 class NotifyEVChargingScheduleHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles NotifyEVChargingSchedule on the CSMS."""
+
     @abstractmethod
     async def on_notify_ev_charging_schedule(
         self, request: NotifyEVChargingScheduleRequest, context: CsmsContext
     ) -> NotifyEVChargingScheduleResponse:
-        """Pass on the schedule that the vehicle has planned."""
+        """Pass on the schedule that the vehicle has planned.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "NotifyEvent")
 class NotifyEventHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles NotifyEvent on the CSMS."""
+
     @abstractmethod
     async def on_notify_event(self, request: NotifyEventRequest, context: CsmsContext) -> NotifyEventResponse:
-        """Report events from monitors and built-in alerts."""
+        """Report events from monitors and built-in alerts.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "NotifyMonitoringReport")
 class NotifyMonitoringReportHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles NotifyMonitoringReport on the CSMS."""
+
     @abstractmethod
     async def on_notify_monitoring_report(
         self, request: NotifyMonitoringReportRequest, context: CsmsContext
     ) -> NotifyMonitoringReportResponse:
-        """Deliver one part of a report of the monitors."""
+        """Deliver one part of a report of the monitors.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "NotifyPeriodicEventStream")
 class NotifyPeriodicEventStreamHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles NotifyPeriodicEventStream on the CSMS."""
+
     @abstractmethod
     async def on_notify_periodic_event_stream(self, request: NotifyPeriodicEventStream, context: CsmsContext) -> None:
-        """Deliver a batch of values on an event stream."""
+        """Deliver a batch of values on an event stream.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+        """
 
 
 @handles(VERSION, "NotifyPriorityCharging")
 class NotifyPriorityChargingHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles NotifyPriorityCharging on the CSMS."""
+
     @abstractmethod
     async def on_notify_priority_charging(
         self, request: NotifyPriorityChargingRequest, context: CsmsContext
     ) -> NotifyPriorityChargingResponse:
-        """Report that priority charging began or ended."""
+        """Report that priority charging began or ended.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "NotifyReport")
 class NotifyReportHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles NotifyReport on the CSMS."""
+
     @abstractmethod
     async def on_notify_report(self, request: NotifyReportRequest, context: CsmsContext) -> NotifyReportResponse:
-        """Deliver one part of a report of components and variables."""
+        """Deliver one part of a report of components and variables.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "NotifySettlement")
 class NotifySettlementHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles NotifySettlement on the CSMS."""
+
     @abstractmethod
     async def on_notify_settlement(
         self, request: NotifySettlementRequest, context: CsmsContext
     ) -> NotifySettlementResponse:
-        """Report the outcome of a payment at the terminal."""
+        """Report the outcome of a payment at the terminal.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "OpenPeriodicEventStream")
 class OpenPeriodicEventStreamHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles OpenPeriodicEventStream on the CSMS."""
+
     @abstractmethod
     async def on_open_periodic_event_stream(
         self, request: OpenPeriodicEventStreamRequest, context: CsmsContext
     ) -> OpenPeriodicEventStreamResponse:
-        """Begin an event stream for a monitor."""
+        """Begin an event stream for a monitor.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "PublishFirmwareStatusNotification")
 class PublishFirmwareStatusNotificationHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles PublishFirmwareStatusNotification on the CSMS."""
+
     @abstractmethod
     async def on_publish_firmware_status_notification(
         self, request: PublishFirmwareStatusNotificationRequest, context: CsmsContext
     ) -> PublishFirmwareStatusNotificationResponse:
-        """Report a local controller's progress in publishing firmware."""
+        """Report a local controller's progress in publishing firmware.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "PullDynamicScheduleUpdate")
 class PullDynamicScheduleUpdateHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles PullDynamicScheduleUpdate on the CSMS."""
+
     @abstractmethod
     async def on_pull_dynamic_schedule_update(
         self, request: PullDynamicScheduleUpdateRequest, context: CsmsContext
     ) -> PullDynamicScheduleUpdateResponse:
-        """Ask for fresh values for a dynamic charging profile."""
+        """Ask for fresh values for a dynamic charging profile.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "ReportChargingProfiles")
 class ReportChargingProfilesHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles ReportChargingProfiles on the CSMS."""
+
     @abstractmethod
     async def on_report_charging_profiles(
         self, request: ReportChargingProfilesRequest, context: CsmsContext
     ) -> ReportChargingProfilesResponse:
-        """Deliver one part of a report of charging profiles."""
+        """Deliver one part of a report of charging profiles.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "ReportDERControl")
 class ReportDERControlHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles ReportDERControl on the CSMS."""
+
     @abstractmethod
     async def on_report_der_control(
         self, request: ReportDERControlRequest, context: CsmsContext
     ) -> ReportDERControlResponse:
-        """Deliver one part of a report of the settings for grid support."""
+        """Deliver one part of a report of the settings for grid support.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "ReservationStatusUpdate")
 class ReservationStatusUpdateHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles ReservationStatusUpdate on the CSMS."""
+
     @abstractmethod
     async def on_reservation_status_update(
         self, request: ReservationStatusUpdateRequest, context: CsmsContext
     ) -> ReservationStatusUpdateResponse:
-        """Report that a reservation ended unused."""
+        """Report that a reservation ended unused.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "SecurityEventNotification")
 class SecurityEventNotificationHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles SecurityEventNotification on the CSMS."""
+
     @abstractmethod
     async def on_security_event_notification(
         self, request: SecurityEventNotificationRequest, context: CsmsContext
     ) -> SecurityEventNotificationResponse:
-        """Report an event that bears on security."""
+        """Report an event that bears on security.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "SignCertificate")
 class SignCertificateHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles SignCertificate on the CSMS."""
+
     @abstractmethod
     async def on_sign_certificate(
         self, request: SignCertificateRequest, context: CsmsContext
     ) -> SignCertificateResponse:
-        """Submit a certificate signing request."""
+        """Submit a certificate signing request.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "StatusNotification")
 class StatusNotificationHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles StatusNotification on the CSMS."""
+
     @abstractmethod
     async def on_status_notification(
         self, request: StatusNotificationRequest, context: CsmsContext
     ) -> StatusNotificationResponse:
-        """Report the state of a connector."""
+        """Report the state of a connector.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "TransactionEvent")
 class TransactionEventHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles TransactionEvent on the CSMS."""
+
     @abstractmethod
     async def on_transaction_event(
         self, request: TransactionEventRequest, context: CsmsContext
     ) -> TransactionEventResponse:
-        """Report that a transaction started, changed or ended."""
+        """Report that a transaction started, changed or ended.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """
 
 
 @handles(VERSION, "VatNumberValidation")
 class VatNumberValidationHandler(CsmsHandler, Protocol):
+    """The protocol of an object that handles VatNumberValidation on the CSMS."""
+
     @abstractmethod
     async def on_vat_number_validation(
         self, request: VatNumberValidationRequest, context: CsmsContext
     ) -> VatNumberValidationResponse:
-        """Ask whether a VAT number is valid, and whose it is."""
+        """Ask whether a VAT number is valid, and whose it is.
+
+        Args:
+            request: The message, already validated.
+            context: Who sent it, and the way to call that side.
+
+        Returns:
+            The response to send.
+        """

@@ -23,7 +23,7 @@ class ChargingSchedulePeriod(VersionModel, frozen=True):
     limit: Annotated[float, Field(alias="limit", multiple_of=0.1)]
     """The most that may be drawn in this period: amperes per phase or total watts, depending on the schedule's
     `charging_rate_unit`.
-    `limit`: in steps of 0.1.
+    In steps of 0.1.
     """
     start_period: Annotated[int, Field(alias="startPeriod")]
     """How many seconds into the schedule this period begins, which is also when the one before it ends. It is 0 for

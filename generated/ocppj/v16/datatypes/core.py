@@ -15,13 +15,11 @@ class KeyValue(VersionModel, frozen=True):
     """One configuration setting of the station, as GetConfiguration reports it."""
 
     key: Annotated[str, Field(alias="key", max_length=50)]
-    """The name of the setting, such as HeartbeatInterval. Letter case is ignored. `key`: at most 50 characters."""
+    """The name of the setting, such as HeartbeatInterval. Letter case is ignored. At most 50 characters."""
     readonly: Annotated[bool, Field(alias="readonly")]
     """True if the CSMS can only read the setting, and false if ChangeConfiguration can alter it."""
     value: Annotated[str | None, Field(alias="value", max_length=500)] = None
-    """The setting's present value, as text. It may be missing when the setting has no value.
-    `value`: at most 500 characters.
-    """
+    """The setting's present value, as text. It may be missing when the setting has no value. At most 500 characters."""
 
 
 class SampledValue(VersionModel, frozen=True):

@@ -14,13 +14,13 @@ class Firmware(VersionModel, frozen=True):
     """A signed firmware image: where and when to fetch it, when to install it and how to check that it is genuine."""
 
     location: Annotated[str, Field(alias="location", max_length=512)]
-    """The URI from which the station downloads the image. `location`: at most 512 characters."""
+    """The URI from which the station downloads the image. At most 512 characters."""
     retrieve_date_time: Annotated[datetime, Field(alias="retrieveDateTime")]
     """When the station is to download the image. `retrieveDateTime` on the wire."""
     signature: Annotated[str, Field(alias="signature", max_length=800)]
     """The digital signature over the whole firmware file, in Base64. The station checks it with
     `signing_certificate` after the download.
-    `signature`: at most 800 characters.
+    At most 800 characters.
     """
     signing_certificate: Annotated[str, Field(alias="signingCertificate", max_length=5500)]
     """The X.509 certificate of the firmware's signer, as PEM. The station checks it against a manufacturer root

@@ -87,10 +87,10 @@ class BootNotificationRequest(VersionModel, FromStation[V16, BootNotificationRes
     """The version of the firmware that the station is running. `firmwareVersion`: at most 50 characters."""
     iccid: Annotated[str | None, Field(alias="iccid", max_length=20)] = None
     """The number that identifies the SIM card in the station's mobile modem (Integrated Circuit Card Identifier).
-    `iccid`: at most 20 characters.
+    At most 20 characters.
     """
     imsi: Annotated[str | None, Field(alias="imsi", max_length=20)] = None
-    """The mobile subscriber identity held on the SIM card in the station's modem. `imsi`: at most 20 characters."""
+    """The mobile subscriber identity held on the SIM card in the station's modem. At most 20 characters."""
     meter_serial_number: Annotated[str | None, Field(alias="meterSerialNumber", max_length=25)] = None
     """The serial number of the station's main electricity meter. `meterSerialNumber`: at most 25 characters."""
     meter_type: Annotated[str | None, Field(alias="meterType", max_length=25)] = None
@@ -134,11 +134,11 @@ class ChangeConfigurationRequest(VersionModel, FromCsms[V16, ChangeConfiguration
     key: Annotated[str, Field(alias="key", max_length=50)]
     """The setting to change: a standard name such as HeartbeatInterval, or one specific to the vendor. Letter case
     is ignored.
-    `key`: at most 50 characters.
+    At most 50 characters.
     """
     value: Annotated[str, Field(alias="value", max_length=500)]
     """What to set it to, always as text, even for numbers and booleans. Lists are separated by commas.
-    `value`: at most 500 characters.
+    At most 500 characters.
     """
 
 
@@ -206,7 +206,7 @@ class GetConfigurationRequest(VersionModel, FromCsms[V16, GetConfigurationRespon
     key: Annotated[Sequence[Annotated[str, StringConstraints(max_length=50)]] | None, Field(alias="key")] = None
     """The names of the settings to read; leave it out or empty to get them all. The GetConfigurationMaxKeys key says
     how many may be named at once.
-    `key`: each at most 50 characters.
+    Each at most 50 characters.
     """
 
 
@@ -374,7 +374,7 @@ class StatusNotificationRequest(VersionModel, FromStation[V16, StatusNotificatio
     status: Annotated[ChargePointStatus, Field(alias="status")]
     """The state that the connector, or the station for connector 0, is now in."""
     info: Annotated[str | None, Field(alias="info", max_length=50)] = None
-    """Free text that says more about the error or the change of status. `info`: at most 50 characters."""
+    """Free text that says more about the error or the change of status. At most 50 characters."""
     timestamp: Annotated[datetime | None, Field(alias="timestamp")] = None
     """The moment that the report describes. Without it, the CSMS uses the time at which the message arrived."""
     vendor_error_code: Annotated[str | None, Field(alias="vendorErrorCode", max_length=50)] = None

@@ -121,7 +121,7 @@ class GetLogResponse(VersionModel, frozen=True):
     """Whether the station will start the upload. The outcome comes later, in LogStatusNotification."""
     filename: Annotated[str | None, Field(alias="filename", max_length=255)] = None
     """What the uploaded file will be called. If it is missing, the station has no log data to send.
-    `filename`: at most 255 characters.
+    At most 255 characters.
     """
 
 
@@ -161,9 +161,7 @@ class InstallCertificateRequest(VersionModel, FromCsms[V16, InstallCertificateRe
     """
 
     certificate: Annotated[str, Field(alias="certificate", max_length=5500)]
-    """The X.509 root certificate to add to the station's trust store, as PEM.
-    `certificate`: at most 5500 characters.
-    """
+    """The X.509 root certificate to add to the station's trust store, as PEM. At most 5500 characters."""
     certificate_type: Annotated[CertificateUseEnum, Field(alias="certificateType")]
     """Whether the certificate is a root for trusting the CSMS or for trusting the manufacturer's firmware.
     `certificateType` on the wire.
@@ -204,7 +202,7 @@ class SecurityEventNotificationRequest(VersionModel, FromStation[V16, SecurityEv
     type: Annotated[str, Field(alias="type", max_length=50)]
     """The name of the event, such as FirmwareUpdated, SettingSystemTime or TamperDetectionActivated. The Security
     Whitepaper lists the known names.
-    `type`: at most 50 characters.
+    At most 50 characters.
     """
     tech_info: Annotated[str | None, Field(alias="techInfo", max_length=255)] = None
     """Free text with technical details of what happened. `techInfo`: at most 255 characters."""
@@ -228,7 +226,7 @@ class SignCertificateRequest(VersionModel, FromStation[V16, SignCertificateRespo
     csr: Annotated[str, Field(alias="csr", max_length=5500)]
     """A certificate signing request (RFC 2986) for the station's new public key, as PEM. The organisation in its
     subject is the value of the CpoName key.
-    `csr`: at most 5500 characters.
+    At most 5500 characters.
     """
 
 

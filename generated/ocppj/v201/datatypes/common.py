@@ -40,7 +40,7 @@ class AdditionalInfo(Model, frozen=True):
     """The value of the extra identifier, to be read as `type` indicates. `additionalIdToken`: at most 36 characters."""
     type: Annotated[str, Field(alias="type", max_length=50)]
     """A label for what the extra identifier is. The parties have to agree on the labels beforehand.
-    `type`: at most 50 characters.
+    At most 50 characters.
     """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
@@ -112,12 +112,10 @@ class Variable(Model, frozen=True):
     name: Annotated[str, Field(alias="name", max_length=50)]
     """What the variable is called, preferably one of the standardised names. Case does not matter, though CamelCase
     is recommended.
-    `name`: at most 50 characters.
+    At most 50 characters.
     """
     instance: Annotated[str | None, Field(alias="instance", max_length=50)] = None
-    """Tells apart several variables of the same name on one component. Case does not matter.
-    `instance`: at most 50 characters.
-    """
+    """Tells apart several variables of the same name on one component. Case does not matter. At most 50 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
 
@@ -187,13 +185,11 @@ class MessageContent(Model, frozen=True):
     """Something for the station to show on its display, with its format and language."""
 
     content: Annotated[str, Field(alias="content", max_length=512)]
-    """What to show, or where to fetch it from, as `format` indicates. `content`: at most 512 characters."""
+    """What to show, or where to fetch it from, as `format` indicates. At most 512 characters."""
     format: Annotated[MessageFormatEnum, Field(alias="format")]
     """How the station should interpret `content`, for instance as plain text or as HTML."""
     language: Annotated[str | None, Field(alias="language", max_length=8)] = None
-    """The language that the message is written in, as an RFC 5646 tag such as en-GB.
-    `language`: at most 8 characters.
-    """
+    """The language that the message is written in, as an RFC 5646 tag such as en-GB. At most 8 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
 
@@ -224,14 +220,14 @@ class Component(Model, frozen=True):
     name: Annotated[str, Field(alias="name", max_length=50)]
     """What the component is called, preferably one of the standardised names. Case does not matter, though CamelCase
     is recommended.
-    `name`: at most 50 characters.
+    At most 50 characters.
     """
     evse: Annotated[EVSE | None, Field(alias="evse")] = None
     """The EVSE, and perhaps the connector, that the component belongs to. It is absent for a component of the
     station as a whole.
     """
     instance: Annotated[str | None, Field(alias="instance", max_length=50)] = None
-    """Tells apart several components of the same name. Case does not matter. `instance`: at most 50 characters."""
+    """Tells apart several components of the same name. Case does not matter. At most 50 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
 
@@ -241,7 +237,7 @@ class ConsumptionCost(Model, frozen=True):
 
     cost: Annotated[Sequence[Cost], Field(alias="cost", max_length=3, min_length=1)]
     """What energy costs within this band, as a relative price, emissions or renewable share.
-    `cost`: 1 or more items, at most 3 items.
+    1 or more items, at most 3 items.
     """
     start_value: Annotated[float, Field(alias="startValue")]
     """The consumption at which this band begins. It runs until the next band's start. `startValue` on the wire."""
@@ -275,12 +271,12 @@ class IdTokenInfo(Model, frozen=True):
     """
     language1: Annotated[str | None, Field(alias="language1", max_length=8)] = None
     """The language that the driver would most like on the display, as an RFC 5646 tag such as en-GB.
-    `language1`: at most 8 characters.
+    At most 8 characters.
     """
     language2: Annotated[str | None, Field(alias="language2", max_length=8)] = None
     """The driver's fallback language, as an RFC 5646 tag. Give it only alongside `language1`, and make it a
     different one.
-    `language2`: at most 8 characters.
+    At most 8 characters.
     """
     personal_message: Annotated[MessageContent | None, Field(alias="personalMessage")] = None
     """Text for the station to show this driver, such as a greeting or prices. `personalMessage` on the wire."""

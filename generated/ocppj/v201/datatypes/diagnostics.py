@@ -138,9 +138,7 @@ class SetMonitoringData(Model, frozen=True):
     monitor, which the station numbers itself.
     """
     transaction: Annotated[bool | None, Field(alias="transaction")] = None
-    """If true, the monitor works only during a transaction that involves the component.
-    `transaction`: absent means `false`.
-    """
+    """If true, the monitor works only during a transaction that involves the component. Absent means `false`."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
 

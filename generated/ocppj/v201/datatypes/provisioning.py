@@ -27,10 +27,10 @@ class Modem(Model, frozen=True):
     """Identifies the SIM card with which a station reaches a mobile network."""
 
     iccid: Annotated[str | None, Field(alias="iccid", max_length=20)] = None
-    """The serial number of the SIM card (Integrated Circuit Card Identifier). `iccid`: at most 20 characters."""
+    """The serial number of the SIM card (Integrated Circuit Card Identifier). At most 20 characters."""
     imsi: Annotated[str | None, Field(alias="imsi", max_length=20)] = None
     """The subscriber number stored on the SIM card (International Mobile Subscriber Identity).
-    `imsi`: at most 20 characters.
+    At most 20 characters.
     """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
@@ -40,7 +40,7 @@ class APN(Model, frozen=True):
     """Access point settings that a station's modem needs to get onto a mobile data network."""
 
     apn: Annotated[str, Field(alias="apn", max_length=512)]
-    """The mobile network's access point name, given as a URL. `apn`: at most 512 characters."""
+    """The mobile network's access point name, given as a URL. At most 512 characters."""
     apn_authentication: Annotated[APNAuthenticationEnum, Field(alias="apnAuthentication")]
     """How the modem logs in to the access point. `apnAuthentication` on the wire."""
     apn_password: Annotated[str | None, Field(alias="apnPassword", max_length=20)] = None
@@ -77,9 +77,7 @@ class VariableCharacteristics(Model, frozen=True):
     min_limit: Annotated[float | None, Field(alias="minLimit")] = None
     """The lowest value that the variable can take. `minLimit` on the wire."""
     unit: Annotated[str | None, Field(alias="unit", max_length=16)] = None
-    """The unit in which the value is expressed. It must be given whenever the value has one.
-    `unit`: at most 16 characters.
-    """
+    """The unit in which the value is expressed. It must be given whenever the value has one. At most 16 characters."""
     values_list: Annotated[str | None, Field(alias="valuesList", max_length=1000)] = None
     """The permitted choices, separated by commas. It must be given when `data_type` is OptionList, MemberList or
     SequenceList.
@@ -93,17 +91,17 @@ class VariableAttribute(Model, frozen=True):
     """One of a variable's values, such as the present one or the target, and how it may be accessed."""
 
     constant: Annotated[bool | None, Field(alias="constant")] = None
-    """True if the station itself never alters the value while it is running. `constant`: absent means `false`."""
+    """True if the station itself never alters the value while it is running. Absent means `false`."""
     mutability: Annotated[MutabilityEnum | None, Field(alias="mutability")] = None
-    """Whether the CSMS may read this value, write it, or both. `mutability`: absent means `"ReadWrite"`."""
+    """Whether the CSMS may read this value, write it, or both. Absent means `"ReadWrite"`."""
     persistent: Annotated[bool | None, Field(alias="persistent")] = None
-    """True if the value survives a reboot or loss of power. `persistent`: absent means `false`."""
+    """True if the value survives a reboot or loss of power. Absent means `false`."""
     type: Annotated[AttributeEnum | None, Field(alias="type")] = None
-    """Which of the variable's values this is. `type`: absent means `"Actual"`."""
+    """Which of the variable's values this is. Absent means `"Actual"`."""
     value: Annotated[str | None, Field(alias="value", max_length=2500)] = None
     """The value as text. It is left out for a write-only attribute, and may also be missing for an EVSE's Power
     variable, which need only report its upper limit.
-    `value`: at most 2500 characters.
+    At most 2500 characters.
     """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
@@ -113,17 +111,17 @@ class VPN(Model, frozen=True):
     """The settings for a virtual private network through which the station reaches the CSMS."""
 
     key: Annotated[str, Field(alias="key", max_length=255)]
-    """The secret that the station shares with the VPN server. `key`: at most 255 characters."""
+    """The secret that the station shares with the VPN server. At most 255 characters."""
     password: Annotated[str, Field(alias="password", max_length=20)]
-    """The password that goes with `user`. `password`: at most 20 characters."""
+    """The password that goes with `user`. At most 20 characters."""
     server: Annotated[str, Field(alias="server", max_length=512)]
-    """The address at which the station reaches the VPN server. `server`: at most 512 characters."""
+    """The address at which the station reaches the VPN server. At most 512 characters."""
     type: Annotated[VPNEnum, Field(alias="type")]
     """The tunnelling protocol to use."""
     user: Annotated[str, Field(alias="user", max_length=20)]
-    """The account name for logging in to the VPN. `user`: at most 20 characters."""
+    """The account name for logging in to the VPN. At most 20 characters."""
     group: Annotated[str | None, Field(alias="group", max_length=20)] = None
-    """The group name to use when logging in to the VPN. `group`: at most 20 characters."""
+    """The group name to use when logging in to the VPN. At most 20 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
 
@@ -132,7 +130,7 @@ class ChargingStation(Model, frozen=True):
     """The make, model and other identifying details that a station gives in BootNotification."""
 
     model: Annotated[str, Field(alias="model", max_length=20)]
-    """The vendor's model name for this kind of station. `model`: at most 20 characters."""
+    """The vendor's model name for this kind of station. At most 20 characters."""
     vendor_name: Annotated[str, Field(alias="vendorName", max_length=50)]
     """The name of the station's maker. It is not guaranteed to be unique. `vendorName`: at most 50 characters."""
     firmware_version: Annotated[str | None, Field(alias="firmwareVersion", max_length=50)] = None

@@ -39,12 +39,12 @@ class UnitOfMeasure(Model, frozen=True):
 
     multiplier: Annotated[int | None, Field(alias="multiplier")] = None
     """The power of ten to multiply the reading by, so 3 means a thousand times. The unit stays as it is.
-    `multiplier`: absent means `0`.
+    Absent means `0`.
     """
     unit: Annotated[str | None, Field(alias="unit", max_length=20)] = None
     """The unit's symbol, from the standard's list or, where none of those fits, a custom one. The default Wh holds
     only for a measurand that is an energy.
-    `unit`: at most 20 characters, absent means `"Wh"`.
+    At most 20 characters, absent means `"Wh"`.
     """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
@@ -88,16 +88,14 @@ class SampledValue(Model, frozen=True):
     """The number that was read, in the unit and scale given by `unit_of_measure`."""
     context: Annotated[ReadingContextEnum | None, Field(alias="context")] = None
     """The occasion for the reading. When absent, it is a regular sample (Sample.Periodic).
-    `context`: absent means `"Sample.Periodic"`.
+    Absent means `"Sample.Periodic"`.
     """
     location: Annotated[LocationEnum | None, Field(alias="location")] = None
-    """Where the reading was taken. When absent, it was at the connector (Outlet).
-    `location`: absent means `"Outlet"`.
-    """
+    """Where the reading was taken. When absent, it was at the connector (Outlet). Absent means `"Outlet"`."""
     measurand: Annotated[MeasurandEnum | None, Field(alias="measurand")] = None
     """The quantity that was read. When absent, it is the running total of imported energy
     (Energy.Active.Import.Register).
-    `measurand`: absent means `"Energy.Active.Import.Register"`.
+    Absent means `"Energy.Active.Import.Register"`.
     """
     phase: Annotated[PhaseEnum | None, Field(alias="phase")] = None
     """The conductor or pair of conductors that was measured. When absent, the reading covers all phases together."""

@@ -40,7 +40,7 @@ class AuthorizeRequest(Model, FromStation[V201, AuthorizeResponse], frozen=True)
     certificate: Annotated[str | None, Field(alias="certificate", max_length=5500)] = None
     """The vehicle's contract certificate chain as PEM, leaf first and without the root. The station sends it when it
     cannot validate the chain and leaves that to the CSMS.
-    `certificate`: at most 5500 characters.
+    At most 5500 characters.
     """
     iso15118_certificate_hash_data: Annotated[
         Sequence[OCSPRequestData] | None, Field(alias="iso15118CertificateHashData", max_length=4, min_length=1)

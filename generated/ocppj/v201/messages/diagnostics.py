@@ -51,7 +51,7 @@ class ClearVariableMonitoringRequest(Model, FromCsms[V201, ClearVariableMonitori
     id: Annotated[Sequence[int], Field(alias="id", min_length=1)]
     """The IDs of the monitors to remove. The station's ItemsPerMessage variable for this action limits how many fit
     in one request.
-    `id`: 1 or more items.
+    1 or more items.
     """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
@@ -109,7 +109,7 @@ class GetLogResponse(Model, frozen=True):
     """Whether the station will upload the log. Progress follows in LogStatusNotification."""
     filename: Annotated[str | None, Field(alias="filename", max_length=255)] = None
     """What the uploaded file will be called. It is absent if the station has nothing to upload.
-    `filename`: at most 255 characters.
+    At most 255 characters.
     """
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
     """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
@@ -220,7 +220,7 @@ class NotifyCustomerInformationRequest(Model, FromStation[V201, NotifyCustomerIn
 
     data: Annotated[str, Field(alias="data", max_length=512)]
     """What the station has stored about the customer, or one piece of it, as free text meant for people to read.
-    `data`: at most 512 characters.
+    At most 512 characters.
     """
     generated_at: Annotated[datetime, Field(alias="generatedAt")]
     """When the station put this message together. `generatedAt` on the wire."""
@@ -229,7 +229,7 @@ class NotifyCustomerInformationRequest(Model, FromStation[V201, NotifyCustomerIn
     seq_no: Annotated[int, Field(alias="seqNo")]
     """The position of this piece within the answer, counting from 0. `seqNo` on the wire."""
     tbc: Annotated[bool | None, Field(alias="tbc")] = None
-    """Short for "to be continued": true if more pieces of the answer are still to come. `tbc`: absent means `false`."""
+    """Short for "to be continued": true if more pieces of the answer are still to come. Absent means `false`."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
 
@@ -256,7 +256,7 @@ class NotifyEventRequest(Model, FromStation[V201, NotifyEventResponse], frozen=T
     `seqNo` on the wire.
     """
     tbc: Annotated[bool | None, Field(alias="tbc")] = None
-    """Short for "to be continued": true if more parts of this report are still to come. `tbc`: absent means `false`."""
+    """Short for "to be continued": true if more parts of this report are still to come. Absent means `false`."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
 
@@ -281,9 +281,9 @@ class NotifyMonitoringReportRequest(Model, FromStation[V201, NotifyMonitoringRep
     seq_no: Annotated[int, Field(alias="seqNo")]
     """The position of this part within the report, counting from 0. `seqNo` on the wire."""
     monitor: Annotated[Sequence[MonitoringData] | None, Field(alias="monitor", min_length=1)] = None
-    """The monitors in this part of the report, grouped by the variable they watch. `monitor`: 1 or more items."""
+    """The monitors in this part of the report, grouped by the variable they watch. 1 or more items."""
     tbc: Annotated[bool | None, Field(alias="tbc")] = None
-    """Short for "to be continued": true if more parts of this report are still to come. `tbc`: absent means `false`."""
+    """Short for "to be continued": true if more parts of this report are still to come. Absent means `false`."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
 

@@ -66,11 +66,11 @@ class PublishFirmwareRequest(Model, FromCsms[V201, PublishFirmwareResponse], fro
     checksum: Annotated[str, Field(alias="checksum", max_length=32)]
     """The MD5 hash of the whole file, in hexadecimal. The local controller checks its download against it, and
     UnpublishFirmware names the file by it.
-    `checksum`: at most 32 characters.
+    At most 32 characters.
     """
     location: Annotated[str, Field(alias="location", max_length=512)]
     """The URI from which the local controller downloads the firmware that it will serve to its stations.
-    `location`: at most 512 characters.
+    At most 512 characters.
     """
     request_id: Annotated[int, Field(alias="requestId")]
     """A number chosen by the CSMS, which the local controller repeats in PublishFirmwareStatusNotification.
@@ -110,7 +110,7 @@ class PublishFirmwareStatusNotificationRequest(
     ] = None
     """The URIs at which stations can fetch the file, one for each protocol that the local controller offers. They
     must be given when `status` is Published.
-    `location`: 1 or more items, each at most 512 characters.
+    1 or more items, each at most 512 characters.
     """
     request_id: Annotated[int | None, Field(alias="requestId")] = None
     """Repeats the ID from the PublishFirmware request that this is about. `requestId` on the wire."""
@@ -135,7 +135,7 @@ class UnpublishFirmwareRequest(Model, FromCsms[V201, UnpublishFirmwareResponse],
 
     checksum: Annotated[str, Field(alias="checksum", max_length=32)]
     """Names the file to stop serving by its MD5 hash in hexadecimal, as given in PublishFirmware.
-    `checksum`: at most 32 characters.
+    At most 32 characters.
     """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""

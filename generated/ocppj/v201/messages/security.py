@@ -203,7 +203,7 @@ class InstallCertificateRequest(Model, FromCsms[V201, InstallCertificateResponse
     certificate: Annotated[str, Field(alias="certificate", max_length=5500)]
     """The X.509 root certificate for the station to trust, in PEM form. The station's own certificate is delivered
     with CertificateSigned instead.
-    `certificate`: at most 5500 characters.
+    At most 5500 characters.
     """
     certificate_type: Annotated[InstallCertificateUseEnum, Field(alias="certificateType")]
     """What the station should use this root certificate for. `certificateType` on the wire."""
@@ -228,7 +228,7 @@ class SecurityEventNotificationRequest(Model, FromStation[V201, SecurityEventNot
     """When the event happened, which can be well before it is sent if the station was offline."""
     type: Annotated[str, Field(alias="type", max_length=50)]
     """The name of the event, preferably one from the standard's list of security events, such as `FirmwareUpdated`.
-    `type`: at most 50 characters.
+    At most 50 characters.
     """
     tech_info: Annotated[str | None, Field(alias="techInfo", max_length=255)] = None
     """Free text with further detail about what happened. `techInfo`: at most 255 characters."""
@@ -257,7 +257,7 @@ class SignCertificateRequest(Model, FromStation[V201, SignCertificateResponse], 
 
     csr: Annotated[str, Field(alias="csr", max_length=5500)]
     """A PEM-encoded certificate signing request (RFC 2986) holding the station's new public key.
-    `csr`: at most 5500 characters.
+    At most 5500 characters.
     """
     certificate_type: Annotated[CertificateSigningUseEnum | None, Field(alias="certificateType")] = None
     """Which connection the new certificate is for. If absent, one certificate serves both the CSMS connection and

@@ -255,9 +255,7 @@ class ReportChargingProfilesRequest(Model, FromStation[V201, ReportChargingProfi
     request_id: Annotated[int, Field(alias="requestId")]
     """The id from the GetChargingProfiles that this report answers. `requestId` on the wire."""
     tbc: Annotated[bool | None, Field(alias="tbc")] = None
-    """To be continued: true if more parts of this report follow, false on the last part.
-    `tbc`: absent means `false`.
-    """
+    """To be continued: true if more parts of this report follow, false on the last part. Absent means `false`."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
 

@@ -130,7 +130,7 @@ class TransactionEventRequest(Model, FromStation[V201, TransactionEventResponse]
     `numberOfPhasesUsed` on the wire.
     """
     offline: Annotated[bool | None, Field(alias="offline")] = None
-    """True if the station had no connection to the CSMS when the event happened. `offline`: absent means `false`."""
+    """True if the station had no connection to the CSMS when the event happened. Absent means `false`."""
     reservation_id: Annotated[int | None, Field(alias="reservationId")] = None
     """The reservation that this transaction takes up and thereby ends. It is sent once, when the reserved token is
     authorised.

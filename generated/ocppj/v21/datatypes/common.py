@@ -44,7 +44,7 @@ class AdditionalInfo(Model, frozen=True):
     """
     type: Annotated[str, Field(alias="type", max_length=50)]
     """A label for what the extra identifier is. The parties have to agree on the labels beforehand.
-    `type`: at most 50 characters.
+    At most 50 characters.
     """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
@@ -56,7 +56,7 @@ class EVSE(Model, frozen=True):
     """
 
     id: Annotated[int, Field(alias="id", ge=0)]
-    """The EVSE's number within the station, counting from 1. `id`: at least 0."""
+    """The EVSE's number within the station, counting from 1. At least 0."""
     connector_id: Annotated[int | None, Field(alias="connectorId", ge=0)] = None
     """The connector's number within this EVSE. Leave it out to mean the EVSE as a whole. `connectorId`: at least 0."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
@@ -69,7 +69,7 @@ class LimitAtSoC(Model, frozen=True):
     limit: Annotated[float, Field(alias="limit")]
     """The highest rate allowed from `soc` upwards, in the schedule's `charging_rate_unit`."""
     soc: Annotated[int, Field(alias="soc", ge=0, le=100)]
-    """The battery level, in per cent, at which the cap starts to apply. `soc`: at least 0, at most 100."""
+    """The battery level, in per cent, at which the cap starts to apply. At least 0, at most 100."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
 
@@ -124,11 +124,11 @@ class TaxRate(Model, frozen=True):
     tax: Annotated[float, Field(alias="tax")]
     """The rate in per cent."""
     type: Annotated[str, Field(alias="type", max_length=20)]
-    """The tax's name as a receipt should show it, such as VAT. `type`: at most 20 characters."""
+    """The tax's name as a receipt should show it, such as VAT. At most 20 characters."""
     stack: Annotated[int | None, Field(alias="stack", ge=0)] = None
     """The order for compounding taxes. Level 0, which is assumed when absent, taxes the net price; each higher level
     taxes the result of the one below.
-    `stack`: at least 0.
+    At least 0.
     """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
@@ -164,12 +164,10 @@ class Variable(Model, frozen=True):
     name: Annotated[str, Field(alias="name", max_length=50)]
     """What the variable is called, preferably one of the standardised names. Case does not matter, though CamelCase
     is recommended.
-    `name`: at most 50 characters.
+    At most 50 characters.
     """
     instance: Annotated[str | None, Field(alias="instance", max_length=50)] = None
-    """Tells apart several variables of the same name on one component. Case does not matter.
-    `instance`: at most 50 characters.
-    """
+    """Tells apart several variables of the same name on one component. Case does not matter. At most 50 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
 
@@ -327,13 +325,11 @@ class MessageContent(Model, frozen=True):
     """Something for the station to show on its display, with its format and language."""
 
     content: Annotated[str, Field(alias="content", max_length=1024)]
-    """What to show, or where to fetch it from, as `format` indicates. `content`: at most 1024 characters."""
+    """What to show, or where to fetch it from, as `format` indicates. At most 1024 characters."""
     format: Annotated[MessageFormatEnum, Field(alias="format")]
     """How the station should interpret `content`, for instance as plain text or as HTML."""
     language: Annotated[str | None, Field(alias="language", max_length=8)] = None
-    """The language that the message is written in, as an RFC 5646 tag such as en-GB.
-    `language`: at most 8 characters.
-    """
+    """The language that the message is written in, as an RFC 5646 tag such as en-GB. At most 8 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
 
@@ -347,7 +343,7 @@ class IdToken(Model, frozen=True):
     """
     type: Annotated[str, Field(alias="type", max_length=20)]
     """What sort of credential this is, such as ISO14443 or DirectPayment. The standard's appendix lists the values.
-    `type`: at most 20 characters.
+    At most 20 characters.
     """
     additional_info: Annotated[Sequence[AdditionalInfo] | None, Field(alias="additionalInfo", min_length=1)] = None
     """Further identifiers for the CSMS to check along with the token. A receiver may ignore any whose type it does
@@ -366,14 +362,14 @@ class Component(Model, frozen=True):
     name: Annotated[str, Field(alias="name", max_length=50)]
     """What the component is called, preferably one of the standardised names. Case does not matter, though CamelCase
     is recommended.
-    `name`: at most 50 characters.
+    At most 50 characters.
     """
     evse: Annotated[EVSE | None, Field(alias="evse")] = None
     """The EVSE, and perhaps the connector, that the component belongs to. It is absent for a component of the
     station as a whole.
     """
     instance: Annotated[str | None, Field(alias="instance", max_length=50)] = None
-    """Tells apart several components of the same name. Case does not matter. `instance`: at most 50 characters."""
+    """Tells apart several components of the same name. Case does not matter. At most 50 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
 
@@ -614,7 +610,7 @@ class ConsumptionCost(Model, frozen=True):
 
     cost: Annotated[Sequence[Cost], Field(alias="cost", max_length=3, min_length=1)]
     """What energy costs within this band, as a relative price, emissions or renewable share.
-    `cost`: 1 or more items, at most 3 items.
+    1 or more items, at most 3 items.
     """
     start_value: Annotated[float, Field(alias="startValue")]
     """The consumption at which this band begins. It runs until the next band's start. `startValue` on the wire."""
@@ -681,12 +677,12 @@ class IdTokenInfo(Model, frozen=True):
     """
     language1: Annotated[str | None, Field(alias="language1", max_length=8)] = None
     """The language that the driver would most like on the display, as an RFC 5646 tag such as en-GB.
-    `language1`: at most 8 characters.
+    At most 8 characters.
     """
     language2: Annotated[str | None, Field(alias="language2", max_length=8)] = None
     """The driver's fallback language, as an RFC 5646 tag. Give it only alongside `language1`, and make it a
     different one.
-    `language2`: at most 8 characters.
+    At most 8 characters.
     """
     personal_message: Annotated[MessageContent | None, Field(alias="personalMessage")] = None
     """Text for the station to show this driver, such as a greeting or prices. `personalMessage` on the wire."""
@@ -755,7 +751,7 @@ class TariffEnergy(Model, frozen=True):
 
     prices: Annotated[Sequence[TariffEnergyPrice], Field(alias="prices", min_length=1)]
     """The candidate prices, in order. At any moment the first whose conditions hold is the one used.
-    `prices`: 1 or more items.
+    1 or more items.
     """
     tax_rates: Annotated[Sequence[TaxRate] | None, Field(alias="taxRates", max_length=5, min_length=1)] = None
     """The taxes added to these prices. Absence means that no tax applies, which is not the same as a rate of 0.
@@ -769,7 +765,7 @@ class TariffTime(Model, frozen=True):
     """A part of a tariff that charges by the minute, whether for charging, standing idle or holding a reservation."""
 
     prices: Annotated[Sequence[TariffTimePrice], Field(alias="prices", min_length=1)]
-    """The candidate prices, in order. The first whose conditions hold is the one used. `prices`: 1 or more items."""
+    """The candidate prices, in order. The first whose conditions hold is the one used. 1 or more items."""
     tax_rates: Annotated[Sequence[TaxRate] | None, Field(alias="taxRates", max_length=5, min_length=1)] = None
     """The taxes added to these prices. Absence means that no tax applies, which is not the same as a rate of 0.
     `taxRates`: 1 or more items, at most 5 items.
@@ -782,7 +778,7 @@ class TariffFixed(Model, frozen=True):
     """A part of a tariff that charges a flat fee, once for a transaction or a reservation."""
 
     prices: Annotated[Sequence[TariffFixedPrice], Field(alias="prices", min_length=1)]
-    """The candidate fees, in order. Only the first whose conditions hold is charged. `prices`: 1 or more items."""
+    """The candidate fees, in order. Only the first whose conditions hold is charged. 1 or more items."""
     tax_rates: Annotated[Sequence[TaxRate] | None, Field(alias="taxRates", max_length=5, min_length=1)] = None
     """The taxes added to these fees. Absence means that no tax applies, which is not the same as a rate of 0.
     `taxRates`: 1 or more items, at most 5 items.
@@ -797,11 +793,9 @@ class AbsolutePriceSchedule(Model, frozen=True):
     """
 
     currency: Annotated[str, Field(alias="currency", max_length=3)]
-    """The ISO 4217 code of all the amounts, such as EUR. `currency`: at most 3 characters."""
+    """The ISO 4217 code of all the amounts, such as EUR. At most 3 characters."""
     language: Annotated[str, Field(alias="language", max_length=8)]
-    """The ISO 639 code of the language that the schedule's names and descriptions are in.
-    `language`: at most 8 characters.
-    """
+    """The ISO 639 code of the language that the schedule's names and descriptions are in. At most 8 characters."""
     price_algorithm: Annotated[str, Field(alias="priceAlgorithm", max_length=2000)]
     """A URN naming the method by which the rules' energy fees and a power profile are turned into a total.
     `priceAlgorithm`: at most 2000 characters.
@@ -847,7 +841,7 @@ class SalesTariff(Model, frozen=True):
     """
 
     id: Annotated[int, Field(alias="id", ge=0)]
-    """The number by which this sales tariff is known during the charging session. `id`: at least 0."""
+    """The number by which this sales tariff is known during the charging session. At least 0."""
     sales_tariff_entry: Annotated[
         Sequence[SalesTariffEntry], Field(alias="salesTariffEntry", max_length=1024, min_length=1)
     ]
@@ -868,7 +862,7 @@ class Tariff(Model, frozen=True):
     """The prices for energy, time and flat fees from which a station can work out a transaction's cost by itself."""
 
     currency: Annotated[str, Field(alias="currency", max_length=3)]
-    """The ISO 4217 code of all the prices, such as EUR. `currency`: at most 3 characters."""
+    """The ISO 4217 code of all the prices, such as EUR. At most 3 characters."""
     tariff_id: Annotated[str, Field(alias="tariffId", max_length=60)]
     """The unique name by which transactions and other messages refer to this tariff.
     `tariffId`: at most 60 characters.
@@ -878,9 +872,7 @@ class Tariff(Model, frozen=True):
     description: Annotated[Sequence[MessageContent] | None, Field(alias="description", max_length=10, min_length=1)] = (
         None
     )
-    """The tariff explained in words for the driver, in one or more languages.
-    `description`: 1 or more items, at most 10 items.
-    """
+    """The tariff explained in words for the driver, in one or more languages. 1 or more items, at most 10 items."""
     energy: Annotated[TariffEnergy | None, Field(alias="energy")] = None
     """The prices for each kWh."""
     fixed_fee: Annotated[TariffFixed | None, Field(alias="fixedFee")] = None

@@ -40,7 +40,7 @@ class EnterService(Model, frozen=True):
     low_voltage: Annotated[float, Field(alias="lowVoltage")]
     """The lowest grid voltage at which the inverter may enter service. `lowVoltage` on the wire."""
     priority: Annotated[int, Field(alias="priority", ge=0)]
-    """Decides between controls of the same type: the lowest number wins, so 0 ranks highest. `priority`: at least 0."""
+    """Decides between controls of the same type: the lowest number wins, so 0 ranks highest. At least 0."""
     delay: Annotated[float | None, Field(alias="delay")] = None
     """How long the inverter waits before it enters service."""
     ramp_rate: Annotated[float | None, Field(alias="rampRate")] = None
@@ -59,7 +59,7 @@ class FixedPF(Model, frozen=True):
     excitation: Annotated[bool, Field(alias="excitation")]
     """The direction of the reactive power: true to absorb it (under-excited), false to inject it (over-excited)."""
     priority: Annotated[int, Field(alias="priority", ge=0)]
-    """Decides between controls of the same type: the lowest number wins, so 0 ranks highest. `priority`: at least 0."""
+    """Decides between controls of the same type: the lowest number wins, so 0 ranks highest. At least 0."""
     duration: Annotated[float | None, Field(alias="duration")] = None
     """How many seconds a scheduled control stays in force from `start_time`. A default control must not have it."""
     start_time: Annotated[datetime | None, Field(alias="startTime")] = None
@@ -78,7 +78,7 @@ class FreqDroop(Model, frozen=True):
     over_freq: Annotated[float, Field(alias="overFreq")]
     """The upper edge of the dead band, where the response to high frequency begins. `overFreq` on the wire."""
     priority: Annotated[int, Field(alias="priority", ge=0)]
-    """Decides between controls of the same type: the lowest number wins, so 0 ranks highest. `priority`: at least 0."""
+    """Decides between controls of the same type: the lowest number wins, so 0 ranks highest. At least 0."""
     response_time: Annotated[float, Field(alias="responseTime")]
     """How quickly the inverter must react to a change, as an open-loop response time in seconds.
     `responseTime` on the wire.
@@ -101,7 +101,7 @@ class Gradient(Model, frozen=True):
     gradient: Annotated[float, Field(alias="gradient")]
     """The ramp rate for ordinary use, expressed in seconds; 0 means that none applies."""
     priority: Annotated[int, Field(alias="priority", ge=0)]
-    """Decides between controls of the same type: the lowest number wins, so 0 ranks highest. `priority`: at least 0."""
+    """Decides between controls of the same type: the lowest number wins, so 0 ranks highest. At least 0."""
     soft_gradient: Annotated[float, Field(alias="softGradient")]
     """The ramp rate for a soft start, expressed in seconds; 0 means that none applies. `softGradient` on the wire."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
@@ -151,7 +151,7 @@ class FixedVar(Model, frozen=True):
     """A DER control that holds the inverter's reactive power at a constant level."""
 
     priority: Annotated[int, Field(alias="priority", ge=0)]
-    """Decides between controls of the same type: the lowest number wins, so 0 ranks highest. `priority`: at least 0."""
+    """Decides between controls of the same type: the lowest number wins, so 0 ranks highest. At least 0."""
     setpoint: Annotated[float, Field(alias="setpoint")]
     """The reactive power to hold, from -100 to 100 percent of what `unit` names. Unlike in a charging schedule,
     negative stands for charging and positive for discharging.
@@ -196,7 +196,7 @@ class EnterServiceGet(Model, frozen=True):
     enter_service: Annotated[EnterService, Field(alias="enterService")]
     """The conditions for going back into service after a trip. `enterService` on the wire."""
     id: Annotated[str, Field(alias="id", max_length=36)]
-    """The id that the control was given in SetDERControl. `id`: at most 36 characters."""
+    """The id that the control was given in SetDERControl. At most 36 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
 
@@ -207,7 +207,7 @@ class FixedPFGet(Model, frozen=True):
     fixed_pf: Annotated[FixedPF, Field(alias="fixedPF")]
     """The power factor to hold, with its priority and timing. `fixedPF` on the wire."""
     id: Annotated[str, Field(alias="id", max_length=36)]
-    """The id that the control was given in SetDERControl. `id`: at most 36 characters."""
+    """The id that the control was given in SetDERControl. At most 36 characters."""
     is_default: Annotated[bool, Field(alias="isDefault")]
     """True for a default control, which applies while no scheduled one of its type is active; false for a scheduled
     control.
@@ -228,7 +228,7 @@ class FreqDroopGet(Model, frozen=True):
     freq_droop: Annotated[FreqDroop, Field(alias="freqDroop")]
     """The dead band and slopes of the droop, with its priority and timing. `freqDroop` on the wire."""
     id: Annotated[str, Field(alias="id", max_length=36)]
-    """The id that the control was given in SetDERControl. `id`: at most 36 characters."""
+    """The id that the control was given in SetDERControl. At most 36 characters."""
     is_default: Annotated[bool, Field(alias="isDefault")]
     """True for a default control, which applies while no scheduled one of its type is active; false for a scheduled
     control.
@@ -249,7 +249,7 @@ class GradientGet(Model, frozen=True):
     gradient: Annotated[Gradient, Field(alias="gradient")]
     """The ramp rates, with their priority."""
     id: Annotated[str, Field(alias="id", max_length=36)]
-    """The id that the control was given in SetDERControl. `id`: at most 36 characters."""
+    """The id that the control was given in SetDERControl. At most 36 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
 
@@ -260,7 +260,7 @@ class FixedVarGet(Model, frozen=True):
     fixed_var: Annotated[FixedVar, Field(alias="fixedVar")]
     """The reactive power to hold, with its priority and timing. `fixedVar` on the wire."""
     id: Annotated[str, Field(alias="id", max_length=36)]
-    """The id that the control was given in SetDERControl. `id`: at most 36 characters."""
+    """The id that the control was given in SetDERControl. At most 36 characters."""
     is_default: Annotated[bool, Field(alias="isDefault")]
     """True for a default control, which applies while no scheduled one of its type is active; false for a scheduled
     control.
@@ -285,7 +285,7 @@ class DERCurve(Model, frozen=True):
     `curveData`: 1 or more items, at most 10 items.
     """
     priority: Annotated[int, Field(alias="priority", ge=0)]
-    """Decides between controls of the same type: the lowest number wins, so 0 ranks highest. `priority`: at least 0."""
+    """Decides between controls of the same type: the lowest number wins, so 0 ranks highest. At least 0."""
     y_unit: Annotated[DERUnitEnum, Field(alias="yUnit")]
     """The unit in which the points give their y values. `yUnit` on the wire."""
     duration: Annotated[float | None, Field(alias="duration")] = None
@@ -319,7 +319,7 @@ class DERCurveGet(Model, frozen=True):
     curve_type: Annotated[DERControlEnum, Field(alias="curveType")]
     """Which control the curve is for, and so what its axes measure. `curveType` on the wire."""
     id: Annotated[str, Field(alias="id", max_length=36)]
-    """The id that the control was given in SetDERControl. `id`: at most 36 characters."""
+    """The id that the control was given in SetDERControl. At most 36 characters."""
     is_default: Annotated[bool, Field(alias="isDefault")]
     """True for a default control, which applies while no scheduled one of its type is active; false for a scheduled
     control.
@@ -338,7 +338,7 @@ class LimitMaxDischarge(Model, frozen=True):
     """A DER control that caps discharging at a share of the rated power."""
 
     priority: Annotated[int, Field(alias="priority", ge=0)]
-    """Decides between controls of the same type: the lowest number wins, so 0 ranks highest. `priority`: at least 0."""
+    """Decides between controls of the same type: the lowest number wins, so 0 ranks highest. At least 0."""
     duration: Annotated[float | None, Field(alias="duration")] = None
     """How many seconds a scheduled control stays in force from `start_time`. A default control must not have it."""
     pct_max_discharge_power: Annotated[float | None, Field(alias="pctMaxDischargePower")] = None
@@ -361,7 +361,7 @@ class LimitMaxDischargeGet(Model, frozen=True):
     """An installed limit on discharging power, as ReportDERControl lists it."""
 
     id: Annotated[str, Field(alias="id", max_length=36)]
-    """The id that the control was given in SetDERControl. `id`: at most 36 characters."""
+    """The id that the control was given in SetDERControl. At most 36 characters."""
     is_default: Annotated[bool, Field(alias="isDefault")]
     """True for a default control, which applies while no scheduled one of its type is active; false for a scheduled
     control.

@@ -41,9 +41,9 @@ class PeriodicEventStreamParams(Model, frozen=True):
     """
 
     interval: Annotated[int | None, Field(alias="interval", ge=0)] = None
-    """The longest time, in seconds, that the station collects values before sending them. `interval`: at least 0."""
+    """The longest time, in seconds, that the station collects values before sending them. At least 0."""
     values: Annotated[int | None, Field(alias="values", ge=0)] = None
-    """The size of a full batch: the station sends as soon as it has this many values. `values`: at least 0."""
+    """The size of a full batch: the station sends as soon as it has this many values. At least 0."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
 
@@ -56,7 +56,7 @@ class StreamDataElement(Model, frozen=True):
     unit here, but gives the stream's interval in seconds.
     """
     v: Annotated[str, Field(alias="v", max_length=2500)]
-    """The value of the monitored variable at that time, as text. `v`: at most 2500 characters."""
+    """The value of the monitored variable at that time, as text. At most 2500 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
 
@@ -70,12 +70,12 @@ class VariableMonitoring(Model, frozen=True):
     """
     id: Annotated[int, Field(alias="id", ge=0)]
     """The station's number for the monitor, used to replace or remove it. It may change when the station reboots.
-    `id`: at least 0.
+    At least 0.
     """
     severity: Annotated[int, Field(alias="severity", ge=0)]
     """How serious this monitor's events are: 0 danger, 1 hardware failure, 2 system failure, 3 critical, 4 error, 5
     alert, 6 warning, 7 notice, 8 informational, 9 debug.
-    `severity`: at least 0.
+    At least 0.
     """
     transaction: Annotated[bool, Field(alias="transaction")]
     """If true, the monitor works only during a transaction that involves the component."""
@@ -95,7 +95,7 @@ class ConstantStreamData(Model, frozen=True):
     """
 
     id: Annotated[int, Field(alias="id", ge=0)]
-    """The station's unique number for the stream, by which later messages refer to it. `id`: at least 0."""
+    """The station's unique number for the stream, by which later messages refer to it. At least 0."""
     params: Annotated[PeriodicEventStreamParams, Field(alias="params")]
     """How often the station sends the buffered values and how many go in one message."""
     variable_monitoring_id: Annotated[int, Field(alias="variableMonitoringId", ge=0)]
@@ -110,7 +110,7 @@ class ClearMonitoringResult(Model, frozen=True):
     """The outcome of removing one monitor with ClearVariableMonitoring."""
 
     id: Annotated[int, Field(alias="id", ge=0)]
-    """The monitor from the request that this result is about. `id`: at least 0."""
+    """The monitor from the request that this result is about. At least 0."""
     status: Annotated[ClearMonitoringStatusEnum, Field(alias="status")]
     """Whether the monitor was removed and, if not, why."""
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
@@ -141,13 +141,13 @@ class EventData(Model, frozen=True):
     variable: Annotated[Variable, Field(alias="variable")]
     """The variable of `component` that the event concerns."""
     cause: Annotated[int | None, Field(alias="cause", ge=0)] = None
-    """The `event_id` of another event that is thought to have led to this one. `cause`: at least 0."""
+    """The `event_id` of another event that is thought to have led to this one. At least 0."""
     cleared: Annotated[bool | None, Field(alias="cleared")] = None
     """True when the condition reported earlier is over, as when a value is back within its threshold."""
     severity: Annotated[int | None, Field(alias="severity", ge=0)] = None
     """How serious the event is, from 0 (danger to life) to 9 (debugging). It is the monitor's severity, or the
     station's own choice for a hard-wired notification.
-    `severity`: at least 0.
+    At least 0.
     """
     tech_code: Annotated[str | None, Field(alias="techCode", max_length=50)] = None
     """The component's own error or diagnostic code. `techCode`: at most 50 characters."""
@@ -182,7 +182,7 @@ class SetMonitoringData(Model, frozen=True):
     severity: Annotated[int, Field(alias="severity", ge=0)]
     """How serious this monitor's events are: 0 danger, 1 hardware failure, 2 system failure, 3 critical, 4 error, 5
     alert, 6 warning, 7 notice, 8 informational, 9 debug.
-    `severity`: at least 0.
+    At least 0.
     """
     type: Annotated[MonitorEnum, Field(alias="type")]
     """What makes the monitor fire, which also decides what `value` means."""
@@ -195,7 +195,7 @@ class SetMonitoringData(Model, frozen=True):
     id: Annotated[int | None, Field(alias="id", ge=0)] = None
     """The existing monitor to replace, which must be on the same component and variable. Leave it out for a new
     monitor, which the station numbers itself.
-    `id`: at least 0.
+    At least 0.
     """
     periodic_event_stream: Annotated[PeriodicEventStreamParams | None, Field(alias="periodicEventStream")] = None
     """If given, the station sends this monitor's values in batches with NotifyPeriodicEventStream instead of
@@ -203,9 +203,7 @@ class SetMonitoringData(Model, frozen=True):
     `periodicEventStream` on the wire.
     """
     transaction: Annotated[bool | None, Field(alias="transaction")] = None
-    """If true, the monitor works only during a transaction that involves the component.
-    `transaction`: absent means `false`.
-    """
+    """If true, the monitor works only during a transaction that involves the component. Absent means `false`."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
 
@@ -216,7 +214,7 @@ class SetMonitoringResult(Model, frozen=True):
     component: Annotated[Component, Field(alias="component")]
     """The component named in the request, repeated so that the result can be matched to it."""
     severity: Annotated[int, Field(alias="severity", ge=0)]
-    """The severity of the monitor's events, from 0 (danger to life) to 9 (debugging). `severity`: at least 0."""
+    """The severity of the monitor's events, from 0 (danger to life) to 9 (debugging). At least 0."""
     status: Annotated[SetMonitoringStatusEnum, Field(alias="status")]
     """Whether the monitor was set and, if not, why."""
     type: Annotated[MonitorEnum, Field(alias="type")]
@@ -226,7 +224,7 @@ class SetMonitoringResult(Model, frozen=True):
     id: Annotated[int | None, Field(alias="id", ge=0)] = None
     """The station's number for the monitor, present only when `status` is Accepted. It may be reused once the
     monitor is removed.
-    `id`: at least 0.
+    At least 0.
     """
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
     """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""

@@ -18,7 +18,7 @@ class MessageInfo(Model, frozen=True):
 
     id: Annotated[int, Field(alias="id", ge=0)]
     """The number by which the CSMS refers to this message. Setting another message with the same number replaces it.
-    `id`: at least 0.
+    At least 0.
     """
     message: Annotated[MessageContent, Field(alias="message")]
     """The content to show, with its format and language."""

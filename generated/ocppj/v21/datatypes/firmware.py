@@ -15,7 +15,7 @@ class Firmware(Model, frozen=True):
     """A firmware image for the station: where to get it, when to download and install it, and how to verify it."""
 
     location: Annotated[str, Field(alias="location", max_length=2000)]
-    """The URI from which the station downloads the image. `location`: at most 2000 characters."""
+    """The URI from which the station downloads the image. At most 2000 characters."""
     retrieve_date_time: Annotated[datetime, Field(alias="retrieveDateTime")]
     """The earliest time to start the download. `retrieveDateTime` on the wire."""
     install_date_time: Annotated[datetime | None, Field(alias="installDateTime")] = None
@@ -25,7 +25,7 @@ class Firmware(Model, frozen=True):
     """
     signature: Annotated[str | None, Field(alias="signature", max_length=800)] = None
     """The digital signature over the whole firmware file, in Base64. It is needed for a secure update.
-    `signature`: at most 800 characters.
+    At most 800 characters.
     """
     signing_certificate: Annotated[str | None, Field(alias="signingCertificate", max_length=5500)] = None
     """The X.509 certificate, in PEM form, for checking `signature`. The station first validates it against the

@@ -63,7 +63,7 @@ class CertificateStatusRequestInfo(Model, frozen=True):
         Sequence[Annotated[str, StringConstraints(max_length=2000)]], Field(alias="urls", max_length=5, min_length=1)
     ]
     """Addresses at which the revocation status can be looked up. The CSMS uses one of them.
-    `urls`: 1 or more items, at most 5 items, each at most 2000 characters.
+    1 or more items, at most 5 items, each at most 2000 characters.
     """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""

@@ -517,7 +517,7 @@ class EVAbsolutePriceSchedule(Model, frozen=True):
     """The prices that an EV asks over time for discharging."""
 
     currency: Annotated[str, Field(alias="currency", max_length=3)]
-    """The currency of the prices, as an ISO 4217 code such as EUR. `currency`: at most 3 characters."""
+    """The currency of the prices, as an ISO 4217 code such as EUR. At most 3 characters."""
     ev_absolute_price_schedule_entries: Annotated[
         Sequence[EVAbsolutePriceScheduleEntry],
         Field(alias="evAbsolutePriceScheduleEntries", max_length=1024, min_length=1),

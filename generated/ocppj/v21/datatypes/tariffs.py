@@ -17,15 +17,15 @@ class Address(Model, frozen=True):
     """A postal address, used for the company on a VAT receipt."""
 
     address1: Annotated[str, Field(alias="address1", max_length=100)]
-    """The first line of the street address. `address1`: at most 100 characters."""
+    """The first line of the street address. At most 100 characters."""
     city: Annotated[str, Field(alias="city", max_length=100)]
-    """The town or city of the address. `city`: at most 100 characters."""
+    """The town or city of the address. At most 100 characters."""
     country: Annotated[str, Field(alias="country", max_length=50)]
-    """The country, written as a name. `country`: at most 50 characters."""
+    """The country, written as a name. At most 50 characters."""
     name: Annotated[str, Field(alias="name", max_length=50)]
-    """The person or company at this address. `name`: at most 50 characters."""
+    """The person or company at this address. At most 50 characters."""
     address2: Annotated[str | None, Field(alias="address2", max_length=100)] = None
-    """The second line of the street address, if it needs one. `address2`: at most 100 characters."""
+    """The second line of the street address, if it needs one. At most 100 characters."""
     postal_code: Annotated[str | None, Field(alias="postalCode", max_length=20)] = None
     """The postcode or ZIP code of the address. `postalCode`: at most 20 characters."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None

@@ -99,12 +99,12 @@ class UnitOfMeasure(Model, frozen=True):
 
     multiplier: Annotated[int | None, Field(alias="multiplier")] = None
     """The power of ten to multiply the reading by, so 3 means a thousand times. The unit stays as it is.
-    `multiplier`: absent means `0`.
+    Absent means `0`.
     """
     unit: Annotated[str | None, Field(alias="unit", max_length=20)] = None
     """The unit's symbol, from the standard's list or, where none of those fits, a custom one. The default Wh holds
     only for a measurand that is an energy.
-    `unit`: at most 20 characters, absent means `"Wh"`.
+    At most 20 characters, absent means `"Wh"`.
     """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
@@ -168,16 +168,14 @@ class SampledValue(Model, frozen=True):
     """The number that was read, in the unit and scale given by `unit_of_measure`."""
     context: Annotated[ReadingContextEnum | None, Field(alias="context")] = None
     """The occasion for the reading. When absent, it is a regular sample (Sample.Periodic).
-    `context`: absent means `"Sample.Periodic"`.
+    Absent means `"Sample.Periodic"`.
     """
     location: Annotated[LocationEnum | None, Field(alias="location")] = None
-    """Where the reading was taken. When absent, it was at the connector (Outlet).
-    `location`: absent means `"Outlet"`.
-    """
+    """Where the reading was taken. When absent, it was at the connector (Outlet). Absent means `"Outlet"`."""
     measurand: Annotated[MeasurandEnum | None, Field(alias="measurand")] = None
     """The quantity that was read. When absent, it is the running total of imported energy
     (Energy.Active.Import.Register).
-    `measurand`: absent means `"Energy.Active.Import.Register"`.
+    Absent means `"Energy.Active.Import.Register"`.
     """
     phase: Annotated[PhaseEnum | None, Field(alias="phase")] = None
     """The conductor or pair of conductors that was measured. When absent, the reading covers all phases together."""
@@ -197,7 +195,7 @@ class ChargingPeriod(Model, frozen=True):
     start_period: Annotated[datetime, Field(alias="startPeriod")]
     """When this part began. It lasts until the next one begins or the transaction ends. `startPeriod` on the wire."""
     dimensions: Annotated[Sequence[CostDimension] | None, Field(alias="dimensions", min_length=1)] = None
-    """The quantities recorded in this part, such as energy, time or peak power. `dimensions`: 1 or more items."""
+    """The quantities recorded in this part, such as energy, time or peak power. 1 or more items."""
     tariff_id: Annotated[str | None, Field(alias="tariffId", max_length=60)] = None
     """The tariff by which this part was priced. Absence means that the cost was arrived at another way.
     `tariffId`: at most 60 characters.
@@ -210,9 +208,7 @@ class TotalCost(Model, frozen=True):
     """What a transaction has cost, so far or in the end, broken down by what was charged for."""
 
     currency: Annotated[str, Field(alias="currency", max_length=3)]
-    """The ISO 4217 code of all the amounts, such as EUR. It is the same as the tariff's.
-    `currency`: at most 3 characters.
-    """
+    """The ISO 4217 code of all the amounts, such as EUR. It is the same as the tariff's. At most 3 characters."""
     total: Annotated[TotalPrice, Field(alias="total")]
     """All the separate costs added together."""
     type_of_cost: Annotated[TariffCostEnum, Field(alias="typeOfCost")]

@@ -172,9 +172,7 @@ class ReportDERControlRequest(Model, FromStation[V21, ReportDERControlResponse],
     request_id: Annotated[int, Field(alias="requestId")]
     """The id from the GetDERControl that this report answers. `requestId` on the wire."""
     curve: Annotated[Sequence[DERCurveGet] | None, Field(alias="curve", max_length=24, min_length=1)] = None
-    """The matching controls that take the form of a curve, each with its type.
-    `curve`: 1 or more items, at most 24 items.
-    """
+    """The matching controls that take the form of a curve, each with its type. 1 or more items, at most 24 items."""
     enter_service: Annotated[
         Sequence[EnterServiceGet] | None, Field(alias="enterService", max_length=24, min_length=1)
     ] = None
@@ -200,7 +198,7 @@ class ReportDERControlRequest(Model, FromStation[V21, ReportDERControlResponse],
     `freqDroop`: 1 or more items, at most 24 items.
     """
     gradient: Annotated[Sequence[GradientGet] | None, Field(alias="gradient", max_length=24, min_length=1)] = None
-    """The matching controls that set ramp rates. `gradient`: 1 or more items, at most 24 items."""
+    """The matching controls that set ramp rates. 1 or more items, at most 24 items."""
     limit_max_discharge: Annotated[
         Sequence[LimitMaxDischargeGet] | None, Field(alias="limitMaxDischarge", max_length=24, min_length=1)
     ] = None

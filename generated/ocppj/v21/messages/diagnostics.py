@@ -52,7 +52,7 @@ class AdjustPeriodicEventStreamRequest(Model, FromCsms[V21, AdjustPeriodicEventS
     """
 
     id: Annotated[int, Field(alias="id", ge=0)]
-    """The open stream to adjust, as the station numbered it in OpenPeriodicEventStream. `id`: at least 0."""
+    """The open stream to adjust, as the station numbered it in OpenPeriodicEventStream. At least 0."""
     params: Annotated[PeriodicEventStreamParams, Field(alias="params")]
     """The new settings for how often the station sends the stream's values and how many go in one message."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
@@ -79,7 +79,7 @@ class ClearVariableMonitoringRequest(Model, FromCsms[V21, ClearVariableMonitorin
     id: Annotated[Sequence[NonNegativeInt], Field(alias="id", min_length=1)]
     """The IDs of the monitors to remove. The station's ItemsPerMessage variable for this action limits how many fit
     in one request.
-    `id`: 1 or more items, each at least 0.
+    1 or more items, each at least 0.
     """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
@@ -101,7 +101,7 @@ class ClosePeriodicEventStreamRequest(Model, FromStation[V21, ClosePeriodicEvent
     id: Annotated[int, Field(alias="id", ge=0)]
     """The stream that the station is ending, as numbered in OpenPeriodicEventStream. Its buffered values must
     already have been sent.
-    `id`: at least 0.
+    At least 0.
     """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
@@ -159,7 +159,7 @@ class GetLogResponse(Model, frozen=True):
     """Whether the station will upload the log. Progress follows in LogStatusNotification."""
     filename: Annotated[str | None, Field(alias="filename", max_length=255)] = None
     """What the uploaded file will be called. It is absent if the station has nothing to upload.
-    `filename`: at most 255 characters.
+    At most 255 characters.
     """
     status_info: Annotated[StatusInfo | None, Field(alias="statusInfo")] = None
     """More about the status, such as the reason for a refusal. `statusInfo` on the wire."""
@@ -183,7 +183,7 @@ class GetLogRequest(Model, FromCsms[V21, GetLogResponse], frozen=True):
     """
     retries: Annotated[int | None, Field(alias="retries", ge=0)] = None
     """How many further attempts to make after a failed upload; 0 means none. If absent, the station chooses.
-    `retries`: at least 0.
+    At least 0.
     """
     retry_interval: Annotated[int | None, Field(alias="retryInterval")] = None
     """Seconds to wait before attempting the upload again. If absent, the station chooses.
@@ -297,7 +297,7 @@ class NotifyCustomerInformationRequest(Model, FromStation[V21, NotifyCustomerInf
 
     data: Annotated[str, Field(alias="data", max_length=512)]
     """What the station has stored about the customer, or one piece of it, as free text meant for people to read.
-    `data`: at most 512 characters.
+    At most 512 characters.
     """
     generated_at: Annotated[datetime, Field(alias="generatedAt")]
     """When the station put this message together. `generatedAt` on the wire."""
@@ -306,7 +306,7 @@ class NotifyCustomerInformationRequest(Model, FromStation[V21, NotifyCustomerInf
     seq_no: Annotated[int, Field(alias="seqNo", ge=0)]
     """The position of this piece within the answer, counting from 0. `seqNo`: at least 0."""
     tbc: Annotated[bool | None, Field(alias="tbc")] = None
-    """Short for "to be continued": true if more pieces of the answer are still to come. `tbc`: absent means `false`."""
+    """Short for "to be continued": true if more pieces of the answer are still to come. Absent means `false`."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
 
@@ -333,7 +333,7 @@ class NotifyEventRequest(Model, FromStation[V21, NotifyEventResponse], frozen=Tr
     `seqNo`: at least 0.
     """
     tbc: Annotated[bool | None, Field(alias="tbc")] = None
-    """Short for "to be continued": true if more parts of this report are still to come. `tbc`: absent means `false`."""
+    """Short for "to be continued": true if more parts of this report are still to come. Absent means `false`."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
 
@@ -358,9 +358,9 @@ class NotifyMonitoringReportRequest(Model, FromStation[V21, NotifyMonitoringRepo
     seq_no: Annotated[int, Field(alias="seqNo", ge=0)]
     """The position of this part within the report, counting from 0. `seqNo`: at least 0."""
     monitor: Annotated[Sequence[MonitoringData] | None, Field(alias="monitor", min_length=1)] = None
-    """The monitors in this part of the report, grouped by the variable they watch. `monitor`: 1 or more items."""
+    """The monitors in this part of the report, grouped by the variable they watch. 1 or more items."""
     tbc: Annotated[bool | None, Field(alias="tbc")] = None
-    """Short for "to be continued": true if more parts of this report are still to come. `tbc`: absent means `false`."""
+    """Short for "to be continued": true if more parts of this report are still to come. Absent means `false`."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
 
@@ -374,13 +374,13 @@ class NotifyPeriodicEventStream(Model, SentByStation[V21], frozen=True):
     basetime: Annotated[datetime, Field(alias="basetime")]
     """When the first value in `data` was recorded. Each value's time is given as an offset from this."""
     data: Annotated[Sequence[StreamDataElement], Field(alias="data", min_length=1)]
-    """The batch of monitored values, each with its time offset. `data`: 1 or more items."""
+    """The batch of monitored values, each with its time offset. 1 or more items."""
     id: Annotated[int, Field(alias="id", ge=0)]
-    """The stream that these values belong to, as numbered in OpenPeriodicEventStream. `id`: at least 0."""
+    """The stream that these values belong to, as numbered in OpenPeriodicEventStream. At least 0."""
     pending: Annotated[int, Field(alias="pending", ge=0)]
     """How many values the station still has waiting after this message. If it keeps growing, the CSMS should
     consider allowing larger or more frequent batches.
-    `pending`: at least 0.
+    At least 0.
     """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
@@ -458,7 +458,7 @@ class SetMonitoringLevelRequest(Model, FromCsms[V21, SetMonitoringLevelResponse]
     severity: Annotated[int, Field(alias="severity", ge=0)]
     """The least serious level still to be reported, from 0 (danger to life) to 9 (debugging). Monitors with a higher
     number send no events.
-    `severity`: at least 0.
+    At least 0.
     """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""

@@ -38,7 +38,7 @@ class ClearDisplayMessageRequest(Model, FromCsms[V21, ClearDisplayMessageRespons
     """
 
     id: Annotated[int, Field(alias="id", ge=0)]
-    """The display message to delete, by the ID it was given in SetDisplayMessage. `id`: at least 0."""
+    """The display message to delete, by the ID it was given in SetDisplayMessage. At least 0."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
 
@@ -67,7 +67,7 @@ class GetDisplayMessagesRequest(Model, FromCsms[V21, GetDisplayMessagesResponse]
     id: Annotated[Sequence[NonNegativeInt] | None, Field(alias="id", min_length=1)] = None
     """Limits the answer to messages with these IDs. List no more than the station can store, which is the maximum of
     its NumberOfDisplayMessages variable.
-    `id`: 1 or more items, each at least 0.
+    1 or more items, each at least 0.
     """
     priority: Annotated[MessagePriorityEnum | None, Field(alias="priority")] = None
     """Limits the answer to messages of this priority. If absent, any priority matches."""
@@ -95,9 +95,7 @@ class NotifyDisplayMessagesRequest(Model, FromStation[V21, NotifyDisplayMessages
     message_info: Annotated[Sequence[MessageInfo] | None, Field(alias="messageInfo", min_length=1)] = None
     """The stored display messages that match the request, or one batch of them. `messageInfo`: 1 or more items."""
     tbc: Annotated[bool | None, Field(alias="tbc")] = None
-    """Short for "to be continued": true if more batches of display messages are still to come.
-    `tbc`: absent means `false`.
-    """
+    """Short for "to be continued": true if more batches of display messages are still to come. Absent means `false`."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
 

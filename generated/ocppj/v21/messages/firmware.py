@@ -68,11 +68,11 @@ class PublishFirmwareRequest(Model, FromCsms[V21, PublishFirmwareResponse], froz
     checksum: Annotated[str, Field(alias="checksum", max_length=32)]
     """The MD5 hash of the whole file, in hexadecimal. The local controller checks its download against it, and
     UnpublishFirmware names the file by it.
-    `checksum`: at most 32 characters.
+    At most 32 characters.
     """
     location: Annotated[str, Field(alias="location", max_length=2000)]
     """The URI from which the local controller downloads the firmware that it will serve to its stations.
-    `location`: at most 2000 characters.
+    At most 2000 characters.
     """
     request_id: Annotated[int, Field(alias="requestId", ge=0)]
     """A number chosen by the CSMS, which the local controller repeats in PublishFirmwareStatusNotification.
@@ -81,7 +81,7 @@ class PublishFirmwareRequest(Model, FromCsms[V21, PublishFirmwareResponse], froz
     retries: Annotated[int | None, Field(alias="retries", ge=0)] = None
     """How many further attempts to make after a failed download; 0 means none. If absent, the local controller
     chooses.
-    `retries`: at least 0.
+    At least 0.
     """
     retry_interval: Annotated[int | None, Field(alias="retryInterval", ge=0)] = None
     """Seconds to wait before attempting the download again. If absent, the local controller chooses.
@@ -113,7 +113,7 @@ class PublishFirmwareStatusNotificationRequest(
     ] = None
     """The URIs at which stations can fetch the file, one for each protocol that the local controller offers. They
     must be given when `status` is Published.
-    `location`: 1 or more items, each at most 2000 characters.
+    1 or more items, each at most 2000 characters.
     """
     request_id: Annotated[int | None, Field(alias="requestId", ge=0)] = None
     """Repeats the ID from the PublishFirmware request that this is about. `requestId`: at least 0."""
@@ -140,7 +140,7 @@ class UnpublishFirmwareRequest(Model, FromCsms[V21, UnpublishFirmwareResponse], 
 
     checksum: Annotated[str, Field(alias="checksum", max_length=32)]
     """Names the file to stop serving by its MD5 hash in hexadecimal, as given in PublishFirmware.
-    `checksum`: at most 32 characters.
+    At most 32 characters.
     """
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
@@ -171,7 +171,7 @@ class UpdateFirmwareRequest(Model, FromCsms[V21, UpdateFirmwareResponse], frozen
     """
     retries: Annotated[int | None, Field(alias="retries", ge=0)] = None
     """How many further attempts to make after a failed download; 0 means none. If absent, the station chooses.
-    `retries`: at least 0.
+    At least 0.
     """
     retry_interval: Annotated[int | None, Field(alias="retryInterval")] = None
     """Seconds to wait before attempting the download again. If absent, the station chooses.

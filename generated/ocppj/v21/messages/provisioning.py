@@ -175,7 +175,7 @@ class NotifyReportRequest(Model, FromStation[V21, NotifyReportResponse], frozen=
     report_data: Annotated[Sequence[ReportData] | None, Field(alias="reportData", min_length=1)] = None
     """The variables in this part of the report, with their values and properties. `reportData`: 1 or more items."""
     tbc: Annotated[bool | None, Field(alias="tbc")] = None
-    """Short for "to be continued": true if more parts of this report are still to come. `tbc`: absent means `false`."""
+    """Short for "to be continued": true if more parts of this report are still to come. Absent means `false`."""
     custom_data: Annotated[CustomData | None, Field(alias="customData")] = None
     """Data that a vendor adds to this object. `customData` on the wire."""
 

@@ -78,7 +78,7 @@ class ReserveNowRequest(Model, FromCsms[V21, ReserveNowResponse], frozen=True):
     """When the reservation lapses if it has not been used. `expiryDateTime` on the wire."""
     id: Annotated[int, Field(alias="id", ge=0)]
     """The number that the CSMS gives the reservation. Reusing the number of one that the station holds replaces it.
-    `id`: at least 0.
+    At least 0.
     """
     id_token: Annotated[IdToken, Field(alias="idToken")]
     """The credential of the driver for whom the place is held. `idToken` on the wire."""

@@ -150,7 +150,7 @@ class TransactionEventRequest(Model, FromStation[V21, TransactionEventResponse],
     `numberOfPhasesUsed`: at least 0, at most 3.
     """
     offline: Annotated[bool | None, Field(alias="offline")] = None
-    """True if the station had no connection to the CSMS when the event happened. `offline`: absent means `false`."""
+    """True if the station had no connection to the CSMS when the event happened. Absent means `false`."""
     preconditioning_status: Annotated[PreconditioningStatusEnum | None, Field(alias="preconditioningStatus")] = None
     """Whether the vehicle's battery is prepared to follow a setpoint at once. Absence means Unknown.
     `preconditioningStatus` on the wire.
