@@ -25,12 +25,10 @@ def ours(*arguments: str) -> list[str]:
     return [sys.executable, "-m", "benchmarks.servers.ours", *arguments]
 
 
-FLOOR = "the floor"
 COMMANDS = {
     "ocppj, fast": ours("fast"),
     "ocppj, default": ours("default"),
     "ocppj, uvicorn": ours("uvicorn"),
-    FLOOR: [sys.executable, "-m", "benchmarks.servers.floor"],
     **({"ocpp-rpc": ["node", "benchmarks/servers/node.js"]} if HAS_NODE else {}),
     "ocpp, tuned": [sys.executable, "-m", "benchmarks.servers.pypi", "tuned"],
     "ocpp": [sys.executable, "-m", "benchmarks.servers.pypi"],

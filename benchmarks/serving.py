@@ -7,13 +7,13 @@ from statistics import median
 
 from benchmarks.load import Load, fleet
 from benchmarks.messages import BOOT, HEARTBEAT, INVALID, METER_VALUES, TRANSACTION_EVENT, Work
-from benchmarks.processes import COMMANDS, FLOOR, Sample, Server, ours, running
+from benchmarks.processes import COMMANDS, Sample, Server, ours, running
 from benchmarks.report import Effort, Table
 from benchmarks.shapes import TLS, Shape
 
 CALLING = 100
-ENGINES = ("ocppj, default", "ocppj, fast")
-RIVALS = {name: command for name, command in COMMANDS.items() if name in (*ENGINES, "ocpp-rpc", "ocpp, tuned")}
+LOOPS = ("ocppj, default", "ocppj, fast")
+RIVALS = {name: command for name, command in COMMANDS.items() if name in (*LOOPS, "ocpp-rpc", "ocpp, tuned")}
 
 
 async def interleaved(loads: Mapping[str, tuple[Server, Load]], effort: Effort) -> dict[str, list[Sample]]:
@@ -43,11 +43,8 @@ async def per_call(work: Work, shape: Shape, commands: Mapping[str, list[str]], 
 
 
 async def calls(effort: Effort) -> Table:
-    results = []
-    for shape in effort.shapes:  # picows has no compression of its own
-        commands = {name: command for name, command in COMMANDS.items() if not (shape.compression and name == FLOOR)}
-        results.append(await per_call(METER_VALUES, shape, commands, effort))
-    rows: list[Sequence[object]] = [[name, *(each.get(name, "") for each in results)] for name in COMMANDS]
+    results = [await per_call(METER_VALUES, shape, COMMANDS, effort) for shape in effort.shapes]
+    rows: list[Sequence[object]] = [[name, *(each[name] for each in results)] for name in COMMANDS]
     return Table(
         "Microseconds of server CPU per MeterValues", ["Server", *(shape.name for shape in effort.shapes)], rows
     )
@@ -90,7 +87,7 @@ async def _per_station(command: list[str], shape: Shape, effort: Effort) -> floa
 async def crowd(effort: Effort) -> Table:
     header = ["Server", "Stations", "Seconds until all had booted", "MeterValues, µs of CPU", "p99 latency, ms"]
     table = Table("Every station connects at once, and all take turns to call", header)
-    for name in ENGINES:
+    for name in LOOPS:
         async with AsyncExitStack() as stack:
             loads, seconds = {}, {}
             for count in (effort.crowd // 10, effort.crowd):

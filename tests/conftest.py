@@ -22,14 +22,9 @@ def anyio_backend(request):
     return backend(getattr(request, "param", "asyncio"))
 
 
-@pytest.fixture(params=["websockets", "picows", "asgi"])
+@pytest.fixture(params=["built-in", "asgi"])
 def host(request):
     """Each way to serve a CSMS."""
-    return request.param
-
-
-@pytest.fixture(params=["websockets", "picows"])
-def engine(request):
     return request.param
 
 

@@ -43,9 +43,9 @@ class Handlers201(v201.TransactionEventHandler):
         return v201.TransactionEventResponse()
 
 
-async def serve(server: Csms | LocalController, is_fast: bool) -> None:
+async def serve(server: Csms | LocalController) -> None:
     async with anyio.create_task_group() as tasks:
-        listen = partial(server.serve, "127.0.0.1", 0, tls=settings.tls(), engine="picows" if is_fast else "websockets")
+        listen = partial(server.serve, "127.0.0.1", 0, tls=settings.tls())
         print(await tasks.start(listen), flush=True)
 
 
@@ -81,7 +81,7 @@ def main(kind: str, url: str = "") -> None:
         under_uvicorn(csms)
         return
     server = LocalController(url, authenticate=allow_anyone, compression=False) if kind == "relay" else csms
-    anyio.run(serve, server, kind != "default", backend_options={"use_uvloop": kind != "default"})
+    anyio.run(serve, server, backend_options={"use_uvloop": kind != "default"})
 
 
 if __name__ == "__main__":

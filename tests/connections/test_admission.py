@@ -1,4 +1,4 @@
-"""The connection suite: each test runs on both engines of the built-in server, and under uvicorn."""
+"""The connection suite: each test runs on the built-in server and under uvicorn."""
 
 import base64
 import logging
@@ -199,7 +199,7 @@ async def test_the_newest_admitted_connection_wins(host):
     assert results[0].status == "Accepted"
 
 
-async def test_a_station_that_leaves_during_admission_evicts_no_one(engine):
+async def test_a_station_that_leaves_during_admission_evicts_no_one():
     entered, release = [], anyio.Event()
 
     async def authenticate(handshake):
@@ -208,7 +208,7 @@ async def test_a_station_that_leaves_during_admission_evicts_no_one(engine):
             await release.wait()
         return Admission()
 
-    async with serving(open_csms(authenticate=authenticate), engine) as url, charger(url) as old:
+    async with serving(open_csms(authenticate=authenticate)) as url, charger(url) as old:
         async with wire(url, b"") as leaver:
             leaver.write(upgrade())
             await until(lambda: len(entered) == 2)

@@ -1,4 +1,4 @@
-"""How a server ends its connections, on both engines and under uvicorn."""
+"""How a server ends its connections, on its own and under uvicorn."""
 
 import anyio
 import pytest
@@ -62,14 +62,12 @@ async def test_shutdown_lets_running_handlers_reply_and_leaves_new_calls_unanswe
     assert hold.finished == ["early"]
 
 
-async def test_shutdown_gives_up_after_the_grace_time_and_ends_serve(engine):
+async def test_shutdown_gives_up_after_the_grace_time_and_ends_serve():
     hold = Hold()
     csms = open_csms(echo(before=hold), limits=Limits(grace=0.05))
     for _ in range(2):
         async with anyio.create_task_group() as tasks:
-            port = await tasks.start(
-                lambda task_status: csms.serve("127.0.0.1", 0, engine=engine, task_status=task_status)
-            )
+            port = await tasks.start(lambda task_status: csms.serve("127.0.0.1", 0, task_status=task_status))
             async with charger(f"ws://127.0.0.1:{port}") as socket:
                 hold.entered.clear()
                 await socket.send(transfer_call("a"))

@@ -1,4 +1,4 @@
-"""WebSocket frames at the edge of RFC 6455 and RFC 7692: the same outcome on both engines, and in the client."""
+"""WebSocket frames at the edge of RFC 6455 and RFC 7692: the same outcome in the server and in the client."""
 
 import json
 import zlib
@@ -40,13 +40,11 @@ def with_length_of(width, data):
     ids=["extra CRLF", "unmasked", "long length", "longer length", "reserved bit", "not UTF-8"],
 )
 @pytest.mark.parametrize("is_first", [True, False])
-async def test_a_bad_frame_closes_with_one_warning_and_what_came_before_is_handled(
-    engine, caplog, data, code, cause, is_first
-):
+async def test_a_bad_frame_closes_with_one_warning_and_what_came_before_is_handled(caplog, data, code, cause, is_first):
     handled = []
     csms = open_csms(observer=lambda frame: handled.append(frame.data))
     before = b"" if is_first else ws_frame(b'[3,"unasked",{}]')
-    async with serving(csms, engine) as url, wire(url, upgrade() + before + data) as socket:
+    async with serving(csms) as url, wire(url, upgrade() + before + data) as socket:
         assert await socket.close_code() == code
         await until(lambda: "disconnected" in caplog.text)
         caplog.records[:] = [record for record in caplog.records if "unasked" not in record.getMessage()]
@@ -66,7 +64,7 @@ def test_lengths_are_followed_however_the_stream_is_cut(sizes, data):
     assert start + fault == max(start, len(good))
 
 
-async def test_under_framing_text_that_is_not_utf8_is_read_and_its_bytes_are_kept(engine):
+async def test_under_framing_text_that_is_not_utf8_is_read_and_its_bytes_are_kept():
     seen = []
 
     def stop(request, context):
@@ -74,7 +72,7 @@ async def test_under_framing_text_that_is_not_utf8_is_read_and_its_bytes_are_kep
         return v16.StopTransactionResponse()
 
     csms = open_csms(handler(v16.StopTransactionHandler, stop), tolerance=Tolerance.FRAMING)
-    async with serving(csms, engine) as url, wire(url) as socket:
+    async with serving(csms) as url, wire(url) as socket:
         socket.write(ws_frame(NOT_UTF8))
         assert await socket.frame() == (1, b'[3,"a",{}]')
         socket.write(ws_frame(NOT_UTF8, 2))
@@ -89,10 +87,10 @@ def test_those_bytes_cross_the_cluster():
     )
 
 
-async def test_a_compressed_message_may_end_in_a_final_block(engine):
+async def test_a_compressed_message_may_end_in_a_final_block():
     offer = upgrade("Sec-WebSocket-Extensions: permessage-deflate\r\n")
     texts = [transfer_call(str(number), "the same words, so that each refers to the last") for number in range(5)]
-    async with serving(open_csms(), engine) as url, wire(url, offer) as socket:
+    async with serving(open_csms()) as url, wire(url, offer) as socket:
         for number, packed in enumerate(ending_in_final_blocks([text.encode() for text in texts])):
             socket.write(ws_frame(packed, compressed=True))
             assert json.loads((await socket.frame())[1])[:2] == [3, str(number)]

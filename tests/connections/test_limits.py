@@ -8,7 +8,6 @@ import anyio
 import pytest
 
 from ocppj import CallTimeout, ConnectionLost, Limits, NotConnected, Station, v16
-from ocppj.transports.server import listener
 from ocppj.transports.server.socket import feed_protocol
 from tests.support.network import charger, close_code, deflated, serving, upgrade, wire, ws_frame
 from tests.support.parties import Hold, admitting, ask, call, echo, handler, open_csms, transfer, transfer_call, until
@@ -36,9 +35,9 @@ async def test_the_size_limit_is_4_mib_after_inflation_and_disturbs_no_one_else(
         assert (await ask(other, call("a", "Heartbeat")))[0] == 3
 
 
-async def test_inflation_stays_bounded_when_the_fragments_so_far_fill_the_limit_exactly(engine):
+async def test_inflation_stays_bounded_when_the_fragments_so_far_fill_the_limit_exactly():
     bomb = deflated(bytes(900_000))
-    async with serving(open_csms(limits=Limits(message_size=2000)), engine) as url, wire(url, DEFLATE) as socket:
+    async with serving(open_csms(limits=Limits(message_size=2000))) as url, wire(url, DEFLATE) as socket:
         tracemalloc.start()
         try:
             socket.write(ws_frame(deflated(b"x" * 2000, is_last=False), fin=False, compressed=True) + ws_frame(bomb, 0))
@@ -48,9 +47,9 @@ async def test_inflation_stays_bounded_when_the_fragments_so_far_fill_the_limit_
             tracemalloc.stop()
 
 
-async def test_many_large_messages_cannot_inflate_at_once(engine):
+async def test_many_large_messages_cannot_inflate_at_once():
     csms = open_csms(limits=Limits(message_size=2**18))
-    async with serving(csms, engine) as url, wire(url, DEFLATE) as socket:
+    async with serving(csms) as url, wire(url, DEFLATE) as socket:
         socket.write(ws_frame(deflated(b" " * 2**18), compressed=True) * 2000)
         while (frame := await socket.frame())[0] != 8:
             pass
@@ -69,19 +68,19 @@ async def test_many_large_messages_cannot_inflate_at_once(engine):
     ],
     ids=range(6),
 )
-async def test_a_broken_websocket_frame_closes_the_connection(engine, request_, frames, code):
+async def test_a_broken_websocket_frame_closes_the_connection(request_, frames, code):
     csms = open_csms()
-    async with serving(csms, engine) as url, wire(url, request_) as socket:
+    async with serving(csms) as url, wire(url, request_) as socket:
         socket.write(frames)
         assert await socket.close_code() == code
         await until(lambda: not csms.connections)
 
 
 @pytest.mark.parametrize("size", [1001, 100_000])
-async def test_nothing_of_a_refused_frame_or_behind_it_is_handled(engine, size):
+async def test_nothing_of_a_refused_frame_or_behind_it_is_handled(size):
     frames = []
     csms = open_csms(limits=Limits(message_size=1000), observer=frames.append)
-    async with serving(csms, engine) as url, wire(url) as socket:
+    async with serving(csms) as url, wire(url) as socket:
         await until(lambda: csms.connections)
         transport = csms.connections["CP1"]._session.channel.transport
         protocol = transport.transport.stream.get_protocol()
@@ -136,9 +135,9 @@ async def test_a_peer_that_never_reads_is_dropped(host):
         assert (await ask(other, call("a", "Heartbeat")))[0] == 3
 
 
-async def test_a_slow_reader_is_not_dropped(engine, skip):
+async def test_a_slow_reader_is_not_dropped(skip):
     csms, size = open_csms(limits=Limits(send_timeout=80, call_timeout=3600), ping_interval=0), 2**25
-    async with serving(csms, engine) as url, wire(url) as socket, anyio.create_task_group() as tasks:
+    async with serving(csms) as url, wire(url) as socket, anyio.create_task_group() as tasks:
         await until(lambda: csms.connections)
         tasks.start_soon(csms.call, "CP1", transfer("x" * size))
         for _ in range(32):
@@ -158,25 +157,25 @@ async def test_a_slow_reader_is_not_dropped(engine, skip):
     ],
     ids=range(4),
 )
-async def test_a_slow_or_bad_handshake_is_ended(engine, sent, status):
+async def test_a_slow_or_bad_handshake_is_ended(sent, status):
     limits = Limits(handshake_timeout=60 if status else 0.2)
-    async with serving(open_csms(limits=limits), engine) as url, wire(url, b"") as socket:
+    async with serving(open_csms(limits=limits)) as url, wire(url, b"") as socket:
         socket.write(sent)
         with anyio.fail_after(20):
             assert (await socket.reader.read())[9:12] == status
 
 
-async def test_a_frame_sent_before_the_handshake_is_answered_is_not_lost(engine):
-    async with serving(open_csms(), engine) as url, wire(url, upgrade() + ws_frame(of_size(9000).encode())) as socket:
+async def test_a_frame_sent_before_the_handshake_is_answered_is_not_lost():
+    async with serving(open_csms()) as url, wire(url, upgrade() + ws_frame(of_size(9000).encode())) as socket:
         assert json.loads((await socket.frame())[1])[:2] == [3, "a"]
 
 
-async def test_pings_find_a_half_open_connection_unless_they_are_off_for_the_station(engine):
+async def test_pings_find_a_half_open_connection_unless_they_are_off_for_the_station():
     quiet = open_csms(ping_interval=0.01, ping_timeout=0.01, authenticate=admitting(ping_interval=0))
     watchful = open_csms(authenticate=admitting(ping_interval=0.1, ping_timeout=0.1))
     async with (
-        serving(quiet, engine) as quiet_url,
-        serving(watchful, engine) as url,
+        serving(quiet) as quiet_url,
+        serving(watchful) as url,
         wire(quiet_url),
         wire(url) as socket,
     ):
@@ -188,10 +187,10 @@ async def test_pings_find_a_half_open_connection_unless_they_are_off_for_the_sta
 @pytest.mark.parametrize(
     "sign", [ws_frame(b"", 10), ws_frame(b"odd", 10), ws_frame(b"", 9), ws_frame(b'[3,"x",{}]')], ids=range(4)
 )
-async def test_any_frame_is_a_sign_of_life(engine, sign):
+async def test_any_frame_is_a_sign_of_life(sign):
     """A second ping is sent only once the first has been answered."""
     csms = open_csms(ping_interval=0.01, ping_timeout=3600)
-    async with serving(csms, engine) as url, wire(url) as socket:
+    async with serving(csms) as url, wire(url) as socket:
         for _ in range(3):
             while (await socket.frame())[0] != 9:
                 pass
@@ -199,15 +198,11 @@ async def test_any_frame_is_a_sign_of_life(engine, sign):
         assert "CP1" in csms.connections
 
 
-async def test_the_engine_is_picows_when_it_is_installed(monkeypatch):
+@pytest.mark.parametrize("engine", ["websockets", "picows"])
+async def test_each_released_name_of_an_engine_serves_and_another_is_refused(engine):
     csms = open_csms()
-    for is_installed, expected in ((True, "PicowsEngine"), (False, "WebsocketsEngine")):
-        monkeypatch.setattr(listener, "find_spec", lambda name, found=is_installed: found or None)
-        async with serving(csms, None) as url, charger(url) as socket:
-            await ask(socket, call("a", "Heartbeat"))
-            assert type(csms.connections["CP1"]._session.channel.transport.engine).__name__ == expected
-    with pytest.raises(ImportError, match="fast"):
-        await csms.serve("127.0.0.1", 0, engine="picows")
+    async with serving(csms, engine=engine) as url, charger(url) as socket:
+        assert (await ask(socket, call("a", "Heartbeat")))[0] == 3
     with pytest.raises(ValueError, match="engine"):
         await csms.serve("127.0.0.1", 0, engine="other")
 
@@ -217,19 +212,19 @@ def test_the_built_in_server_says_that_it_needs_asyncio():
         anyio.run(open_csms().serve, "127.0.0.1", 0, backend="trio")
 
 
-async def test_calls_and_a_close_in_one_packet_are_all_handled(engine):
+async def test_calls_and_a_close_in_one_packet_are_all_handled():
     hold = Hold()
     hold.release()
-    async with serving(open_csms(echo(before=hold)), engine) as url, wire(url) as socket:
+    async with serving(open_csms(echo(before=hold))) as url, wire(url) as socket:
         calls = [ws_frame(transfer_call(name, name).encode()) for name in "abc"]
         socket.write(b"".join([*calls, ws_frame((1000).to_bytes(2), 8)]))
         assert await socket.close_code() == 1000
         await until(lambda: hold.finished == ["a", "b", "c"])
 
 
-async def test_a_message_that_is_not_written_yet_goes_out_before_the_close(engine):
+async def test_a_message_that_is_not_written_yet_goes_out_before_the_close():
     csms = open_csms()
-    async with serving(csms, engine) as url, wire(url) as socket:
+    async with serving(csms) as url, wire(url) as socket:
         await until(lambda: csms.connections)
         transport = csms.connections["CP1"]._session.channel.transport
         await transport.send("first")
@@ -243,12 +238,12 @@ async def test_a_message_that_is_not_written_yet_goes_out_before_the_close(engin
 
 
 @pytest.mark.parametrize("has_tls", [False, True])
-async def test_a_station_that_once_sent_a_large_message_does_not_hold_its_memory(engine, has_tls, tmp_path):
+async def test_a_station_that_once_sent_a_large_message_does_not_hold_its_memory(has_tls, tmp_path):
     pki = Pki(tmp_path)
     frame = ws_frame(call("a", "Heartbeat").replace("{}", "{" + " " * 2**21 + "}").encode())
     small = ws_frame(call("b", "Heartbeat").encode())
     async with (
-        serving(open_csms(), engine, tls=pki.server_tls() if has_tls else None) as url,
+        serving(open_csms(), tls=pki.server_tls() if has_tls else None) as url,
         wire(url, tls=pki.client_tls() if has_tls else None) as socket,
     ):
         tracemalloc.start()

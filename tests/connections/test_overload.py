@@ -81,7 +81,7 @@ async def test_a_burst_that_can_be_checked_in_time_all_gets_in(hashes):
     assert results == [None] * 300
 
 
-async def test_no_hash_is_spent_on_a_station_that_has_left(engine, hashes, caplog):
+async def test_no_hash_is_spent_on_a_station_that_has_left(hashes, caplog):
     release, entered = anyio.Event(), []
     hashes.wait = release.wait
 
@@ -94,7 +94,7 @@ async def test_no_hash_is_spent_on_a_station_that_has_left(engine, hashes, caplo
             pass
 
     csms = open_csms(authenticate=authenticate, limits=Limits(handshake_timeout=60))
-    async with serving(csms, engine) as url, anyio.create_task_group() as tasks:
+    async with serving(csms) as url, anyio.create_task_group() as tasks:
         for identity in "ABC":
             tasks.start_soon(stay, url, identity)
         await until(lambda: len(entered) == 3)

@@ -82,7 +82,7 @@ async def test_a_shutdown_ends_a_server_that_is_still_binding(turns):
 
 
 @pytest.mark.parametrize("is_graceful", [True, False])
-async def test_on_disconnect_has_run_when_serve_ends(engine, is_graceful):
+async def test_on_disconnect_has_run_when_serve_ends(is_graceful):
     reasons = []
 
     async def left(connection, reason):
@@ -96,7 +96,7 @@ async def test_on_disconnect_has_run_when_serve_ends(engine, is_graceful):
             async with charger(url) as socket:
                 await socket.wait_closed()
 
-        async with serving(csms, engine) as url:
+        async with serving(csms) as url:
             tasks.start_soon(stay, url)
             await until(lambda: csms.connections)
             if is_graceful:

@@ -60,10 +60,8 @@ async def is_served(socket):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-async def test_a_refusal_has_one_record_with_the_address_and_the_cause(
-    engine, caplog, request_, status, identity, cause
-):
-    async with serving(open_csms(), engine) as url, wire(url, request_) as socket:
+async def test_a_refusal_has_one_record_with_the_address_and_the_cause(caplog, request_, status, identity, cause):
+    async with serving(open_csms()) as url, wire(url, request_) as socket:
         assert socket.response.startswith(b"HTTP/1.1 %d " % status)
         record = await only_warning(caplog, socket)
     assert (record.identity, bool(re.search(cause, record.getMessage()))) == (identity, True), record.getMessage()
@@ -114,9 +112,9 @@ async def test_a_station_that_leaves_while_it_is_admitted_is_logged(caplog):
         assert "left before its handshake was answered" in (await only_warning(caplog, socket)).getMessage()
 
 
-async def test_a_station_that_drops_the_link_on_our_answer_is_logged(engine, caplog):
+async def test_a_station_that_drops_the_link_on_our_answer_is_logged(caplog):
     csms = open_csms()
-    async with serving(csms, engine) as url:
+    async with serving(csms) as url:
         async with wire(url) as working:
             assert await is_served(working)
         await until(lambda: not csms.connections)
@@ -137,12 +135,12 @@ async def test_a_station_that_drops_the_link_on_our_answer_is_logged(engine, cap
         upgrade("Upgrade: websocket\r\n"),
     ],
 )
-async def test_an_empty_header_is_none(engine, request_, caplog):
+async def test_an_empty_header_is_none(request_, caplog):
     async def authenticate(handshake):
         assert handshake.password is None
         return Admission(fallback_version=v16.VERSION)
 
-    async with serving(open_csms(authenticate=authenticate), engine) as url, wire(url, request_) as socket:
+    async with serving(open_csms(authenticate=authenticate)) as url, wire(url, request_) as socket:
         assert await is_served(socket)
         assert b"extensions" not in socket.response.lower()
     assert warnings(caplog) == []
@@ -171,9 +169,9 @@ def from_the_query(request):
         (upgrade(), setting(sec_websocket_extensions="permessage-deflate")),
     ],
 )
-async def test_prepare_mends_a_request_and_the_answer_fits_the_original(engine, request_, prepare):
+async def test_prepare_mends_a_request_and_the_answer_fits_the_original(request_, prepare):
     csms = open_csms(prepare=prepare)
-    async with serving(csms, engine) as url, wire(url, request_) as socket:
+    async with serving(csms) as url, wire(url, request_) as socket:
         assert await is_served(socket)
         assert list(csms.connections) == ["CP1"]
     key = re.search(rb"Key: (\S+)", request_)[1].decode()

@@ -37,14 +37,14 @@ async def profile_3(handshake):
     return Admission()
 
 
-async def test_profile_2(engine, pki):
+async def test_profile_2(pki):
     stored = await security.hash_password("pä:ss")
 
     async def authenticate(handshake):
         await security.check_password(handshake, stored)
         return Admission()
 
-    async with serving(open_csms(authenticate=authenticate), engine, tls=pki.server_tls()) as url:
+    async with serving(open_csms(authenticate=authenticate), tls=pki.server_tls()) as url:
         assert await failure(url, tls=pki.client_tls(), password="pä:ss", compression=False) is None
         assert isinstance(await failure(url, tls=pki.client_tls(), password="other"), Unauthorized)
         assert "CERTIFICATE_VERIFY_FAILED" in str(await failure(url, password="pä:ss"))
@@ -60,8 +60,8 @@ async def test_a_station_checks_the_servers_chain_and_name(pki, strangers, fault
     assert cause in str(error)
 
 
-async def test_profile_3(engine, pki, strangers):
-    async with serving(open_csms(authenticate=profile_3), engine, tls=pki.server_tls(mutual=True)) as url:
+async def test_profile_3(pki, strangers):
+    async with serving(open_csms(authenticate=profile_3), tls=pki.server_tls(mutual=True)) as url:
         assert await failure(url, tls=pki.client_tls(pki.station())) is None
         for certificate in (pki.station(serial="SN2"), pki.station(operator="Other"), pki.issue()):
             assert isinstance(await failure(url, tls=pki.client_tls(certificate)), Unauthorized)
@@ -122,8 +122,8 @@ async def test_mistakes_are_errors_that_show_no_secret():
 
 
 @pytest.mark.parametrize("anyio_backend", [("asyncio", {"use_uvloop": True})])
-async def test_a_large_message_over_tls_on_uvloop(tmp_path, engine, anyio_backend):
+async def test_a_large_message_over_tls_on_uvloop(tmp_path, anyio_backend):
     pki, data = Pki(tmp_path), "".join(map(str, range(200_000)))
-    async with serving(open_csms(), engine, tls=pki.server_tls()) as url:
+    async with serving(open_csms(), tls=pki.server_tls()) as url:
         async with Station(url, "CP1", versions=[v16.VERSION], tls=pki.client_tls()) as station:
             assert (await station.call(transfer(data))).data == data

@@ -63,17 +63,17 @@ async def handshake_fails(url, context):
 
 
 @pytest.mark.parametrize("is_rsa_first", [False, True])
-async def test_all_four_suites_are_served_and_forward_secrecy_is_preferred(engine, pki, is_rsa_first):
+async def test_all_four_suites_are_served_and_forward_secrecy_is_preferred(pki, is_rsa_first):
     first, second = (pki.rsa, pki.ec) if is_rsa_first else (pki.ec, pki.rsa)
-    async with serving(open_csms(), engine, tls=security.server_tls(first, second_certificate=second)) as url:
+    async with serving(open_csms(), tls=security.server_tls(first, second_certificate=second)) as url:
         for suite in (*EC_SUITES, *RSA_SUITES):
             assert await suite_with(url, offering(pki.client_tls(), suite)) == suite
         assert await suite_with(url, offering(pki.client_tls(), *RSA_SUITES, EC_SUITES[0])) == EC_SUITES[0]
 
 
 @pytest.mark.skipif(shutil.which("openssl") is None, reason="Python's client cannot ask for short records")
-async def test_a_station_that_asks_for_short_records_gets_whole_messages(engine, pki):
-    async with serving(open_csms(), engine, tls=pki.server_tls()) as url:
+async def test_a_station_that_asks_for_short_records_gets_whole_messages(pki):
+    async with serving(open_csms(), tls=pki.server_tls()) as url:
         command = f"openssl s_client -quiet -tls1_2 -maxfraglen 512 -connect 127.0.0.1:{port_of(url)}".split()
         async with process(*command, stdin=subprocess.PIPE, stderr=subprocess.DEVNULL) as child:
             client = Wire(child.stdout, child.stdin)
@@ -105,7 +105,7 @@ async def test_mistakes(pki):
         await open_csms().serve("127.0.0.1", 0, tls=pki.client_tls())
 
 
-async def test_one_port_serves_profiles_2_and_3(engine, pki, tmp_path):
+async def test_one_port_serves_profiles_2_and_3(pki, tmp_path):
     async def authenticate(handshake):
         if handshake.certificate is not None:
             security.check_certificate(handshake, organization="Operator", serial_number="SN1")
@@ -114,7 +114,7 @@ async def test_one_port_serves_profiles_2_and_3(engine, pki, tmp_path):
         return Admission()
 
     tls = security.server_tls(pki.ec, client_ca=pki.file, client_certificate_optional=True)
-    async with serving(open_csms(authenticate=authenticate), engine, tls=tls) as url:
+    async with serving(open_csms(authenticate=authenticate), tls=tls) as url:
         assert await failure(url, tls=pki.client_tls(), password="right") is None
         assert await failure(url, tls=pki.client_tls(pki.station())) is None
         assert isinstance(await failure(url, tls=pki.client_tls()), Unauthorized)

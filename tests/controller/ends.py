@@ -22,7 +22,7 @@ def controller_for(url, **options):
 
 
 @asynccontextmanager
-async def between_raw_ends(v=v16, engine="websockets", **options):
+async def between_raw_ends(v=v16, **options):
     """The station's socket, the controller and the CSMS's socket."""
     upstream = []
 
@@ -32,7 +32,7 @@ async def between_raw_ends(v=v16, engine="websockets", **options):
 
     async with serve(keep, "127.0.0.1", 0, subprotocols=[v.VERSION.subprotocol]) as server:
         controller = controller_for(f"ws://127.0.0.1:{server.sockets[0].getsockname()[1]}/ocpp", **options)
-        async with serving(controller, engine) as url, charger(url, subprotocols=[v.VERSION.subprotocol]) as station:
+        async with serving(controller) as url, charger(url, subprotocols=[v.VERSION.subprotocol]) as station:
             await until(lambda: upstream)
             yield station, controller, upstream[0]
 

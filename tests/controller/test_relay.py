@@ -36,7 +36,7 @@ from tests.support.pypi_peer import pypi_csms, pypi_station, transaction
 
 
 @pytest.mark.parametrize("v", VERSIONS)
-async def test_frames_pass_byte_for_byte(v, engine):
+async def test_frames_pass_byte_for_byte(v):
     frames = [
         ' [ 2 , "a" , "Heartbeat" , { } ] ',
         '[2,"b","Nope",{"x":1.50}]',
@@ -49,7 +49,7 @@ async def test_frames_pass_byte_for_byte(v, engine):
         b'[2,"d","Heartbeat",{}]',
         b"\xff",
     ]
-    async with between_raw_ends(v, engine) as (station, _, csms):
+    async with between_raw_ends(v) as (station, _, csms):
         assert station.protocol.extensions
         assert csms.protocol.extensions
         for sender, receiver in ((station, csms), (csms, station)):

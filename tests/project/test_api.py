@@ -7,7 +7,7 @@ from tests.project.snapshot import FOLDER, snapshots
 from tests.support.places import ROOT
 from tests.support.processes import run_python
 
-HEAVY = {"httpx", "jinja2", "joserfc", "nats", "opentelemetry", "picows", "sqlite3", "typer", "websockets"}
+HEAVY = {"httpx", "jinja2", "joserfc", "nats", "opentelemetry", "sqlite3", "typer", "websockets"}
 OPTIONAL = {
     f"ocppj.{path.stem}" for root in ("extras", "tools", "codegen") for path in (ROOT / root / "ocppj").iterdir()
 }

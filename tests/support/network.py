@@ -18,14 +18,14 @@ from tests.support.parties import until
 
 
 @asynccontextmanager
-async def serving(server, host="websockets", *, port=0, tls=None, **options):
+async def serving(server, host="built-in", *, port=0, tls=None, **options):
     """Yields the endpoint's URL."""
     if host == "asgi":
         async with serving_app(server.asgi, ws_per_message_deflate=options.get("compression", True)) as port:
             yield f"ws://127.0.0.1:{port}/ocpp"
         return
     async with task_group() as tasks:
-        port = await tasks.start(partial(server.serve, "127.0.0.1", port, engine=host, tls=tls, **options))
+        port = await tasks.start(partial(server.serve, "127.0.0.1", port, tls=tls, **options))
         yield f"{'wss' if tls else 'ws'}://127.0.0.1:{port}/ocpp"
 
 

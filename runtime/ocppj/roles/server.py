@@ -97,11 +97,13 @@ class Server(Generic[T]):
     ) -> None:
         from ocppj.transports.server.listener import listen  # a station or an ASGI app never loads it
 
+        if engine not in (None, "websockets", "picows"):
+            raise ValueError(f"engine is 'websockets' or 'picows', not {engine!r}")
         done = anyio.Event()
         self.open()
         self._listeners[done] = lambda: None  # a shutdown may come while it is still binding
         try:
-            async with listen(self.handle, host, port, tls, self._limits, compression, engine) as listener:
+            async with listen(self.handle, host, port, tls, self._limits, compression) as listener:
                 self._listeners[done] = listener.stop_accepting
                 task_status.started(listener.port)
                 await done.wait()

@@ -5,7 +5,7 @@ import socket
 import ssl
 from dataclasses import dataclass, field
 from http import HTTPStatus
-from typing import Final, Protocol, cast
+from typing import Final, cast
 
 from websockets.datastructures import Headers
 from websockets.http11 import Request, Response
@@ -15,20 +15,13 @@ from ocppj.session.limits import Limits
 from ocppj.session.transport import WebSocket
 from ocppj.transports import certificates
 from ocppj.transports.opening import Address, BadRequest, Terms, Upgrade, UpgradeRequest, refusal_response
-from ocppj.transports.server.deflate import Deflate
 from ocppj.transports.server.socket import Socket, feed_protocol
 from ocppj.transports.server.tls_layer import TlsLayer
 from ocppj.transports.server.upgrade import MAX_HEAD, Agreement, agree, split_request, target_in
+from ocppj.transports.server.websockets_engine import WebsocketsEngine
 from ocppj.transports.tls import RECORD
 
 READ_SIZE: Final = 2**16
-
-
-class StartEngine(Protocol):
-    def __call__(
-        self, socket: Socket, deflate: Deflate | None, limits: Limits, buffer: memoryview, /
-    ) -> asyncio.BufferedProtocol:
-        """Gives the protocol that is to read the socket's frames."""
 
 
 @dataclass(slots=True)
@@ -38,7 +31,6 @@ class Site:
     limits: Limits
     tls: ssl.SSLContext | None
     compression: bool
-    start_engine: StartEngine
     unfinished: set["HttpConnection"] = field(default_factory=set)
     """Those that are neither WebSockets nor closed."""
     buffer: memoryview = field(default_factory=lambda: memoryview(bytearray(READ_SIZE)))
@@ -163,7 +155,7 @@ class HttpConnection(asyncio.BufferedProtocol):
             agreement.response.headers["Sec-WebSocket-Protocol"] = terms.subprotocol
         stream.write(agreement.response.serialize())
         websocket = Socket(stream, site.limits, terms)
-        engine = site.start_engine(websocket, agreement.deflate, site.limits, site.buffer)
+        engine = WebsocketsEngine(websocket, agreement.deflate, site.limits, site.buffer)
         stream.set_protocol(engine)
         feed_protocol(engine, early)
         return websocket

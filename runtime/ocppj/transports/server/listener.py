@@ -6,7 +6,6 @@ import socket
 import ssl
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
-from importlib.util import find_spec
 from typing import Final, cast
 
 import anyio
@@ -14,8 +13,7 @@ import anyio
 from ocppj.session.limits import Limits
 from ocppj.session.log import PeerLog
 from ocppj.transports.opening import Address, Handle
-from ocppj.transports.server.http import HttpConnection, Site, StartEngine
-from ocppj.transports.server.websockets_engine import WebsocketsEngine
+from ocppj.transports.server.http import HttpConnection, Site
 
 BACKLOG: Final = 4096
 """A fleet reconnects all at once. The kernel may cap this lower."""
@@ -94,7 +92,6 @@ async def listen(
     tls: ssl.SSLContext | None,
     limits: Limits,
     compression: bool,
-    engine: str | None,
 ) -> AsyncIterator[Listener]:
     """Accept connections, each in a task of its own. Leaving the block cancels those that remain."""
     try:
@@ -103,7 +100,7 @@ async def listen(
         raise RuntimeError("the built-in server needs asyncio; on trio, serve the ASGI app") from None
     if tls is not None and not (isinstance(tls, ssl.SSLContext) and tls.protocol != ssl.PROTOCOL_TLS_CLIENT):
         raise TypeError("tls takes a server's ssl.SSLContext, such as security.server_tls() gives")
-    site = Site(limits, tls, compression, _choose_engine(engine))
+    site = Site(limits, tls, compression)
     listener = Listener(handle, site, await _bind(host, port))
     try:
         yield listener
@@ -128,16 +125,3 @@ async def _bind(host: str, port: int) -> list[socket.socket]:
             each.close()
         raise
     return sockets
-
-
-def _choose_engine(engine: str | None) -> StartEngine:
-    has_picows = find_spec("picows") is not None
-    if engine not in (None, "websockets", "picows"):
-        raise ValueError(f"engine is 'websockets' or 'picows', not {engine!r}")
-    if engine == "picows" and not has_picows:
-        raise ImportError("the picows engine needs ocppj's extra 'fast'")
-    if engine == "websockets" or not has_picows:
-        return WebsocketsEngine
-    from ocppj.transports.server.picows_engine import start
-
-    return start

@@ -53,7 +53,7 @@ class _DeflateExtension(Extension):
 
 
 class _Lengths:
-    """Follows the frames' headers. RFC 6455 forbids a length in a longer form than it needs, as picows does too."""
+    """Follows the frames' headers. RFC 6455 forbids a length in a longer form than it needs."""
 
     __slots__ = ("_partial", "_skip")
 
