@@ -1,4 +1,4 @@
-"""A handler that outlasts its grace time is cancelled alike, whether or not its task shares its cancel scope."""
+"""A handler that outlasts its grace time is cancelled through a cancel scope of its own."""
 
 import asyncio
 import gc
@@ -9,7 +9,6 @@ import anyio
 import pytest
 
 from ocppj import Limits, v16
-from ocppj.session import series
 from ocppj.testing import connect_raw
 from tests.support.parties import ask, echo, open_csms, transfer_call, until
 
@@ -17,12 +16,6 @@ from tests.support.parties import ask, echo, open_csms, transfer_call, until
 @pytest.fixture
 def anyio_backend():
     return "asyncio"
-
-
-@pytest.fixture(params=["shared", "its own"])
-def tasks(request, monkeypatch):
-    if request.param != "shared":
-        monkeypatch.setattr("ocppj.session.series.can_share", lambda: False)
 
 
 async def outlast(work, caplog, meanwhile=lambda: None):
@@ -49,13 +42,7 @@ async def outlast(work, caplog, meanwhile=lambda: None):
     return events[1:]
 
 
-async def test_this_release_of_anyio_keeps_its_scopes_as_expected_and_one_that_does_not_is_noticed(monkeypatch):
-    assert series.can_share.__wrapped__()
-    monkeypatch.setattr(series, "import_module", lambda name: object())
-    assert not series.can_share.__wrapped__()
-
-
-async def test_it_is_cancelled_once_it_leaves_a_shield_however_deep(tasks, caplog):
+async def test_it_is_cancelled_once_it_leaves_a_shield_however_deep(caplog):
     release = anyio.Event()
 
     async def work(events):
@@ -67,7 +54,7 @@ async def test_it_is_cancelled_once_it_leaves_a_shield_however_deep(tasks, caplo
     assert await outlast(work, caplog, release.set) == ["committed", "cancelled"]
 
 
-async def test_a_thread_and_a_shielded_child_are_waited_for(tasks, caplog):
+async def test_a_thread_and_a_shielded_child_are_waited_for(caplog):
     release = threading.Event()
 
     async def child(events):
@@ -82,7 +69,7 @@ async def test_a_thread_and_a_shielded_child_are_waited_for(tasks, caplog):
     assert await outlast(work, caplog, release.set) == ["committed", "cancelled"]
 
 
-async def test_one_that_swallows_its_cancellation_is_cancelled_again(tasks, caplog):
+async def test_one_that_swallows_its_cancellation_is_cancelled_again(caplog):
     async def work(events):
         for _ in range(2):
             try:
@@ -95,7 +82,7 @@ async def test_one_that_swallows_its_cancellation_is_cancelled_again(tasks, capl
     assert await outlast(work, caplog) == ["swallowed", "swallowed", "cancelled"]
 
 
-async def test_it_is_cancelled_between_one_thread_and_the_next(tasks, caplog):
+async def test_it_is_cancelled_between_one_thread_and_the_next(caplog):
     release = threading.Event()
 
     async def work(events):
@@ -106,7 +93,7 @@ async def test_it_is_cancelled_between_one_thread_and_the_next(tasks, caplog):
     assert await outlast(work, caplog, release.set) == ["cancelled"]
 
 
-async def test_its_child_is_cancelled_while_it_is_in_a_shield_itself(tasks, caplog):
+async def test_its_child_is_cancelled_while_it_is_in_a_shield_itself(caplog):
     async def child(has_ended):
         try:
             await anyio.sleep_forever()
@@ -125,7 +112,7 @@ async def test_its_child_is_cancelled_while_it_is_in_a_shield_itself(tasks, capl
     assert await outlast(work, caplog) == ["the child ended", "cancelled"]
 
 
-async def test_a_timeout_of_its_own_does_not_swallow_the_cancellation(tasks, caplog):
+async def test_a_timeout_of_its_own_does_not_swallow_the_cancellation(caplog):
     release = anyio.Event()
 
     async def work(events):
@@ -140,7 +127,7 @@ async def test_a_timeout_of_its_own_does_not_swallow_the_cancellation(tasks, cap
     assert await outlast(work, caplog, release.set) == ["cancelled"]
 
 
-async def test_a_thread_can_ask_whether_it_is_cancelled(tasks, caplog):
+async def test_a_thread_can_ask_whether_it_is_cancelled(caplog):
     def poll():
         for _ in range(6000):
             anyio.from_thread.check_cancelled()
@@ -149,7 +136,7 @@ async def test_a_thread_can_ask_whether_it_is_cancelled(tasks, caplog):
     assert await outlast(lambda events: anyio.to_thread.run_sync(poll), caplog) == ["cancelled"]
 
 
-async def test_a_call_that_used_a_timeout_leaves_nothing_in_the_scope(tasks):
+async def test_a_call_that_used_a_timeout_leaves_nothing_in_the_scope():
     used = []
 
     async def impatient(request, context):
@@ -162,3 +149,41 @@ async def test_a_call_that_used_a_timeout_leaves_nothing_in_the_scope(tasks):
         await anyio.wait_all_tasks_blocked()
         gc.collect()
         assert [each() for each in used] == [None] * 3
+
+
+def test_a_handler_can_use_a_thread_on_a_loop_that_runs_forever():
+    async def in_a_thread(request, context):
+        await anyio.to_thread.run_sync(int)
+
+    async def converse():
+        async with connect_raw(open_csms(echo(before=in_a_thread)), "CP1", v16.VERSION) as socket:
+            return await ask(socket, transfer_call("a"))
+
+    with asyncio.Runner() as runner:
+        loop = runner.get_loop()
+        conversation = loop.create_task(converse())
+        conversation.add_done_callback(lambda _: loop.stop())
+        loop.run_forever()
+    assert conversation.result()[0] == 3
+
+
+async def test_a_scope_that_one_call_leaves_open_does_not_touch_the_next():
+    scopes, lock = [], anyio.Lock()
+    asyncio.get_running_loop().set_exception_handler(lambda *_: None)  # anyio complains of the scope that is left open
+
+    async def rows():
+        with anyio.fail_after(3600) as scope:
+            scopes.append(scope)
+            yield
+
+    async def query(request, context):
+        async with lock:
+            async for _ in rows():
+                break
+
+    async with connect_raw(open_csms(echo(before=query)), "CP1", v16.VERSION) as socket:
+        assert (await ask(socket, transfer_call("a")))[:2] == [3, "a"]
+        scopes[0].cancel()  # as its deadline would
+        assert (await ask(socket, transfer_call("b")))[:2] == [3, "b"]
+    await anyio.wait_all_tasks_blocked()
+    gc.collect()
