@@ -3,8 +3,8 @@
 import re
 import zlib
 
-from wsproto.extensions import PerMessageDeflate
-from wsproto.frame_protocol import CloseReason, FrameDecoder, FrameProtocol
+from wsproto.extensions import Extension, PerMessageDeflate
+from wsproto.frame_protocol import CloseReason, FrameDecoder, FrameProtocol, Opcode, RsvBits
 
 from ocppj.transports.inflation import Inflater, TooBig
 
@@ -12,10 +12,14 @@ OFFER = "permessage-deflate; client_max_window_bits"
 _PARAMETER = re.compile(r"((?:client|server)_no_context_takeover)|((?:client|server)_max_window_bits)\s*=\s*\d+")
 
 
-class BoundedDeflate(PerMessageDeflate):
+class BoundedDeflate(Extension):
+    """permessage-deflate with a limit on what a message may inflate to, which wsproto's own does not have."""
+
+    name = PerMessageDeflate.name
+
     def __init__(self, agreed: str, limit: int) -> None:
         """`agreed` is the server's Sec-WebSocket-Extensions. Raises ValueError if it is not an answer to `OFFER`."""
-        super().__init__()
+        self._writer = writer = PerMessageDeflate()
         name, *parameters = (part.strip() for part in agreed.replace('"', "").split(";"))
         if name != self.name or "," in agreed:
             raise ValueError("the server chose an extension that was not offered")
@@ -24,30 +28,43 @@ class BoundedDeflate(PerMessageDeflate):
             raise ValueError("the server gave compression a parameter that is unknown, malformed or repeated")
         try:
             # RFC 7692 allows 8 bits, and wsproto does not. With 9, zlib refers back at most 250 bytes, which fits 8.
-            self.finalize(re.sub(r"=\s*8\b", "=9", agreed.replace('"', "")))
+            writer.finalize(re.sub(r"=\s*8\b", "=9", agreed.replace('"', "")))
         except ValueError:
             raise ValueError("the server chose a compression window that cannot be used") from None
-        self._inflater = Inflater(self.server_max_window_bits, not self.server_no_context_takeover)
+        self._inflater = Inflater(writer.server_max_window_bits, not writer.server_no_context_takeover)
         self._limit = limit
         self._inflated = 0
-        self._in_message = False
+        self._is_compressed = False
+        """Whether the message that is being read is. Only its first frame says so."""
+        self._is_control = False
+        """Whether the frame that is being read is a control frame, which may come between two fragments."""
+
+    def enabled(self) -> bool:
+        return True
+
+    def offer(self) -> str:
+        return OFFER.partition("; ")[2]
+
+    def frame_outbound(
+        self, proto: FrameDecoder | FrameProtocol, opcode: Opcode, rsv: RsvBits, data: bytes, fin: bool
+    ) -> tuple[RsvBits, bytes]:
+        return self._writer.frame_outbound(proto, opcode, rsv, data, fin)
+
+    def frame_inbound_header(
+        self, proto: FrameDecoder | FrameProtocol, opcode: Opcode, rsv: RsvBits, payload_length: int
+    ) -> CloseReason | RsvBits:
+        self._is_control = opcode.iscontrol()
+        if opcode in (Opcode.TEXT, Opcode.BINARY):
+            self._is_compressed, self._inflated = rsv.rsv1, 0
+        elif rsv.rsv1:
+            return CloseReason.PROTOCOL_ERROR
+        return RsvBits(True, False, False)
 
     def frame_inbound_payload_data(self, proto: FrameDecoder | FrameProtocol, data: bytes) -> bytes | CloseReason:
-        if not (self._inbound_compressed and self._inbound_is_compressible):
-            return data
-        return self._inflate(bytes(data), is_last=False)
+        return self._inflate(bytes(data), is_last=False) if self._is_compressed and not self._is_control else data
 
     def frame_inbound_complete(self, proto: FrameDecoder | FrameProtocol, fin: bool) -> bytes | CloseReason | None:
-        if not self._inbound_is_compressible:
-            # After a ping between two fragments, wsproto would forget that the message is compressed.
-            self._inbound_compressed = self._inbound_compressed if self._in_message else None
-            return None
-        self._in_message = not fin
-        if not fin:
-            return None
-        rest = self._inflate(b"", is_last=True) if self._inbound_compressed else None
-        self._inbound_compressed, self._inflated = None, 0
-        return rest
+        return self._inflate(b"", is_last=True) if fin and self._is_compressed and not self._is_control else None
 
     def _inflate(self, data: bytes, is_last: bool) -> bytes | CloseReason:
         try:
