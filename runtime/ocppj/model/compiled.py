@@ -4,10 +4,11 @@ Pydantic's own read the `null`s that they write, and call Python to leave them o
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from typing import Any, Generic, TypeAlias, TypeVar, cast
 
-from pydantic import BaseModel
+from pydantic import VERSION, BaseModel
 from pydantic_core import CoreSchema, SchemaSerializer, SchemaValidator, to_json
 from pydantic_core import core_schema as core
 
@@ -27,6 +28,7 @@ class _ByModel(dict[type[BaseModel], T], Generic[T]):
 
 
 def _validator(schema: CoreSchema) -> SchemaValidator:
+    _check_use_prebuilt()
     schema = _changed(schema, _for_reading)
     if _drops_python_names():  # it does not when it reads Python objects
         schema = core.no_info_before_validator_function(lambda parsed: parsed, _changed(schema, _from_text_if_strict))
@@ -67,6 +69,22 @@ def _changed(schema: CoreSchema, change: Callable[[Node], Node]) -> CoreSchema:
         return list(map(copied, part)) if type(part) is list else part
 
     return cast(CoreSchema, copied(schema))
+
+
+@cache
+def _check_use_prebuilt() -> None:
+    """Raise if pydantic-core's private `_use_prebuilt` has no effect: it would use Pydantic's own validator instead."""
+
+    class Probe(BaseModel):
+        count: int | None
+
+    schema = _changed(
+        Probe.__pydantic_core_schema__, lambda node: node["schema"] if node.get("type") == "nullable" else node
+    )
+    with suppress(TypeError):  # the argument is gone
+        if not SchemaValidator(schema, _use_prebuilt=False).isinstance_python({"count": None}):
+            return
+    raise RuntimeError(f"ocppj cannot validate strictly with pydantic {VERSION}: install a version that ocppj declares")
 
 
 @cache
