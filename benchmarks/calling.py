@@ -13,7 +13,7 @@ from benchmarks.report import Effort, Table
 from ocppj import Csms, Station, StationState, allow_anyone, v16
 from ocppj.cluster import NatsCluster
 from ocppj.outbox import Outbox
-from ocppj.roles.tasks import task_group
+from ocppj.session.tasks import task_group
 
 READING = v16.MeterValuesRequest.from_json(METER_VALUES.text(1))
 RESET = v16.ResetRequest(type=v16.ResetType.SOFT)

@@ -15,7 +15,7 @@ except ImportError:
 from ocppj import __version__
 from ocppj.model.tolerance import Deviation
 from ocppj.model.version import Role, Version
-from ocppj.session.monitor import OK, Exchange, Monitor
+from ocppj.session.hooks import OK, Exchange, Monitor
 
 __all__ = ["Telemetry"]
 

@@ -10,10 +10,10 @@ from typing import Final, Literal, TypeAlias
 
 import anyio
 
-from ocppj.model.context import Signature
 from ocppj.model.errors import CallError, OcppError
-from ocppj.session.log import PeerLog
-from ocppj.wire.signatures import security_error
+from ocppj.model.handlers import Signature
+from ocppj.session.record import PeerLog
+from ocppj.wire.codec import security_error
 
 try:
     from cryptography import x509

@@ -14,9 +14,8 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from ocppj.controller import LocalController
-    from ocppj.controller.watching import Relayed
+    from ocppj.controller.relay import Relayed
     from ocppj.model.base import Model
-    from ocppj.model.context import Signature
     from ocppj.model.errors import (
         CallError,
         CallTimeout,
@@ -31,21 +30,21 @@ if TYPE_CHECKING:
         UnknownStation,
         WrongVersion,
     )
+    from ocppj.model.handlers import Signature
     from ocppj.model.tolerance import Deviation, Tolerance
     from ocppj.model.version import FromCsms, FromStation, Version
     from ocppj.roles.admission import Admission, Handshake, allow_anyone
-    from ocppj.roles.backoff import Backoff
     from ocppj.roles.csms import Connection, Csms
-    from ocppj.roles.station import Station, StationState
+    from ocppj.roles.station import Backoff, Station, StationState
     from ocppj.session.hooks import Call, Proceed, RawFrame
     from ocppj.session.limits import Limits
     from ocppj.transports.opening import Upgrade
 
 # A name is looked for when it is first asked for, lowest layer first: a program that wants models loads no networking.
 _MODULES = (
-    *("model.base", "model.context", "model.errors", "model.tolerance", "model.version"),
+    *("model.base", "model.handlers", "model.errors", "model.tolerance", "model.version"),
     *("session.limits", "session.hooks", "transports.opening"),
-    *("roles.admission", "roles.backoff", "roles.csms", "roles.station", "controller.watching", "controller"),
+    *("roles.admission", "roles.csms", "roles.station", "controller", "controller.relay"),
 )
 
 __all__ = [

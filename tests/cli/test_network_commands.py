@@ -11,7 +11,7 @@ import anyio
 import pytest
 
 from ocppj import Admission, security, v16
-from ocppj.roles.tasks import task_group
+from ocppj.session.tasks import task_group
 from ocppj.testing import accepting
 from tests.support.command import ocppj
 from tests.support.network import charger, close_code, free_port, serving

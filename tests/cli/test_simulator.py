@@ -11,7 +11,7 @@ from ocppj.cli.simulator.charger import Charger
 from ocppj.cli.simulator.handlers import handlers
 from ocppj.cli.simulator.state import Plan
 from ocppj.readings import readings
-from ocppj.roles.tasks import task_group
+from ocppj.session.tasks import task_group
 from ocppj.testing import sample
 from ocppj.testing.samples import full_sample
 from tests.support.backend import Backend

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from pydantic import ValidationError
 
 from ocppj import InvalidPayload, Tolerance
-from ocppj.model import patterns
 from ocppj.model.errors import Rule
+from ocppj.model.shapes import matcher
 from tests.codegen.inputs import BLINK, ONLY_RESET, RESET, within_a_float
 from tests.support.processes import run_python
 from tests.support.projects import Project, closed
@@ -113,5 +113,5 @@ def test_patterns_mean_what_they_do_in_ecmascript():
         f"console.log(JSON.stringify({json.dumps(PATTERNS)}.map(p => {json.dumps(TEXTS)}.map(t => RegExp(p).test(t)))))"
     )
     theirs = json.loads(subprocess.run(["node", "-e", program], capture_output=True, check=True, timeout=60).stdout)
-    ours = [[patterns.matcher(pattern).isinstance_python(text) for text in TEXTS] for pattern in PATTERNS]
+    ours = [[matcher(pattern).isinstance_python(text) for text in TEXTS] for pattern in PATTERNS]
     assert dict(zip(PATTERNS, ours, strict=True)) == dict(zip(PATTERNS, theirs, strict=True))

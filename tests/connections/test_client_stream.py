@@ -19,9 +19,9 @@ from ocppj import (
     allow_anyone,
     v16,
 )
-from ocppj.transports.client import connecting, stream
+from ocppj.transports.client import stream
 from ocppj.transports.client.handshake import dial
-from ocppj.transports.client.socket import ClientSocket
+from ocppj.transports.client.websocket import ClientSocket
 from ocppj.transports.opening import Destination, Pings
 from tests.connections.test_client import AGREED, facing, from_server, why_it_ended
 from tests.support.network import free_port, port_of, serving, tcp_server
@@ -38,15 +38,15 @@ def resolving(monkeypatch, *addresses):
 
 @pytest.mark.parametrize("first", ["refuses", "is silent"])
 async def test_the_next_address_is_tried(first, monkeypatch):
-    dead, connect_to = ("127.0.0.1", free_port()), connecting._connect_to
+    dead, connect_to = ("127.0.0.1", free_port()), stream._connect_to
 
     async def silently(family, address):
         return await (anyio.sleep_forever() if address == dead else connect_to(family, address))
 
     if first == "refuses":
-        monkeypatch.setattr(connecting, "HEAD_START", 3600)
+        monkeypatch.setattr(stream, "HEAD_START", 3600)
     else:
-        monkeypatch.setattr(connecting, "_connect_to", silently)
+        monkeypatch.setattr(stream, "_connect_to", silently)
     async with serving(open_csms()) as url:
         resolving(monkeypatch, dead, ("127.0.0.1", port_of(url)))
         async with Station("ws://csms.test/ocpp", "CP1", versions=[v16.VERSION]) as station:
@@ -55,7 +55,7 @@ async def test_the_next_address_is_tried(first, monkeypatch):
 
 async def test_the_other_family_comes_second(monkeypatch):
     resolving(monkeypatch, ("::1", 1), ("::1", 2), ("127.0.0.1", 3), ("127.0.0.1", 4))
-    assert [address[1] for _, address in await connecting._resolve("csms.test", 0)] == [1, 3, 2, 4]
+    assert [address[1] for _, address in await stream._resolve("csms.test", 0)] == [1, 3, 2, 4]
 
 
 async def test_a_refusal_and_an_unknown_name_are_named(monkeypatch):

@@ -12,7 +12,7 @@ from ocppj import Deviation, Tolerance, v16
 from ocppj.cluster import envelopes
 from ocppj.model.base import with_deviations
 from ocppj.transports.inflation import Inflater, TooBig
-from ocppj.transports.server.websockets_engine import _Lengths
+from ocppj.transports.server.websocket import _Lengths
 from tests.support.logs import only_warning
 from tests.support.network import ending_in_final_blocks, serving, upgrade, wire, ws_frame
 from tests.support.parties import call, handler, open_csms, transfer_call, until

@@ -8,7 +8,7 @@ import anyio
 import pytest
 
 from ocppj import CallTimeout, ConnectionLost, Limits, NotConnected, Station, v16
-from ocppj.transports.server.socket import feed_protocol
+from ocppj.transports.server.websocket import feed_protocol
 from tests.support.network import charger, close_code, deflated, serving, upgrade, wire, ws_frame
 from tests.support.parties import Hold, admitting, ask, call, echo, handler, open_csms, transfer, transfer_call, until
 from tests.support.pki import Pki

@@ -14,7 +14,7 @@ from ocppj import (
     v16,
     v201,
 )
-from ocppj.controller import watching
+from ocppj.controller import relay
 from ocppj.testing import accepting
 from tests.controller.ends import ACCEPTED, assert_next_is_a_marker, between_raw_ends, controller_for
 from tests.support.network import close_code, serving
@@ -131,7 +131,7 @@ async def test_a_watcher_gets_models_and_may_fail(caplog):
 
 
 async def test_a_slow_watcher_does_not_stop_the_relay_and_catches_up_after_it(caplog, monkeypatch):
-    monkeypatch.setattr(watching, "BACKLOG", 5)
+    monkeypatch.setattr(relay, "BACKLOG", 5)
     release, seen = anyio.Event(), []
 
     async def watcher(message):

@@ -7,7 +7,7 @@ import pydantic_core
 from ocppj import v16
 
 real = pydantic_core.SchemaValidator
-import ocppj.model.compiled as module
+import ocppj.model.validators as module
 module.SchemaValidator = {}
 print(v16.HeartbeatRequest.from_json("{{}}"))
 """

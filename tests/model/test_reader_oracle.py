@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ocppj import InvalidPayload, Tolerance
-from ocppj.model.reader import payloads as tuned
+from ocppj.model import reader as tuned
 from tests.model.oracle import payloads as plain
 from tests.support.samples import ABSENT, JSON, MESSAGES, model_of, places, put, sample, schema_of
 

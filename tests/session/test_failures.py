@@ -18,7 +18,7 @@ from ocppj import (
     v21,
     v201,
 )
-from ocppj.session import log
+from ocppj.session.record import BURST
 from ocppj.testing import connect
 from tests.session.test_calls import calls_back, raw, station
 from tests.session.test_order import asyncio_only
@@ -164,13 +164,13 @@ async def test_a_cancelled_future_in_any_other_hook_costs_a_log_record(caplog):
 
 
 async def test_the_log_allowance_outlives_a_connection(caplog, monkeypatch):
-    monkeypatch.setattr(log, "monotonic", lambda: 0)
+    monkeypatch.setattr("ocppj.session.record.monotonic", lambda: 0)
     csms = open_csms()
     for _ in range(50):
         async with raw(csms) as socket:
             for _ in range(25):
                 await ask(socket, "?")
-    assert len(caplog.records) == log.BURST
+    assert len(caplog.records) == BURST
 
 
 @pytest.mark.parametrize(("in_handler", "level"), [(False, logging.INFO), (True, logging.WARNING)])

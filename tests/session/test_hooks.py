@@ -6,7 +6,7 @@ import logging
 import pytest
 
 from ocppj import CallError, Station, v16
-from ocppj.session import log
+from ocppj.session.record import BURST, SECONDS_PER_RECORD
 from ocppj.testing import connect, connect_raw
 from tests.support.parties import RESET, ask, call, echo, handler, open_csms, transfer
 
@@ -83,17 +83,17 @@ async def test_the_observer_sees_every_frame_and_its_failure_harms_nothing(caplo
 
 async def test_a_noisy_peer_cannot_flood_forge_or_hide_log_records(caplog, monkeypatch):
     clock = [0]
-    monkeypatch.setattr(log, "monotonic", lambda: clock[0])
+    monkeypatch.setattr("ocppj.session.record.monotonic", lambda: clock[0])
     csms = open_csms(handler(v16.HeartbeatHandler, lambda *_: 1 / 0))
     async with connect_raw(csms, "noisy %s", v16.VERSION) as noisy, connect_raw(csms, "quiet", v16.VERSION) as quiet:
         for _ in range(100):
             await ask(noisy, call("a", "X\nERROR \x1b[2J%d"))
         await ask(noisy, call("a", "Heartbeat"))
         await ask(quiet, "?")
-        clock[0] += log.SECONDS_PER_RECORD
+        clock[0] += SECONDS_PER_RECORD
         await ask(noisy, "?")
     assert [(record.identity, record.levelno) for record in caplog.records] == [
-        *[("noisy %s", logging.WARNING)] * log.BURST,
+        *[("noisy %s", logging.WARNING)] * BURST,
         ("noisy %s", logging.ERROR),
         ("quiet", logging.WARNING),
         ("noisy %s", logging.WARNING),

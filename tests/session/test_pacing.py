@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from ocppj.session.pacing import BURST, pacer_of
+from ocppj.session.tasks import BURST, pacer_of
 
 
 @pytest.mark.parametrize("anyio_backend", ["asyncio"])

@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from ocppj import Admission, CallError, Deviation, InvalidPayload, Station, Tolerance, v16, v201
-from ocppj.model.reader.payloads import read
+from ocppj.model.reader import read
 from ocppj.testing import connect, connect_raw
 from ocppj.wire.dialects import DIALECTS
 from tests.session.test_frames import answered_with, every_version

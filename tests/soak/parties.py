@@ -20,7 +20,7 @@ import psutil
 from ocppj import Backoff, Limits, OcppError, Station, v16
 from ocppj.cluster import NatsCluster
 from ocppj.outbox import Outbox
-from ocppj.roles.tasks import task_group
+from ocppj.session.tasks import task_group
 from tests.support.parties import NOW, boot_request, booting, echo, handler, heartbeat, open_csms, transfer, until
 
 FOLDER = Path(sys.argv[2])

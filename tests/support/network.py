@@ -13,7 +13,7 @@ import uvicorn
 from websockets.asyncio.client import connect
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 
-from ocppj.roles.tasks import task_group
+from ocppj.session.tasks import task_group
 from tests.support.parties import until
 
 

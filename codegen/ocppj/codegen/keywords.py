@@ -6,8 +6,9 @@ from collections.abc import Callable, Sequence
 
 from ocppj.codegen.documents import Place, Schema
 from ocppj.codegen.spellings import KINDS, usual
-from ocppj.model import patterns, shapes
+from ocppj.model import shapes
 from ocppj.model.errors import did_you_mean
+from ocppj.model.shapes import matcher
 from ocppj.model.values import is_unicode
 
 _ANNOTATIONS = {
@@ -127,7 +128,7 @@ def _value(keyword: str, value: object, place: Place) -> object:
         place.fail(f"expected {_VALUES[keyword][0]}, got {value!r:.100}")
     if keyword == "pattern":
         try:
-            patterns.matcher(str(value))
+            matcher(str(value))
         except ValueError as error:
             place.fail(f"this pattern cannot be matched in linear time, or is malformed: {error}")
     return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**63 else value

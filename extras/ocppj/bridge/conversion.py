@@ -8,8 +8,7 @@ from typing import Any
 from ocppj.model import shapes
 from ocppj.model.base import M, Model, with_deviations
 from ocppj.model.errors import Fault, InvalidPayload, Rule
-from ocppj.model.reader.payloads import MAX_FAULTS
-from ocppj.model.reader.plans import assemble, join, plan_of
+from ocppj.model.reader import MAX_FAULTS, assemble, join, plan_of
 from ocppj.model.reader.scalars import Flaw, Scalars, unknown_member
 from ocppj.model.tolerance import Deviation, Tolerance
 from ocppj.model.values import MAX_NESTING, WrittenFloat, to_plain

@@ -7,9 +7,18 @@ from typing import Any, cast, overload
 
 from ocppj.bridge.conversion import convert
 from ocppj.model.base import Model
-from ocppj.model.context import Context, CsmsPeer, Handler, Link, StationPeer, call_through
 from ocppj.model.errors import InvalidPayload, WrongVersion
-from ocppj.model.handlers import BINDINGS, CsmsHandler, StationHandler
+from ocppj.model.handlers import (
+    BINDINGS,
+    Context,
+    CsmsHandler,
+    CsmsPeer,
+    Handler,
+    Link,
+    StationHandler,
+    StationPeer,
+    call_through,
+)
 from ocppj.model.version import Action, FromCsms, R, Request, Role, Version
 from ocppj.roles.csms import Csms
 from ocppj.session.routes import Fallbacks, routes_of

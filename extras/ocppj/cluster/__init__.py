@@ -18,12 +18,12 @@ from ocppj.cluster.broker import Broker
 from ocppj.cluster.client import Access
 from ocppj.cluster.envelopes import MessageTooLarge
 from ocppj.cluster.member import Member
-from ocppj.model.context import call_through
+from ocppj.model.handlers import call_through
 from ocppj.model.version import FromCsms, R
-from ocppj.roles.membership import Node
-from ocppj.roles.tasks import task_group
-from ocppj.session.log import PeerLog
-from ocppj.session.monitor import Telemetry, monitor_of
+from ocppj.roles.csms import Node
+from ocppj.session.hooks import Telemetry, monitor_of
+from ocppj.session.record import PeerLog
+from ocppj.session.tasks import task_group
 
 __all__ = ["MessageTooLarge", "NatsCluster"]
 

@@ -18,7 +18,7 @@ from ocppj.cluster.client import CONNECT_SECONDS, ERRORS, Access
 from ocppj.cluster.envelopes import SECOND_SUBJECT, MessageTooLarge
 from ocppj.cluster.replies import Replies
 from ocppj.model.errors import ConnectionLost, NotConnected, Unauthorized
-from ocppj.session.log import PeerLog
+from ocppj.session.record import PeerLog
 
 RETRY_SECONDS: Final = 0.5
 LOOK_SECONDS: Final = 0.2

@@ -16,12 +16,12 @@ from ocppj.model.errors import CallError, CallTimeout, NotConnected, OcppError, 
 from ocppj.model.tolerance import Tolerance
 from ocppj.model.version import Request
 from ocppj.roles.admission import identity_fault
-from ocppj.session.log import PeerLog
-from ocppj.session.monitor import Monitor, measured, outgoing
-from ocppj.session.refusals import safe_to_show
+from ocppj.session.hooks import Monitor, measured, outgoing
+from ocppj.session.outgoing import safe_to_show
+from ocppj.session.record import PeerLog
 from ocppj.session.session import Session
 from ocppj.session.tasks import FAILURES, raise_if_cancelled
-from ocppj.wire import writing
+from ocppj.wire.frames import new_message_id
 
 
 class Calls:
@@ -43,7 +43,7 @@ class Calls:
         self._deadlines = Deadlines(name)
 
     async def ask(self, identity: str, request: Request, seconds: float, message_id: str | None) -> Model:
-        chosen_id = writing.message_id(message_id)
+        chosen_id = new_message_id(message_id)
         if self.monitor is None:
             return await self._ask(identity, request, seconds, chosen_id, {})
         with measured(self.monitor, replace(outgoing(identity, request, chosen_id), route="cluster")):

@@ -19,10 +19,10 @@ from ocppj.cluster.claims import Claim, must_yield
 from ocppj.cluster.client import ERRORS, confirm, retire
 from ocppj.model.base import Model
 from ocppj.model.version import Request
-from ocppj.roles.membership import Node
+from ocppj.roles.csms import Node
+from ocppj.session.hooks import Monitor
 from ocppj.session.limits import Limits
-from ocppj.session.log import PeerLog
-from ocppj.session.monitor import Monitor
+from ocppj.session.record import PeerLog
 from ocppj.session.session import Session
 from ocppj.session.tasks import Work
 from ocppj.session.transport import NORMAL

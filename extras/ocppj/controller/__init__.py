@@ -12,23 +12,18 @@ from urllib.parse import quote, unquote
 import anyio
 from anyio.abc import TaskGroup, TaskStatus
 
-from ocppj.controller.relay import Relay
-from ocppj.controller.watching import Watch, Watcher
+from ocppj.controller.relay import Relay, Watch, Watcher
 from ocppj.model.errors import UnknownStation
 from ocppj.model.tolerance import Tolerance
 from ocppj.model.version import FromCsms, R, Version, request_from
-from ocppj.roles import dialling
 from ocppj.roles.admission import Authenticate, Handshake, basic_auth, leniency_for
-from ocppj.roles.asking import ask
-from ocppj.roles.attempt import Prepare
 from ocppj.roles.proxies import Proxies
-from ocppj.roles.server import Admitted, Engine, Server, log_ending
-from ocppj.session.channel import Channel
-from ocppj.session.endpoint import Endpoint
-from ocppj.session.hooks import Middleware, Observer
+from ocppj.roles.server import Admitted, Engine, Prepare, Server, ask, log_ending
+from ocppj.roles.station import dial, endpoint_url
+from ocppj.session.channel import Channel, Endpoint
+from ocppj.session.hooks import Middleware, Observer, Telemetry, monitor_of
 from ocppj.session.limits import Limits
-from ocppj.session.log import PeerLog
-from ocppj.session.monitor import Telemetry, monitor_of
+from ocppj.session.record import PeerLog
 from ocppj.session.transport import Ending, WebSocket
 from ocppj.transports.opening import Address, Destination, Pings
 from ocppj.wire.dialects import DIALECTS
@@ -66,7 +61,7 @@ class LocalController:
     ) -> None:
         if watcher is not None and not versions:
             raise ValueError("a watcher needs the models: pass versions=[v16.VERSION, ...]")
-        self._url = dialling.endpoint_url(url, tls)
+        self._url = endpoint_url(url, tls)
         self._versions = {each.subprotocol: each for each in versions or [Version(name, ()) for name in DIALECTS]}
         self._watcher = watcher
         self._credentials = credentials
@@ -111,7 +106,7 @@ class LocalController:
         async with anyio.create_task_group() as watching, AsyncExitStack() as stack:  # a watcher outlasts both legs
             try:
                 upstream = await self._upstream(handshake, offered)
-                csms, subprotocol = await stack.enter_async_context(dialling.dial(upstream))
+                csms, subprotocol = await stack.enter_async_context(dial(upstream))
             except Exception as error:
                 await admitted.attempt.refuse(error)
                 return

@@ -1,25 +1,140 @@
-"""One station's two connections, joined (chapter 6). Frames are looked at, but never rewritten."""
+"""One station's two connections, joined (chapter 6). Frames are watched and measured, but never rewritten."""
 
 from collections import OrderedDict, deque
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
-from typing import Final
+from typing import Final, TypeAlias
 from uuid import uuid4
 
 import anyio
 
-from ocppj.controller.passing import PassingCalls
-from ocppj.controller.watching import Watch
 from ocppj.model.base import Model
-from ocppj.model.errors import CallError, ConnectionLost, NotConnected, quote
-from ocppj.model.version import Request, Role
-from ocppj.session.caller import Caller
+from ocppj.model.errors import CallError, CallTimeout, ConnectionLost, InvalidPayload, NotConnected, quote
+from ocppj.model.version import Action, Request, Role, Version
 from ocppj.session.channel import Channel
+from ocppj.session.hooks import OK, Exchange, Monitor, outcome_of
+from ocppj.session.outgoing import Caller
 from ocppj.session.transport import GIVE_WAY, GOING_AWAY, Ending, Step, WebSocket
-from ocppj.wire.dialects import CALL, CALLERROR, CALLRESULT
-from ocppj.wire.frames import Frame, read_frame
-from ocppj.wire.writing import error_frame
+from ocppj.wire.dialects import CALL, CALLERROR, CALLRESULT, SEND
+from ocppj.wire.frames import Frame, error_frame, read_frame
+
+BACKLOG: Final = 1024
+"""Frames that can wait for a slow watcher. Later ones are still relayed, but not shown."""
+
+
+@dataclass(frozen=True, slots=True)
+class Relayed:
+    """A valid request that has passed the controller, or its response."""
+
+    identity: str
+    version: Version
+    sender: Role
+    """Who sent the request."""
+    action: str
+    message_id: str
+    request: Model
+    response: Model | None
+    """None when the request passes. It is shown again with its response."""
+
+
+Watcher: TypeAlias = Callable[[Relayed], Awaitable[object]]
+
+
+class Watch:
+    """One connection's frames, in order, to one watcher."""
+
+    def __init__(self, watcher: Watcher, channel: Channel) -> None:
+        self._watcher = watcher
+        self._channel = channel
+        self._send, self._receive = anyio.create_memory_object_stream[tuple[Role, str | bytes]](BACKLOG)
+        self._size = 0
+        self._unanswered: OrderedDict[tuple[Role, str], tuple[Action, Model]] = OrderedDict()
+
+    def show(self, sender: Role, data: str | bytes) -> None:
+        is_full = self._send.statistics().current_buffer_used >= BACKLOG
+        if is_full or self._size > self._channel.endpoint.limits.message_size:
+            self._channel.log.warning("the watcher is too far behind, and misses a frame")
+        else:
+            self._size += len(data)
+            self._send.send_nowait((sender, data))
+
+    def end(self) -> None:
+        """`run` returns once it has shown what is waiting."""
+        self._send.close()
+
+    async def run(self) -> None:
+        with self._receive:
+            async for sender, data in self._receive:
+                self._size -= len(data)
+                try:
+                    message = await self._read(sender, data)
+                except InvalidPayload as invalid:
+                    self._channel.log.warning("the watcher misses an invalid message: %s", invalid)
+                    continue
+                if message is not None:
+                    await self._channel.run_hook("watcher", partial(self._watcher, message))
+
+    async def _read(self, sender: Role, data: str | bytes) -> Relayed | None:
+        channel = self._channel
+        frame = channel.codec.frame(data)
+        if frame.id is None:
+            return None
+        if frame.kind in (CALL, SEND):
+            action = channel.version.actions.get(frame.action)
+            if action is None:
+                channel.log.warning("the watcher misses the unknown action %s", quote(frame.action))
+                return None
+            request, _ = await channel.read(frame, CALL, action.name, action.request)
+            if frame.kind == CALL:
+                self._unanswered[sender, frame.id] = (action, request)
+                if len(self._unanswered) > channel.endpoint.limits.incoming_calls:
+                    self._unanswered.popitem(last=False)
+            return Relayed(channel.identity, channel.version, sender, action.name, frame.id, request, None)
+        asker: Role = "csms" if sender == "station" else "station"
+        if frame.kind in (CALLRESULT, CALLERROR) and (asker, frame.id) in self._unanswered:
+            action, request = self._unanswered.pop((asker, frame.id))
+            if frame.kind == CALLRESULT and action.response is not None:
+                response, _ = await channel.read(frame, CALLRESULT, action.name, action.response)
+                return Relayed(channel.identity, channel.version, asker, action.name, frame.id, request, response)
+        return None
+
+
+class PassingCalls:
+    def __init__(self, monitor: Monitor, station: Channel) -> None:
+        self._monitor = monitor
+        self._station = station
+        self._unanswered: dict[tuple[bool, str | None], tuple[Exchange, Callable[[], None]]] = {}
+        """By whether the station sent it, and its id."""
+
+    def see(self, sender: Role, frame: Frame) -> None:
+        station, is_incoming = self._station, sender == "station"
+        if frame.kind in (CALLRESULT, CALLERROR):
+            outcome = OK if frame.error is None else outcome_of(frame.error, station.version)
+            self._end((not is_incoming, frame.id), outcome)
+        elif frame.kind in (CALL, SEND):
+            key, action = (is_incoming, frame.id), frame.action if frame.action in station.version.actions else None
+            self._end(key, CallTimeout.__name__)  # its sender has given up, and uses the id again
+            if len(self._unanswered) >= station.endpoint.limits.incoming_calls:
+                self._end(next(iter(self._unanswered)), CallTimeout.__name__)
+            exchange = Exchange(
+                station.identity, "incoming" if is_incoming else "outgoing", station.version, action, frame.id, "relay"
+            )
+            self._unanswered[key] = (exchange, self._monitor.start(exchange))
+            if frame.kind == SEND:
+                self._end(key, OK)
+
+    def close(self) -> None:
+        for key in list(self._unanswered):
+            self._end(key, ConnectionLost.__name__)
+
+    def _end(self, key: tuple[bool, str | None], outcome: str) -> None:
+        if key in self._unanswered:
+            exchange, end = self._unanswered.pop(key)
+            exchange.outcome = outcome
+            end()
+
 
 OWN_PREFIX: Final = "lc-"
 """Marks the controller's ids, so that a reply is known as its own however late it is, even after a restart."""

@@ -13,7 +13,7 @@ import anyio
 from ocppj.outbox.delivery import Delivery
 from ocppj.outbox.keeper import Keeper, Lease
 from ocppj.outbox.store import OutboxError, SetAside, Store
-from ocppj.roles.queueing import Sender, Ticket
+from ocppj.roles.station import Sender, Ticket
 
 __all__ = ["Outbox", "OutboxError", "SetAside", "Ticket"]
 

@@ -22,12 +22,11 @@ from ocppj.model.errors import (
 from ocppj.model.tolerance import Tolerance
 from ocppj.model.version import Request, Version
 from ocppj.outbox.store import START, STOP, OutboxError, Queued, Store
-from ocppj.roles.queueing import Sender
-from ocppj.session.caller import Caller
-from ocppj.session.gate import BOOT
-from ocppj.session.outgoing import NeverSent
+from ocppj.roles.station import Sender
+from ocppj.session.outgoing import Caller, NeverSent
+from ocppj.session.record import BOOT
 from ocppj.session.tasks import FAILURES, as_failure, raise_if_cancelled
-from ocppj.wire import writing
+from ocppj.wire.frames import new_message_id
 
 T = TypeVar("T")
 
@@ -109,7 +108,7 @@ class Delivery:
             raise ValueError("the outbox waits for an accepted BootNotification: send that one with call()")
         if transaction is not None and not (START in version.actions and action in _TIED):
             raise ValueError("transaction= is for StartTransaction, MeterValues and StopTransaction in OCPP 1.6")
-        ticket = _Ticket(writing.message_id(None), anyio.Event(), request.open_reply)
+        ticket = _Ticket(new_message_id(None), anyio.Event(), request.open_reply)
         self._tickets[ticket.message_id] = ticket
         row = (ticket.message_id, version.name, action, request.message.to_json(), transaction, self._settings.size)
         try:

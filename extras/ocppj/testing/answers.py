@@ -10,8 +10,7 @@ from pydantic import BaseModel, ValidationError
 
 from ocppj.model import shapes
 from ocppj.model.base import Model
-from ocppj.model.context import Context, Handler
-from ocppj.model.handlers import CsmsHandler, StationHandler
+from ocppj.model.handlers import Context, CsmsHandler, Handler, StationHandler
 from ocppj.model.version import Action, Role, Version
 from ocppj.session.routes import Fallbacks
 from ocppj.testing.samples import sample

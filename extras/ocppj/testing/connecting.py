@@ -12,8 +12,8 @@ from ocppj.model.version import Version
 from ocppj.roles.admission import basic_auth
 from ocppj.roles.csms import Csms
 from ocppj.roles.station import Station, StationState
-from ocppj.roles.tasks import task_group
 from ocppj.session.limits import Limits
+from ocppj.session.tasks import task_group
 from ocppj.session.transport import Transport
 from ocppj.testing import memory
 from ocppj.transports.opening import Destination, Pings

@@ -14,7 +14,7 @@ from functools import cache
 from itertools import islice, product
 from typing import Literal, TypeAlias, get_args
 
-from ocppj.model import patterns
+from ocppj.model.shapes import matcher
 
 MAX_STEPS = 500_000
 _ESCAPE = r"\\(?:[pPux]\{[^}]*\}|u[0-9A-Fa-f]{4}|x[0-9A-Fa-f]{2}|c[A-Za-z]|.)"
@@ -113,7 +113,7 @@ def _expansions(place: _Rest, before: _Side, after: _Side) -> Iterator[_Rest]:
 @cache
 def _characters(atom: str, side: _Side) -> str:
     """Those that `atom` matches in printable ASCII, or else the first that it matches in all of Unicode."""
-    matches = patterns.matcher(f"^{atom}$").isinstance_python
+    matches = matcher(f"^{atom}$").isinstance_python
     if side == "word":
         return "".join(filter(matches, _WORD))
     if any(map(matches, _WORD + _OTHER)):

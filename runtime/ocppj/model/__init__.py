@@ -1,9 +1,15 @@
 """The lowest layer: what a message is, and how JSON becomes one. Generated code imports its base types from here."""
 
-from ocppj.model.base import DataCarrier, Model
-from ocppj.model.context import Context, CsmsPeer, StationPeer
-from ocppj.model.extension import Extension
-from ocppj.model.handlers import CsmsHandler, StationHandler, handles, handles_vendor_message
+from ocppj.model.base import DataCarrier, Extension, Model
+from ocppj.model.handlers import (
+    Context,
+    CsmsHandler,
+    CsmsPeer,
+    StationHandler,
+    StationPeer,
+    handles,
+    handles_vendor_message,
+)
 from ocppj.model.shapes import MatchesPattern, UniqueItems, Uri
 from ocppj.model.vendors import VendorMessage
 from ocppj.model.version import Action, FromCsms, FromStation, SentByStation, Version

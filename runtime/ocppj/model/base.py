@@ -1,10 +1,10 @@
-"""The base of every generated model."""
+"""The bases of every generated model."""
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
 from datetime import UTC, tzinfo
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Literal, Self, TypeVar, get_args, get_origin
 
 from pydantic import (
     BaseModel,
@@ -18,15 +18,21 @@ from pydantic import (
 from pydantic.json_schema import JsonSchemaValue
 from pydantic_core import CoreSchema, PydanticSerializationError
 
-from ocppj.model.compiled import SERIALIZERS, VALIDATORS
 from ocppj.model.errors import Fault, InvalidPayload, Rule
-from ocppj.model.json_schemas import allow_wire_names, settle_nulls
-from ocppj.model.reader.payloads import faults_of, parse, read
-from ocppj.model.reader.plain import json_of
+from ocppj.model.reader import faults_of, json_of, parse, read
 from ocppj.model.secrets import HIDDEN, is_secret, redact
 from ocppj.model.tolerance import Deviation, Tolerance
-from ocppj.model.validators import Nesting, WireField
-from ocppj.model.values import MAX_NESTING
+from ocppj.model.validators import (
+    SERIALIZERS,
+    VALIDATORS,
+    Nesting,
+    WireField,
+    allow_wire_names,
+    nesting_of,
+    open_properties,
+    settle_nulls,
+)
+from ocppj.model.values import MAX_NESTING, compact, to_plain
 
 M = TypeVar("M", bound="Model")
 
@@ -199,3 +205,48 @@ def read_refused(model: type[M], text: str | bytes, tolerance: Tolerance, zone: 
 def with_deviations(message: M, deviations: Sequence[Deviation]) -> M:
     object.__setattr__(message, "__deviations__", tuple(deviations))
     return message
+
+
+E = TypeVar("E", bound="Extension")
+
+
+class Extension(Model, frozen=True):
+    """A vendor's data. Properties that no field declares are in `model_extra`, and are written back as they came."""
+
+    model_config = ConfigDict(extra="allow", allow_inf_nan=False)
+
+    @classmethod
+    def _follows_schema(cls) -> bool:
+        is_subclass = any(getattr(base, "model_fields", None) for base in cls.__bases__)  # of CustomData
+        return not is_subclass or "__from_schema__" in vars(cls)  # which the generator sets, and a person does not
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **options: object) -> None:
+        if not cls._follows_schema():
+            cls.model_config["strict"] = True
+        super().__pydantic_init_subclass__()
+
+    def model_post_init(self, context: object, /) -> None:
+        extra = self.model_extra or {}
+        for key, value in extra.items():
+            extra[key] = to_plain(value, nesting_of(context))
+
+    def parse(self, kind: type[E]) -> E | None:
+        """This data as the subclass `kind`, or None if it is another vendor's.
+
+        Raises `InvalidPayload` if the vendor is right and the data does not fit.
+        """
+        vendor = kind.model_fields["vendor_id"]
+        if get_origin(vendor.annotation) is Literal:
+            vendors = get_args(vendor.annotation)
+        else:
+            vendors = () if vendor.is_required() else (vendor.default,)
+        if vendors and self.__dict__["vendor_id"] not in vendors:
+            return None
+        return kind.from_json(self.to_json())
+
+    def to_json(self) -> str:
+        try:
+            return compact(open_properties(self))
+        except ValueError as error:
+            raise InvalidPayload([Fault("", str(error), Rule.VALUE)]) from None

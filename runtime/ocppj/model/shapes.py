@@ -2,8 +2,12 @@
 
 Two readers use these shapes: `validators` compiles them for Pydantic, which accepts a valid message in one pass, and
 `reader` walks them to explain or mend an invalid one.
+
+JSON Schema's `pattern` is ECMA-262, and is translated here for the Rust engine inside Pydantic. That engine takes
+linear time on any text, and so has no look-around and no back-references.
 """
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
@@ -11,13 +15,12 @@ from decimal import Decimal
 from enum import StrEnum
 from functools import cache
 from types import NoneType, UnionType
-from typing import Annotated, Literal, TypeAlias, Union, get_args, get_origin
+from typing import Annotated, Final, Literal, TypeAlias, Union, get_args, get_origin
 
 from annotated_types import Ge, GroupedMetadata, Gt, Le, Lt, MaxLen, MinLen, MultipleOf
 from pydantic import BaseModel, JsonValue
 from pydantic.fields import FieldInfo
-
-from ocppj.model import patterns
+from pydantic_core import SchemaError, SchemaValidator, core_schema
 
 _URI_MARK = "format: uri"
 Uri: TypeAlias = Annotated[str, _URI_MARK]
@@ -56,11 +59,11 @@ class Text:
 
     def fault_in(self, text: str) -> str | None:
         """Apart from its being too long, which a tolerance can cover."""
-        if self.is_uri and not patterns.matcher(URI_PATTERN).isinstance_python(text):
+        if self.is_uri and not matcher(URI_PATTERN).isinstance_python(text):
             return "not a URI"
         if len(text) < self.min_length:
             return f"{len(text)} characters, at least {self.min_length} required"
-        if self.pattern is not None and not patterns.matcher(self.pattern).isinstance_python(text):
+        if self.pattern is not None and not matcher(self.pattern).isinstance_python(text):
             return f"does not match {self.pattern!r}"
         return None if self.constant in (None, text) else f"must be {self.constant!r}"
 
@@ -188,3 +191,56 @@ def _constant(value: str | int, whole_floats: bool) -> Shape:
     if isinstance(value, str):
         return Text(None, False, constant=value)
     return Boolean(value) if isinstance(value, bool) else Integer(value, value, whole_floats)
+
+
+_SPACE: Final = r"\t-\r \u00a0\u1680\u2000-\u200a\u2028\u2029\u202f\u205f\u3000\ufeff"
+_SETS: Final = {"d": "0-9", "w": "0-9A-Za-z_", "s": _SPACE}
+"""Rust's own would take any script's digits and letters."""
+_ESCAPES: Final = {
+    **{name: f"[{members}]" for name, members in _SETS.items()},
+    **{name.upper(): f"[^{members}]" for name, members in _SETS.items()},
+    "0": r"\x00",
+}
+_ESCAPE: Final = r"\\(?:[pPu]\{[^}]*\}|c[A-Za-z]|.)"
+_TOKEN: Final = re.compile(rf"{_ESCAPE}|\[\^?(?:{_ESCAPE}|[^]\\])*\]|\{{\d+(?:,\d*)?\}}|[.{{}}]", re.DOTALL)
+_IN_CLASS: Final = re.compile(rf"{_ESCAPE}|[\[&~]|--", re.DOTALL)
+_PLAIN: Final = {".": r"[^\n\r\u2028\u2029]", "{": r"\{", "}": r"\}", "[]": r"[^\s\S]", "[^]": r"[\s\S]"}
+
+
+def for_rust(pattern: str) -> str:
+    return _TOKEN.sub(lambda match: _token(match[0]), pattern)
+
+
+@cache
+def matcher(pattern: str) -> SchemaValidator:
+    """Its `isinstance_python` says whether a text matches. Raises ValueError if the pattern cannot be used."""
+    try:
+        return SchemaValidator(core_schema.str_schema(pattern=for_rust(pattern), regex_engine="rust-regex"))
+    except SchemaError as error:
+        raise ValueError(str(error).rpartition("\n")[2].strip().removeprefix("error: ")) from None
+
+
+def _token(text: str) -> str:
+    if text in _PLAIN:
+        return _PLAIN[text]
+    if text in (r"\b", r"\B"):
+        return f"(?-u:{text})"
+    if text.startswith("["):
+        return "[" + _IN_CLASS.sub(lambda match: _member(match[0]), text[1:])
+    return _escape(text) if text.startswith("\\") else text
+
+
+def _member(text: str) -> str:
+    """Inside a class, Rust gives `[`, `&&`, `~~` and `--` meanings of its own."""
+    if text == "--":
+        raise ValueError("write a hyphen at the end of a range as \\x2d")
+    return r"\x08" if text == r"\b" else _escape(text) if text.startswith("\\") else f"\\{text}"
+
+
+def _escape(text: str) -> str:
+    letter = text[1]
+    if letter == "c" and len(text) == 3:
+        return f"\\x{ord(text[2]) % 32:02x}"
+    if letter in _ESCAPES:
+        return _ESCAPES[letter]
+    return text if letter.isascii() and letter.isalnum() else f"\\x{{{ord(letter):x}}}"

@@ -1,16 +1,20 @@
-"""Shapes as Pydantic core schemas: the fast path, and the checks made when a model is built in Python.
+"""Shapes for Pydantic: each field's core schema and JSON Schema, and each model's validator and serializer.
 
-Pydantic's own schemas for these types are wrong for OCPP even in strict mode, so each field gets one from here.
+Pydantic's own schemas for these types are wrong for OCPP even in strict mode, so each field gets one from here. A
+model's own validator and serializer still read the `null`s that they write, and call Python to leave them out by alias.
+The wire does neither, so it has a pair of its own, derived from them on first use.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from enum import StrEnum
-from functools import partial
-from typing import assert_never, cast
+from functools import cache, partial
+from typing import Any, Generic, TypeAlias, TypeVar, assert_never, cast
 
 from pydantic import (
+    VERSION,
     BaseModel,
     GetCoreSchemaHandler,
     GetJsonSchemaHandler,
@@ -20,10 +24,11 @@ from pydantic import (
     ValidationInfo,
 )
 from pydantic.json_schema import JsonSchemaValue
-from pydantic_core import CoreSchema
+from pydantic_core import CoreSchema, SchemaSerializer, SchemaValidator, to_json
 from pydantic_core import core_schema as core
 
-from ocppj.model import json_schemas, patterns, shapes, timestamps
+from ocppj.model import shapes, timestamps
+from ocppj.model.shapes import for_rust
 from ocppj.model.values import MAX_NESTING, first_repeat, to_plain
 
 OPTIONAL = "ocppj_optional"
@@ -51,7 +56,7 @@ class WireField:
         return core.json_or_python_schema(in_json, in_python, serialization=written, metadata={OPTIONAL: True})
 
     def __get_pydantic_json_schema__(self, schema: CoreSchema, handler: GetJsonSchemaHandler) -> JsonSchemaValue:
-        return json_schemas.describe(shapes.property_of(self.model, self.name).shape, schema, handler)
+        return json_schema_of(shapes.property_of(self.model, self.name).shape, schema, handler)
 
 
 def _schema(shape: shapes.Shape, handler: GetCoreSchemaHandler) -> CoreSchema:
@@ -96,12 +101,12 @@ def _schema(shape: shapes.Shape, handler: GetCoreSchemaHandler) -> CoreSchema:
 
 
 def _text(shape: shapes.Text) -> CoreSchema:
-    pattern = shapes.URI_PATTERN if shape.is_uri else shape.pattern and patterns.for_rust(shape.pattern)
+    pattern = shapes.URI_PATTERN if shape.is_uri else shape.pattern and for_rust(shape.pattern)
     text = core.str_schema(
         strict=True, min_length=shape.min_length or None, max_length=shape.max_length, pattern=pattern
     )
     if shape.is_uri and shape.pattern is not None:
-        return core.chain_schema([core.str_schema(strict=True, pattern=patterns.for_rust(shape.pattern)), text])
+        return core.chain_schema([core.str_schema(strict=True, pattern=for_rust(shape.pattern)), text])
     return _only(shape.constant, text)
 
 
@@ -200,3 +205,149 @@ def open_properties(model: BaseModel) -> dict[str, JsonValue]:
         if getattr(model, name) is None and field.default is not None:  # here, None does not mean absent
             written[field.alias or name] = None
     return cast("dict[str, JsonValue]", to_plain(written | (model.model_extra or {})))
+
+
+# Any: a core schema, of which there are fifty kinds
+def json_schema_of(shape: shapes.Shape, schema: Any, handler: GetJsonSchemaHandler) -> JsonSchemaValue:
+    """`schema` is the field's core schema. Pydantic makes a definition of the model or enum that is inside it."""
+    keywords: JsonSchemaValue
+    match shape:
+        case shapes.Text():
+            keywords = {"type": "string", "minLength": shape.min_length or None, "maxLength": shape.max_length}
+            keywords |= {"format": "uri" if shape.is_uri else None, "pattern": shape.pattern, "const": shape.constant}
+        case shapes.Integer():
+            keywords = {"type": "integer", "minimum": shape.minimum, "maximum": shape.maximum}
+        case shapes.Number():
+            keywords = {"type": "number", "minimum": shape.minimum, "maximum": shape.maximum, "multipleOf": shape.step}
+            keywords |= {"exclusiveMinimum": shape.above, "exclusiveMaximum": shape.below}
+        case shapes.Boolean():
+            keywords = {"type": "boolean", "const": shape.constant}
+        case shapes.Choice():
+            keywords = {"type": "string", "enum": [member.value for member in shape.enum]}
+        case shapes.Timestamp():
+            keywords = {"type": "string", "format": "date-time"}
+        case shapes.Array():
+            keywords = {"type": "array", "items": json_schema_of(shape.item, schema, handler)}
+            keywords |= {"minItems": shape.min_items or None, "maxItems": shape.max_items}
+            keywords |= {"uniqueItems": shape.is_unique or None}
+        case shapes.Record() if "ref" in schema or "schema_ref" in schema:
+            return handler(schema)
+        case shapes.Record():
+            while "ref" not in schema and "schema_ref" not in schema:
+                inner = next(schema[key] for key in ("json_schema", "schema", "items_schema", "steps") if key in schema)
+                schema = inner[0] if isinstance(inner, list) else inner
+            return handler(core.json_or_python_schema(schema, schema))  # only what is nested becomes a definition
+        case shapes.Anything():
+            return {}
+        case _:
+            assert_never(shape)
+    return {keyword: value for keyword, value in keywords.items() if value is not None}
+
+
+def settle_nulls(model: type[BaseModel], described: JsonSchemaValue, handler: GetJsonSchemaHandler) -> None:
+    """By alias an absent field is left out. By Python name it is written as `null`."""
+    by_alias = getattr(getattr(handler, "generate_json_schema", None), "by_alias", True)
+    properties = handler.resolve_ref_schema(described).get("properties", {})
+    for wire_name, field in shapes.properties_of(model).items():
+        key = wire_name if by_alias else field.name
+        if key in properties and not field.required:
+            properties[key].pop("default", None)
+            if not by_alias:
+                properties[key] = {"anyOf": [properties[key], {"type": "null"}], "default": None}
+
+
+def allow_wire_names(model: type[BaseModel], described: JsonSchemaValue, handler: GetJsonSchemaHandler) -> None:
+    """Inside a message, an open object is always written with its wire names, which no vendor's key can clash with."""
+    node = handler.resolve_ref_schema(described)
+    properties, required = node.get("properties", {}), node.get("required", [])
+    for name, field in model.model_fields.items():
+        if field.alias and field.alias not in properties and name in properties:
+            properties[field.alias] = dict(properties[name])
+            if name in required:
+                required.remove(name)
+                node.setdefault("allOf", []).append({"anyOf": [{"required": [key]} for key in (name, field.alias)]})
+
+
+T = TypeVar("T")
+Node: TypeAlias = dict[str, Any]  # Any: a core schema, of which there are fifty kinds
+
+
+class _ByModel(dict[type[BaseModel], T], Generic[T]):
+    def __init__(self, build: Callable[[CoreSchema], T]) -> None:
+        self._build = build
+
+    def __missing__(self, model: type[BaseModel]) -> T:
+        model.model_rebuild()
+        return self.setdefault(model, self._build(model.__pydantic_core_schema__))
+
+
+def _validator(schema: CoreSchema) -> SchemaValidator:
+    _check_use_prebuilt()
+    schema = _changed(schema, _for_reading)
+    if _drops_python_names():  # it does not when it reads Python objects
+        schema = core.no_info_before_validator_function(lambda parsed: parsed, _changed(schema, _from_text_if_strict))
+    return SchemaValidator(schema, core.CoreConfig(hide_input_in_errors=True), _use_prebuilt=False)
+
+
+def _serializer(schema: CoreSchema) -> SchemaSerializer:
+    return SchemaSerializer(_changed(schema, _for_writing), _use_prebuilt=False)
+
+
+def _for_reading(node: Node) -> Node:
+    if node.get("type") == "json-or-python" and "ref" not in node:
+        inner: Node = node["json_schema"]
+        return inner["schema"] if OPTIONAL in node.get("metadata", ()) else inner
+    return node
+
+
+def _for_writing(node: Node) -> Node:
+    if node.get("type") == "enum" and "ref" not in node:  # ours, a StrEnum: Pydantic would call Python for its value
+        return {"type": "str"}
+    is_custom = node.get("type") == "model" and "function" in node.get("serialization", ())
+    if is_custom and node["serialization"]["function"] is getattr(node["cls"], "_write_json", None):
+        del node["serialization"]
+    return node
+
+
+def _from_text_if_strict(node: Node) -> Node:
+    """A vendor's model reads a string as a date or an enum only from JSON."""
+    if node.get("type") == "model" and node.get("config", {}).get("strict"):
+        node["schema"] = core.no_info_before_validator_function(to_json, core.json_schema(node["schema"]))
+    return node
+
+
+def _changed(schema: CoreSchema, change: Callable[[Node], Node]) -> CoreSchema:
+    def copied(part: object) -> object:
+        if type(part) is dict:
+            return change({key: copied(inner) for key, inner in part.items()})
+        return list(map(copied, part)) if type(part) is list else part
+
+    return cast(CoreSchema, copied(schema))
+
+
+@cache
+def _check_use_prebuilt() -> None:
+    """Raise if pydantic-core's private `_use_prebuilt` has no effect: it would use Pydantic's own validator instead."""
+
+    class Probe(BaseModel):
+        count: int | None
+
+    schema = _changed(
+        Probe.__pydantic_core_schema__, lambda node: node["schema"] if node.get("type") == "nullable" else node
+    )
+    with suppress(TypeError):  # the argument is gone
+        if not SchemaValidator(schema, _use_prebuilt=False).isinstance_python({"count": None}):
+            return
+    raise RuntimeError(f"ocppj cannot validate strictly with pydantic {VERSION}: install a version that ocppj declares")
+
+
+@cache
+def _drops_python_names() -> bool:
+    """Whether a key that is a field's Python name is ignored in JSON, as from Pydantic 2.13.0 to 2.14.1."""
+    field = core.model_field(core.with_default_schema(core.int_schema(), default=0), validation_alias="aB")
+    probe = SchemaValidator(core.model_fields_schema({"a_b": field}, extra_behavior="allow"))
+    return not probe.validate_json('{"a_b": 1}', by_name=False)[1]
+
+
+VALIDATORS = _ByModel(_validator)
+SERIALIZERS = _ByModel(_serializer)

@@ -10,7 +10,7 @@ from urllib.parse import unquote
 from ocppj.model.errors import Unauthorized, UnknownStation, quote
 from ocppj.model.tolerance import Tolerance
 from ocppj.model.version import Version
-from ocppj.session.gate import STATUSES
+from ocppj.session.record import STATUSES
 from ocppj.transports.certificates import Certificate
 from ocppj.transports.opening import Pings, Upgrade
 from ocppj.wire.codec import Leniency

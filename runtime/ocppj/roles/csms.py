@@ -2,36 +2,64 @@
 
 import ssl
 from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import partial
 from types import MappingProxyType
-from typing import Any
+from typing import Any, Protocol
 
 import anyio
 from anyio.abc import TaskStatus
 
 from ocppj.model.base import Model
-from ocppj.model.context import call_through
-from ocppj.model.handlers import CsmsHandler
+from ocppj.model.handlers import CsmsHandler, call_through
 from ocppj.model.tolerance import Tolerance
 from ocppj.model.version import FromCsms, R, Request, Version
 from ocppj.roles.admission import Admission, Authenticate, leniency_for
-from ocppj.roles.attempt import Prepare
-from ocppj.roles.membership import Cluster, Node
 from ocppj.roles.proxies import Proxies
-from ocppj.roles.server import Admitted, Engine, Server, log_ending
-from ocppj.session.channel import Channel
-from ocppj.session.endpoint import Endpoint
-from ocppj.session.gate import Gate
-from ocppj.session.hooks import Middleware, Observer
+from ocppj.roles.server import Admitted, Engine, Prepare, Server, log_ending
+from ocppj.session.channel import Channel, Endpoint
+from ocppj.session.hooks import Middleware, Monitor, Observer, Telemetry, monitor_of
 from ocppj.session.limits import Limits
-from ocppj.session.monitor import Telemetry, monitor_of
+from ocppj.session.record import Gate
 from ocppj.session.routes import Routes, routes_of, signable
 from ocppj.session.session import Presence, Session
+from ocppj.session.tasks import Work
 from ocppj.session.transport import NORMAL, Ending, WebSocket
 from ocppj.transports.opening import Address, Pings, show_address
 from ocppj.transports.server.asgi import AsgiApp
-from ocppj.wire.signatures import Signer
+from ocppj.wire.codec import Signer
+
+
+@dataclass(frozen=True, slots=True)
+class Node:
+    """A CSMS, as its cluster sees it."""
+
+    sessions: Mapping[str, Session]
+    remember: Callable[[str, str], None]
+    """Notes how another node answered a station's BootNotification."""
+    limits: Limits
+    monitor: Monitor | None
+
+
+class Member(Protocol):
+    """A cluster, as its CSMS sees it."""
+
+    def arrived(self, identity: str) -> Work:
+        """Gives a wait that ends once other nodes can reach the station, or soon if the broker is down."""
+
+    def departed(self, identity: str) -> None: ...
+
+    def booted(self, identity: str, status: str) -> None: ...
+
+    async def call(
+        self, identity: str, request: Request, timeout: float | None, message_id: str | None
+    ) -> Model | None:
+        """Reach a station on this node or any other."""
+
+
+class Cluster(Protocol):
+    def _join(self, node: Node) -> Member: ...
 
 
 class Connection:

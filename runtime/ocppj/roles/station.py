@@ -1,42 +1,94 @@
 """The charging station."""
 
+import math
+import random
 import ssl
-from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import AsyncExitStack, asynccontextmanager
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
 from datetime import UTC, tzinfo
 from enum import Enum, auto
-from typing import Any, Self, cast
-from urllib.parse import quote
+from typing import Any, Protocol, Self, TypeVar, cast
+from urllib.parse import SplitResult, quote, urlsplit
 
 import anyio
 from anyio.abc import TaskGroup
 
 from ocppj.model.base import Model
-from ocppj.model.context import call_through
 from ocppj.model.errors import ConnectionLost, NotConnected, OcppError, QueueFull, WrongVersion
-from ocppj.model.handlers import StationHandler
+from ocppj.model.handlers import StationHandler, call_through
 from ocppj.model.tolerance import Tolerance
 from ocppj.model.version import FromStation, R, Request, SentByStation, Version, request_from
-from ocppj.roles import dialling
 from ocppj.roles.admission import basic_auth, identity_fault
-from ocppj.roles.attempt import cause_of
-from ocppj.roles.backoff import Backoff
-from ocppj.roles.queueing import OpenQueue, Queue, Sender, Ticket
-from ocppj.roles.tasks import task_group
-from ocppj.session.caller import Caller
-from ocppj.session.channel import Channel
-from ocppj.session.endpoint import Endpoint
-from ocppj.session.gate import ACCEPTED, BOOT
-from ocppj.session.hooks import Middleware, Observer
+from ocppj.roles.server import cause_of
+from ocppj.session.channel import Channel, Endpoint
+from ocppj.session.hooks import Middleware, Monitor, Observer, Telemetry, count_unsent, monitor_of
 from ocppj.session.limits import Limits
-from ocppj.session.monitor import Telemetry, count_unsent, monitor_of
-from ocppj.session.record import StationRecord
+from ocppj.session.outgoing import Caller
+from ocppj.session.record import ACCEPTED, BOOT, PeerLog, StationRecord
 from ocppj.session.routes import routes_of, signable
 from ocppj.session.session import Session
-from ocppj.session.transport import NORMAL, Ending
+from ocppj.session.tasks import task_group
+from ocppj.session.transport import NORMAL, Ending, WebSocket
 from ocppj.transports.opening import Destination, Dial, Pings
-from ocppj.wire.codec import Leniency
-from ocppj.wire.signatures import Signer
+from ocppj.wire.codec import Leniency, Signer
+
+
+@dataclass(frozen=True, slots=True)
+class Backoff:
+    """How long a station waits before it tries to connect again, as the standard's RetryBackOff variables say.
+
+    The wait begins at `wait_minimum` seconds and doubles up to `repeat_times` times. Up to `random_range` seconds are
+    added to each.
+    """
+
+    wait_minimum: float = 5
+    random_range: float = 10
+    repeat_times: int = 5
+
+    def __post_init__(self) -> None:
+        if not all(0 <= value < math.inf for value in (self.wait_minimum, self.random_range, self.repeat_times)):
+            raise ValueError("the values of a Backoff must be finite and not negative")
+
+    def delay(self, attempt: int) -> float:
+        """Seconds to wait before this attempt, counted from 0."""
+        doublings = min(attempt, self.repeat_times, 64)  # more would overflow, and outlast the sun
+        return self.wait_minimum * 2.0**doublings + random.uniform(0, self.random_range)
+
+
+Response = TypeVar("Response", bound=Model, covariant=True)
+
+
+class Ticket(Protocol[Response]):
+    """A message that is safely in the outbox."""
+
+    @property
+    def message_id(self) -> str:
+        """The same on every try, and after a restart."""
+
+    async def response(self, *, timeout: float | None = None) -> Response:
+        """Wait for the CSMS's response. Raises why the message was set aside, if it was."""
+
+
+@dataclass(frozen=True, slots=True)
+class Sender:
+    """A station, as its outbox sees it."""
+
+    log: PeerLog
+    ready: Callable[[], Awaitable[tuple[Caller, Version]]]
+    """Waits until the station is connected and its BootNotification has been accepted."""
+    monitor: Monitor | None
+
+
+class OpenQueue(Protocol):
+    async def enqueue(self, request: Request, transaction: str | None) -> Ticket[Model]: ...
+
+    async def deliver(self) -> None:
+        """Runs until it is cancelled."""
+
+
+class Queue(Protocol):
+    def _open(self, sender: Sender) -> AbstractAsyncContextManager[OpenQueue]: ...
 
 
 class StationState(Enum):
@@ -75,7 +127,7 @@ class Station(anyio.AsyncContextManagerMixin):
     ) -> None:
         if fault := identity_fault(identity):
             raise ValueError(fault)
-        base = dialling.endpoint_url(url, tls)
+        base = endpoint_url(url, tls)
         self.identity = identity
         self.password = password
         """A change takes effect on the next connection."""
@@ -91,7 +143,7 @@ class Station(anyio.AsyncContextManagerMixin):
         self._leniency = Leniency(tolerance, time_zone, repair)
         self._record = StationRecord(identity)
         self._log = self._record.log
-        self._dial: Dial = dialling.dial
+        self._dial: Dial = dial
         self._outbox = outbox
         self._queue: OpenQueue | None = None
         self._session: Session | None = None
@@ -283,3 +335,32 @@ class Station(anyio.AsyncContextManagerMixin):
 
     def __repr__(self) -> str:
         return f"<Station {self.identity!r}, {self._state.name.lower()}>"
+
+
+def endpoint_url(url: str, tls: ssl.SSLContext | None) -> SplitResult:
+    """A CSMS's URL, checked. The errors leave the URL out, since it may hold a password."""
+    from ocppj.transports.client.handshake import check_url
+
+    try:
+        parts = urlsplit(url)
+        is_valid = parts.scheme in ("ws", "wss") and parts.hostname and parts.port != 0 and url.isprintable()
+    except ValueError:
+        is_valid = False
+    if not is_valid:
+        raise ValueError("the URL must be of the form ws://host:port/path or wss://host:port/path")
+    if parts.username is not None:
+        raise ValueError(
+            "the URL must not hold credentials: the user name is the identity, and the password an argument"
+        )
+    if tls is not None and not (isinstance(tls, ssl.SSLContext) and tls.protocol != ssl.PROTOCOL_TLS_SERVER):
+        raise TypeError("tls takes a client's ssl.SSLContext, such as security.client_tls() gives")
+    if tls is not None and parts.scheme == "ws":
+        raise ValueError("a TLS context was given, but ws:// is not encrypted: use wss://")
+    check_url(parts.geturl())
+    return parts._replace(path=parts.path.rstrip("/"), fragment="")
+
+
+def dial(destination: Destination) -> AbstractAsyncContextManager[tuple[WebSocket, str | None]]:
+    from ocppj.transports.client import handshake  # httpx is slow to import, and a CSMS never needs it
+
+    return handshake.dial(destination)

@@ -2,25 +2,65 @@
 
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Final
 
 import anyio
 from anyio.lowlevel import RunVar
 
 from ocppj.model.base import M
-from ocppj.model.context import Signature
 from ocppj.model.errors import ConnectionLost, InvalidPayload, NotConnected, WrongVersion
+from ocppj.model.handlers import Signature
 from ocppj.model.tolerance import Deviation
-from ocppj.model.version import Version
-from ocppj.session.endpoint import Endpoint
-from ocppj.session.hooks import Observed
-from ocppj.session.log import LOGGER, PeerLog
+from ocppj.model.version import Role, Version
+from ocppj.session.hooks import Direction, Middleware, Monitor, Observer, RawFrame
+from ocppj.session.limits import Limits
+from ocppj.session.record import LOGGER, PeerLog
 from ocppj.session.tasks import FAILURES, Work, raise_if_cancelled
-from ocppj.session.transport import WebSocket
-from ocppj.wire.codec import Codec, Leniency
+from ocppj.session.transport import NORMAL, Ending, Receiver, Step, WebSocket
+from ocppj.wire.codec import Codec, Leniency, Signer, unwrap
 from ocppj.wire.frames import Frame
-from ocppj.wire.signatures import unwrap
+
+
+@dataclass(frozen=True, slots=True)
+class Endpoint:
+    role: Role
+    limits: Limits
+    middleware: Sequence[Middleware] = ()
+    observer: Observer | None = None
+    signer: Signer | None = None
+    monitor: Monitor | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Observed:
+    """A transport whose messages are shown to an observer."""
+
+    transport: WebSocket
+    observer: Observer
+    version: Version
+    log: PeerLog
+
+    async def feed(self, receiver: Receiver, /) -> Ending:
+        def show_and_pass(message: str | bytes) -> Step | None:
+            self._show("incoming", message)
+            return receiver(message)
+
+        return await self.transport.feed(show_and_pass)
+
+    async def send(self, message: str | bytes, /) -> None:
+        self._show("outgoing", message)
+        await self.transport.send(message)
+
+    async def close(self, code: int = NORMAL, reason: str = "") -> None:
+        await self.transport.close(code, reason)
+
+    def _show(self, direction: Direction, message: str | bytes) -> None:
+        try:
+            self.observer(RawFrame(self.log.identity, direction, self.version, message))
+        except Exception:
+            self.log.exception("the observer failed")
+
 
 LARGE: Final = 2**16
 _MENDING: Final = RunVar[anyio.CapacityLimiter]("ocppj_mending")

@@ -1,14 +1,16 @@
-"""Where an application's code can wrap calls and watch frames."""
+"""Where other code wraps calls and watches frames: an application's middleware and observer, and `ocppj.otel`."""
 
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Literal, TypeAlias
+from typing import Final, Literal, Protocol, TypeAlias
 
 from ocppj.model.base import Model
-from ocppj.model.version import Version
-from ocppj.session.log import PeerLog
-from ocppj.session.transport import NORMAL, Ending, Receiver, Step, WebSocket
+from ocppj.model.errors import CallError
+from ocppj.model.tolerance import Deviation
+from ocppj.model.version import Request, Role, Version
+from ocppj.wire.dialects import DIALECTS
 
 Direction: TypeAlias = Literal["incoming", "outgoing"]
 
@@ -60,31 +62,79 @@ def through(middleware: Sequence[Middleware], call: Call, last: Proceed) -> Awai
     return step(0, call.request)
 
 
-@dataclass(frozen=True, slots=True)
-class Observed:
-    """A transport whose messages are shown to an observer."""
+OK: Final = "ok"
 
-    transport: WebSocket
-    observer: Observer
+
+@dataclass(slots=True)
+class Exchange:
+    """A call that is being measured."""
+
+    identity: str
+    direction: Direction
     version: Version
-    log: PeerLog
+    action: str | None
+    """None if the version has no such action."""
+    message_id: str | None
+    route: Literal["direct", "cluster", "relay"] = "direct"
+    outcome: str = OK
 
-    async def feed(self, receiver: Receiver, /) -> Ending:
-        def show_and_pass(message: str | bytes) -> Step | None:
-            self._show("incoming", message)
-            return receiver(message)
 
-        return await self.transport.feed(show_and_pass)
+class Monitor(Protocol):
+    def start(self, exchange: Exchange) -> Callable[[], None]:
+        """Gives the function that ends the measurement."""
 
-    async def send(self, message: str | bytes, /) -> None:
-        self._show("outgoing", message)
-        await self.transport.send(message)
+    def around(self, exchange: Exchange) -> AbstractContextManager[None]:
+        """Measures a block, in which the call's span is current."""
 
-    async def close(self, code: int = NORMAL, reason: str = "") -> None:
-        await self.transport.close(code, reason)
+    def trace_headers(self) -> dict[str, str]: ...
 
-    def _show(self, direction: Direction, message: str | bytes) -> None:
+    def within(self, headers: Mapping[str, str]) -> AbstractContextManager[None]:
+        """Continues the trace that `trace_headers` described in another process."""
+
+    def connections(self, role: Role, version: Version, change: int) -> None: ...
+
+    def refused(self, role: Role, cause: str) -> None: ...
+
+    def deviated(self, version: Version, deviations: Sequence[Deviation]) -> None: ...
+
+    def queued(self, change: int) -> None: ...
+
+
+class Telemetry(Protocol):
+    @property
+    def _monitor(self) -> Monitor: ...
+
+
+def monitor_of(telemetry: Telemetry | None) -> Monitor | None:
+    if telemetry is not None and not hasattr(telemetry, "_monitor"):
+        raise TypeError("telemetry takes an instance of ocppj.otel.Telemetry")
+    return None if telemetry is None else telemetry._monitor
+
+
+def outgoing(identity: str, request: Request, message_id: str | None) -> Exchange:
+    return Exchange(identity, "outgoing", request.version, request.action.name, message_id)
+
+
+def outcome_of(error: BaseException, version: Version) -> str:
+    """An error code of the standard, or the name of an exception's class."""
+    if isinstance(error, CallError):
+        return DIALECTS[version.name].spell(str(error.code))
+    return type(error).__name__ if isinstance(error, Exception) else "cancelled"
+
+
+@contextmanager
+def measured(monitor: Monitor, exchange: Exchange) -> Iterator[Exchange]:
+    with monitor.around(exchange):
         try:
-            self.observer(RawFrame(self.log.identity, direction, self.version, message))
-        except Exception:
-            self.log.exception("the observer failed")
+            yield exchange
+        except BaseException as error:
+            exchange.outcome = outcome_of(error, exchange.version)
+            raise
+
+
+def count_unsent(monitor: Monitor | None, identity: str, request: Request, error: BaseException) -> None:
+    """For a call that found no connection."""
+    if monitor is not None:
+        exchange = outgoing(identity, request, None)
+        exchange.outcome = outcome_of(error, request.version)
+        monitor.start(exchange)()

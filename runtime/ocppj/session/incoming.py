@@ -1,11 +1,187 @@
-"""Requests of one kind on one connection: each handled in a task of its own, one at a time, in order of arrival."""
+"""The incoming half of a session: from a message to its queue, its handler, and back to a reply."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import cast
 
 import anyio
 
+from ocppj.model.base import Model
+from ocppj.model.errors import CallError, ConnectionLost, InvalidPayload, quote
+from ocppj.model.handlers import Context, FollowUp, Handler
+from ocppj.model.tolerance import Deviation
+from ocppj.model.version import Action
+from ocppj.session.channel import Channel
+from ocppj.session.hooks import OK, Call, Exchange, Monitor, measured, through
 from ocppj.session.limits import Limits
-from ocppj.session.responder import Responder
-from ocppj.session.tasks import Flag, Tasks
-from ocppj.wire.frames import Frame
+from ocppj.session.outgoing import OutgoingCalls
+from ocppj.session.record import BOOT, Gate
+from ocppj.session.routes import Routes
+from ocppj.session.tasks import FAILURES, Flag, Tasks, raise_if_cancelled
+from ocppj.session.transport import GIVE_WAY, Step
+from ocppj.wire.dialects import CALL, CALLERROR, CALLRESULT, CALLRESULTERROR, SEND
+from ocppj.wire.frames import CHATTER, UNREADABLE, Frame, error_frame, refusal, result_frame, scan_frame
+
+_NO_DEVIATIONS: tuple[Deviation, ...] = ()
+
+
+@dataclass(slots=True)
+class Reply:
+    """What a request has come to, and what follows once the peer has been told."""
+
+    text: str | None
+    """None for a SEND."""
+    follow_ups: Sequence[FollowUp] = ()
+    registration: Model | None = None
+    """The response, if it answers a BootNotification."""
+    failure: str | None = None
+    """The error code, or why there is no reply."""
+
+
+class Responder:
+    __slots__ = ("_channel", "_gate", "_handlers", "_peer", "_start")
+
+    def __init__(
+        self, channel: Channel, routes: Routes, peer: object, gate: Gate | None, start: Callable[[FollowUp], None]
+    ) -> None:
+        self._channel = channel
+        self._handlers = routes.handlers
+        self._peer = peer
+        self._gate = gate
+        self._start = start
+
+    async def respond(self, frame: Frame) -> Reply:
+        try:
+            return await self._handle(frame)
+        except FAILURES as error:
+            await raise_if_cancelled(error)
+            if isinstance(error, CallError) and not error.from_peer:
+                return self._refusal(frame, error)
+            log = self._channel.log
+            if self._channel.explains(error):
+                log.warning("the handler for %s ended with the connection: %s", quote(frame.action), error)
+                return Reply(None, failure=ConnectionLost.__name__)
+            log.exception("the handler for %s failed", quote(frame.action))
+            return self._error(frame, CallError("InternalError", "the request could not be processed"))
+
+    async def deliver(self, frame: Frame, reply: Reply) -> None:
+        channel = self._channel
+        if reply.text is not None:
+            try:
+                await channel.transport.send(reply.text)
+            except ConnectionLost:
+                channel.log.warning("the connection ended before the reply to %s was sent", quote(frame.action))
+                return
+        if reply.registration is not None and self._gate is not None:
+            self._gate.booted(channel.identity, reply.registration)
+        for follow_up in reply.follow_ups:
+            self._start(follow_up)
+
+    def refuse(self, frame: Frame, error: CallError | InvalidPayload) -> str | None:
+        """For a frame that does not get as far as the queue."""
+        return self._refusal(frame, error).text
+
+    def _refusal(self, frame: Frame, error: CallError | InvalidPayload) -> Reply:
+        if isinstance(error, InvalidPayload):
+            error = refusal(error, self._channel.codec.dialect)
+        self._channel.log.warning("refused %s: %s", quote(frame.action) if frame.action else "a frame", error)
+        return self._error(frame, error)
+
+    def _error(self, frame: Frame, error: CallError) -> Reply:
+        codec = self._channel.codec
+        is_answered = not (frame.kind == SEND and SEND in codec.dialect.kinds)
+        text = error_frame(codec.echo(frame), error, codec.dialect) if is_answered else None
+        return Reply(text, failure=codec.dialect.spell(str(error.code)))
+
+    async def _handle(self, frame: Frame) -> Reply:
+        channel, gate, kind = self._channel, self._gate, CALL if frame.kind == CALL else SEND
+        if gate is not None and not gate.admits(frame.action):
+            raise CallError("SecurityError", "this station has not been accepted: send BootNotification")
+        route = self._handlers.get(frame.action)
+        if route is None or (route[0].response is None) != (kind == SEND):
+            return self._refusal(frame, self._unrouted(frame))
+        action, handler = route
+        request = channel.codec.read_valid(frame, action.request) if channel.signer is None else None
+        signature, deviations = None, _NO_DEVIATIONS
+        if request is None:
+            try:
+                request, signature = await channel.read(frame, kind, action.name, action.request)
+            except InvalidPayload as invalid:
+                return self._refusal(frame, invalid)
+            deviations = request.deviations
+
+        context = Context(channel.identity, channel.version, frame.id or "", self._peer, deviations, signature)
+        try:
+            if channel.endpoint.middleware:
+                response = await self._through_middleware(action, handler, request, context)
+            else:
+                response = await handler(request, context)
+        finally:
+            follow_ups = context._end()
+        if action.response is None:
+            return Reply(None, follow_ups)
+        if response is None or not (type(response) is action.response or isinstance(response, action.response)):
+            raise TypeError(f"expected a {action.response.__name__}, got a {type(response).__name__}")
+
+        payload = response.to_json()
+        if channel.signer is not None:
+            payload = (
+                channel.signer._sign(CALLRESULT, action.name, payload, in_reply_to_signed=bool(signature)) or payload
+            )
+        return Reply(result_frame(frame.echo, payload), follow_ups, response if action.name == BOOT else None)
+
+    async def _through_middleware(
+        self, action: Action, handler: Handler, request: Model, context: Context[object]
+    ) -> Model | None:
+        channel = self._channel
+        call = Call(channel.identity, "incoming", channel.version, action.name, context.message_id, request)
+        return await through(channel.endpoint.middleware, call, lambda passed: handler(passed, context))
+
+    def _unrouted(self, frame: Frame) -> CallError | InvalidPayload:
+        codec = self._channel.codec
+        if fault := codec.fault(scan_frame(frame.text, codec.dialect) if frame.flaws is None else frame):
+            return fault
+        if action := codec.version.actions.get(frame.action):
+            if (action.response is None) != (frame.kind == SEND):
+                came, belongs = ("CALL", "SEND (type 6)") if frame.kind == CALL else ("SEND", "CALL (type 2)")
+                return CallError("RpcFrameworkError", f"{frame.action} came as a {came}, and must be a {belongs}")
+            return CallError("NotSupported", f"{frame.action} is not supported here")
+        return CallError("NotImplemented", f"OCPP {codec.version.name} has no action {quote(frame.action)}")
+
+
+class MeasuredResponder(Responder):
+    __slots__ = ()
+
+    async def respond(self, frame: Frame) -> Reply:
+        with self._measured(frame) as exchange:
+            reply = await super().respond(frame)
+            exchange.outcome = reply.failure or OK
+            if reply.follow_ups:  # they start after the span has ended, and still belong to its trace
+                in_trace = partial(_in_trace, self._monitor, self._monitor.trace_headers())
+                reply.follow_ups = [partial(in_trace, each) for each in reply.follow_ups]
+        return reply
+
+    def refuse(self, frame: Frame, error: CallError | InvalidPayload) -> str | None:
+        with self._measured(frame) as exchange:
+            reply = self._refusal(frame, error)
+            exchange.outcome = reply.failure or OK
+        return reply.text
+
+    def _measured(self, frame: Frame) -> AbstractContextManager[Exchange]:
+        channel = self._channel
+        action = frame.action if frame.action in channel.version.actions else None
+        return measured(self._monitor, Exchange(channel.identity, "incoming", channel.version, action, frame.id))
+
+    @property
+    def _monitor(self) -> Monitor:
+        return cast(Monitor, self._channel.endpoint.monitor)
+
+
+async def _in_trace(monitor: Monitor, headers: Mapping[str, str], work: FollowUp) -> None:
+    with monitor.within(headers):
+        await work()
 
 
 class RequestQueue:
@@ -72,3 +248,66 @@ class RequestQueue:
             self.idle.set()
         elif self._is_open and self._running is None:
             self._running = self._tasks.start(self._handle_first)
+
+
+class Dispatcher:
+    __slots__ = ("_channel", "_outgoing", "_responder", "has_heard", "is_closing", "queues")
+
+    def __init__(self, channel: Channel, responder: Responder, outgoing: OutgoingCalls, tasks: Tasks) -> None:
+        self._channel = channel
+        self._responder = responder
+        self._outgoing = outgoing
+        kinds = [kind for kind in (CALL, SEND) if kind in channel.codec.dialect.kinds]
+        self.queues: dict[object, RequestQueue] = {kind: RequestQueue(responder, tasks) for kind in kinds}
+        """CALLs keep their order, and so do SENDs, but neither kind waits for the other."""
+        self.is_closing = False
+        self.has_heard = False
+
+    def receive(self, data: str | bytes) -> Step | None:
+        """The session's `Receiver`. Only a call on an idle connection, or the reply to ours, returns no step."""
+        self.has_heard = True
+        frame = self._channel.codec.frame(data)
+        queue = self.queues.get(frame.kind)
+        return self._take_other(frame) if queue is None else self._take_request(frame, queue)
+
+    def _take_request(self, frame: Frame, queue: RequestQueue) -> Step | None:
+        if self.is_closing:
+            return GIVE_WAY  # left unanswered, it is sent again; an error would use up one of the station's tries
+        if frame.flaws and (fault := self._channel.codec.fault(frame)) and fault.tolerance is None:
+            return self._refuse(frame, fault)
+        if queue.idle.is_set:
+            queue.add(frame)
+            return None
+        if queue.is_full(self._channel.endpoint.limits):
+            return self._refuse(frame, CallError("GenericError", "too many requests are waiting"))
+        if frame.kind == CALL and queue.has_unanswered(frame.id):
+            return self._refuse(frame, CallError("GenericError", "this id is being handled already"))
+        queue.add(frame)
+        return GIVE_WAY
+
+    def _take_other(self, frame: Frame) -> Step | None:
+        codec, log = self._channel.codec, self._channel.log
+        if frame.kind in (CALLRESULT, CALLERROR):
+            if self._outgoing.settle(frame):
+                return None
+            log.warning("dropped a reply with the unknown or expired id %s", quote(frame.id or ""))
+        elif frame.kind in (UNREADABLE, CHATTER):
+            if fault := codec.fault(frame):
+                return self._refuse(frame, fault)
+        elif frame.kind == CALLRESULTERROR and CALLRESULTERROR in codec.dialect.kinds:
+            code = frame.error and CallError(frame.error.code)  # the description may quote a secret from the reply
+            log.warning("the peer refused our reply %s: %s", quote(frame.id or ""), code)
+        elif codec.dialect.unknown_kind is not None:
+            return self._refuse(frame, CallError(codec.dialect.unknown_kind, "unknown message type"))
+        else:
+            log.warning("ignored a message of an unknown type")
+        return GIVE_WAY
+
+    def _refuse(self, frame: Frame, error: CallError | InvalidPayload) -> Step:
+        """The next message waits until the refusal is sent, so that refusals cannot pile up."""
+        text = self._responder.refuse(frame, error)
+        return GIVE_WAY if text is None else partial(self._send, text)
+
+    async def _send(self, text: str) -> None:
+        with suppress(ConnectionLost):
+            await self._channel.transport.send(text)

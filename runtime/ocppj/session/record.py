@@ -1,13 +1,118 @@
-"""What belongs to a station, and so outlives each of its connections."""
+"""What belongs to a station, and so outlives each of its connections: its log, its boot gate and its order."""
 
+import logging
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from time import monotonic
 from typing import Final
 
-from ocppj.session.gate import Registration
-from ocppj.session.log import PeerLog
+from ocppj.model.base import Model
 from ocppj.session.tasks import Flag
+
+LOGGER = logging.getLogger("ocppj")
+
+BURST = 20
+SECONDS_PER_RECORD = 5
+
+
+class PeerLog:
+    """Each level has its own allowance, so that a flood of bad frames cannot hide a failing handler."""
+
+    __slots__ = ("_allowances", "identity")
+
+    def __init__(self, identity: str) -> None:
+        self.identity = identity
+        self._allowances: dict[int, tuple[float, int]] = {}
+
+    def info(self, message: str, *arguments: object, identity: str | None = None) -> None:
+        self._log(logging.INFO, message, arguments, identity)
+
+    def warning(self, message: str, *arguments: object, identity: str | None = None) -> None:
+        self._log(logging.WARNING, message, arguments, identity)
+
+    def exception(self, message: str, *arguments: object, identity: str | None = None) -> None:
+        self._log(logging.ERROR, message, arguments, identity)
+
+    def _log(self, level: int, message: str, arguments: tuple[object, ...], identity: str | None) -> None:
+        if not LOGGER.isEnabledFor(level):
+            return
+        now = monotonic()
+        paid_until, dropped = self._allowances.get(level, (now, 0))
+        if paid_until - now > (BURST - 1) * SECONDS_PER_RECORD:
+            self._allowances[level] = (paid_until, dropped + 1)
+            return
+        self._allowances[level] = (max(paid_until, now) + SECONDS_PER_RECORD, 0)
+        identity = identity or self.identity
+        text = f"%s: {message}" + (f" (after {dropped} records that were left out)" if dropped else "")
+        extra = {"identity": identity}
+        LOGGER.log(level, text, identity, *arguments, exc_info=level == logging.ERROR, extra=extra, stacklevel=3)
+
+
+BOOT = "BootNotification"
+ACCEPTED, PENDING, REJECTED = STATUSES = ("Accepted", "Pending", "Rejected")
+
+_REPORTS = {"GetBaseReport": "NotifyReport", "GetReport": "NotifyReport"}
+_TRIGGERS = ("TriggerMessage", "ExtendedTriggerMessage")
+
+
+class Registration:
+    """The CSMS's last answer to a station's BootNotification, and what it has asked the station for since."""
+
+    __slots__ = ("asked", "status")
+
+    def __init__(self) -> None:
+        self.status: str | None = None
+        self.asked: tuple[str, ...] = ()
+
+    def change(self, status: str) -> None:
+        if status != PENDING:
+            self.asked = ()
+        self.status = status
+
+
+class Gate:
+    __slots__ = ("_must_boot", "_on_change", "registration")
+
+    def __init__(self, registration: Registration, must_boot: bool, on_change: Callable[[str, str], None]) -> None:
+        self.registration = registration
+        self._must_boot = must_boot
+        self._on_change = on_change
+
+    def admits(self, action: str) -> bool:
+        status = self.registration.status
+        if status == ACCEPTED or action == BOOT:
+            return True
+        return action in self.registration.asked if status == PENDING else status is None and not self._must_boot
+
+    def booted(self, identity: str, response: Model) -> None:
+        """An answer to BootNotification has been written to the station's socket."""
+        status = str(vars(response)["status"])
+        self.registration.change(status)
+        self._on_change(identity, status)
+
+    def ask(self, action: str, request: Model) -> str | None:
+        """Let through what a request asks for, from now: it may overtake the response. Returns the newly allowed."""
+        wanted = _asked_for(action, request)
+        if wanted is None or wanted in self.registration.asked:
+            return None
+        self.registration.asked += (wanted,)
+        return wanted
+
+    def withdraw(self, wanted: str) -> None:
+        self.registration.asked = tuple(name for name in self.registration.asked if name != wanted)
+
+
+def _asked_for(action: str, request: Model) -> str | None:
+    if action not in _TRIGGERS:
+        return _REPORTS.get(action)
+    wanted = str(vars(request)["requested_message"])
+    if wanted.startswith("Sign") and wanted.endswith("Certificate"):
+        return "SignCertificate"
+    if (action, wanted) == ("ExtendedTriggerMessage", "FirmwareStatusNotification"):
+        return "SignedFirmwareStatusNotification"
+    return str(vars(request)["custom_trigger"]) if wanted == "CustomTrigger" else wanted
+
 
 MAX_TURNS: Final = 64
 """Connections of one station that can be waiting behind a slow handler. Each may hold a full queue of calls."""

@@ -15,15 +15,12 @@ from functools import partial
 import anyio
 from anyio.abc import TaskGroup
 
-from ocppj.model.context import CsmsPeer, FollowUp, Link, StationPeer
-from ocppj.session.caller import Caller
+from ocppj.model.handlers import CsmsPeer, FollowUp, Link, StationPeer
 from ocppj.session.channel import Channel
-from ocppj.session.dispatcher import Dispatcher
-from ocppj.session.gate import Gate
+from ocppj.session.incoming import Dispatcher, MeasuredResponder, Responder
 from ocppj.session.limits import unwinding
-from ocppj.session.measured import MeasuredResponder
-from ocppj.session.record import StationRecord
-from ocppj.session.responder import Responder
+from ocppj.session.outgoing import Caller
+from ocppj.session.record import Gate, StationRecord
 from ocppj.session.routes import Routes
 from ocppj.session.tasks import Flag, Tasks, Work
 from ocppj.session.transport import GOING_AWAY, Ending

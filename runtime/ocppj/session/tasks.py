@@ -1,4 +1,4 @@
-"""Starting tasks cheaply, on asyncio and trio.
+"""Starting tasks cheaply, on asyncio and trio. Only this module tells the two apart.
 
 Every call is a task, and starting one through an anyio task group costs several times what asyncio itself asks.
 """
@@ -6,15 +6,56 @@ Every call is a task, and starting one through an anyio task group costs several
 import asyncio
 import operator
 import sys
-from collections.abc import Awaitable, Callable
+from collections import deque
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
 from contextvars import Context, copy_context
 from types import TracebackType
 from typing import Final, Self, TypeAlias
+from weakref import WeakValueDictionary
 
 import anyio
 from anyio.abc import TaskGroup
 
-from ocppj.session.pacing import pacer_of
+BURST: Final = 6
+SHARE: Final = 16
+"""At least this fraction of those that wait is started in each turn, so that the wait grows only as a logarithm."""
+
+
+class Pacer:
+    __slots__ = ("__weakref__", "_loop", "_room", "_waiting")
+
+    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
+        self._loop = loop
+        self._room = BURST
+        self._waiting = deque[Callable[[], None]]()
+
+    def run(self, start: Callable[[], None]) -> None:
+        """Call `start` now, or in order on a later turn."""
+        if self._room == BURST:
+            self._loop.call_soon(self._turn)
+        if self._room:
+            self._room -= 1
+            start()
+        else:
+            self._waiting.append(start)
+
+    def _turn(self) -> None:
+        waiting = self._waiting
+        count = min(len(waiting), max(BURST, len(waiting) // SHARE))
+        self._room = max(0, BURST - count)
+        for _ in range(count):
+            waiting.popleft()()
+        if count:
+            self._loop.call_soon(self._turn)
+
+
+_PACERS: Final = WeakValueDictionary[asyncio.AbstractEventLoop, Pacer]()
+
+
+def pacer_of(loop: asyncio.AbstractEventLoop) -> Pacer:
+    return _PACERS.get(loop) or _PACERS.setdefault(loop, Pacer(loop))
+
 
 Work: TypeAlias = Callable[[], Awaitable[object]]
 
@@ -147,3 +188,19 @@ def callback_context() -> Context:
     if sniffio := sys.modules.get("sniffio"):  # anyio asks it, if it is installed, and it looks for a task
         context.run(sniffio.current_async_library_cvar.set, "asyncio")
     return context
+
+
+@asynccontextmanager
+async def task_group() -> AsyncIterator[TaskGroup]:
+    """Its tasks are cancelled when the block ends, and an exception from the block comes out as itself."""
+    try:
+        async with anyio.create_task_group() as tasks:
+            yield tasks
+            tasks.cancel_scope.cancel()
+    except BaseExceptionGroup as group:
+        if len(group.exceptions) > 1:
+            raise
+        only = group.exceptions[0]
+    else:
+        return
+    raise only  # outside the handler, so that the group does not become its context

@@ -8,7 +8,7 @@ from pydantic import JsonValue
 from ocppj.model.errors import InvalidPayload
 from ocppj.model.secrets import HIDDEN, is_secret, redact
 from ocppj.model.values import LENIENT, compact, is_unicode
-from ocppj.wire.signatures import signed_payload
+from ocppj.wire.codec import signed_payload
 
 _ESCAPE = re.compile(r"\\+(?:u([0-9A-Fa-f]{4})|(?=/))")
 _WORD = re.compile(r"[\w.-]+")

@@ -10,12 +10,11 @@ from ocppj.cli.terminal import say
 from ocppj.cli.traffic import Traffic
 from ocppj.model.errors import OcppError
 from ocppj.model.version import Version
-from ocppj.roles import dialling
 from ocppj.roles.admission import allow_anyone
 from ocppj.roles.csms import Csms
-from ocppj.roles.station import Station
-from ocppj.roles.tasks import task_group
+from ocppj.roles.station import Station, dial
 from ocppj.session.limits import Limits
+from ocppj.session.tasks import task_group
 from ocppj.testing import accepting
 from ocppj.transports.opening import Destination, Pings
 
@@ -60,7 +59,7 @@ def _fail(error: OcppError) -> None:
 async def _unknown_property(url: str, version: Version) -> None:
     """A `Station` cannot be made to send this, so it goes over a bare socket."""
     destination = Destination(f"{url}/{IDENTITY}", [version.subprotocol], {}, None, False, Limits(), Pings(0, 1))
-    async with dialling.dial(destination) as (socket, _):
+    async with dial(destination) as (socket, _):
         await socket.send('[2,"odd","Heartbeat",{"uptime":42}]')
         with anyio.fail_after(10):
             await socket.feed(lambda _: socket.close)  # the reply is all that it waits for

@@ -28,9 +28,9 @@ from ocppj.controller import LocalController
 from ocppj.model.tolerance import Tolerance
 from ocppj.roles.admission import Admission, Handshake
 from ocppj.roles.csms import Csms
-from ocppj.roles.tasks import task_group
 from ocppj.security import server_tls
 from ocppj.session.hooks import Observer
+from ocppj.session.tasks import task_group
 from ocppj.testing import accepting
 
 UNWIND_SECONDS = 0.5

@@ -22,12 +22,11 @@ from ocppj.cli.simulator.report import Report
 from ocppj.cli.simulator.state import Plan
 from ocppj.cli.terminal import say
 from ocppj.cli.traffic import Traffic
-from ocppj.roles.backoff import Backoff
-from ocppj.roles.station import Station
-from ocppj.roles.tasks import task_group
+from ocppj.roles.station import Backoff, Station
 from ocppj.security import client_tls
 from ocppj.session.hooks import Observer, RawFrame
 from ocppj.session.limits import Limits
+from ocppj.session.tasks import task_group
 
 SOON = Backoff(wait_minimum=1, random_range=1, repeat_times=2)
 """A CSMS under development is restarted often, and its developer is waiting."""

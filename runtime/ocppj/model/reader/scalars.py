@@ -13,7 +13,6 @@ from pydantic import JsonValue
 
 from ocppj.model import shapes, timestamps
 from ocppj.model.errors import Rule, quote
-from ocppj.model.reader.plans import by_folded
 from ocppj.model.tolerance import Tolerance
 from ocppj.model.values import WrittenFloat, compact, is_unicode, to_plain, type_name
 
@@ -189,6 +188,12 @@ _READERS: dict[type, Callable[..., object]] = {
 @cache
 def _wrong_type(expected: str, got: str, mendable: bool) -> Flaw:
     return Flaw(Rule.TYPE, f"expected {expected}, got {got}", Tolerance.SCALAR_TYPES if mendable else None)
+
+
+def by_folded(spellings: tuple[str, ...]) -> dict[str, str]:
+    """Each spelling by its lower case, unless another has the same."""
+    folded = [spelling.lower() for spelling in spellings]
+    return {lower: spelling for lower, spelling in zip(folded, spellings, strict=True) if folded.count(lower) == 1}
 
 
 @cache

@@ -1,4 +1,4 @@
-"""Opening a WebSocket with httpx-ws."""
+"""Opening a WebSocket with httpx-ws, over a stream of our own."""
 
 import re
 import ssl
@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator
 from contextlib import ExitStack, asynccontextmanager
 from dataclasses import dataclass
 from functools import cache
-from typing import Self
+from typing import Final, Self
 
 import anyio
 import httpcore
@@ -18,11 +18,8 @@ from wsproto.utilities import generate_accept_token
 
 from ocppj.model.errors import NotConnected, quote
 from ocppj.session.transport import WebSocket
-from ocppj.transports.client.connecting import connect
-from ocppj.transports.client.deflate import OFFER, BoundedDeflate
-from ocppj.transports.client.http import OverStream
-from ocppj.transports.client.socket import ClientSocket
-from ocppj.transports.client.stream import Stream
+from ocppj.transports.client.stream import Stream, connect
+from ocppj.transports.client.websocket import OFFER, BoundedDeflate, ClientSocket
 from ocppj.transports.opening import Destination, refusal_error
 from ocppj.transports.tls import client_tls, explain
 
@@ -150,3 +147,45 @@ def _framing(session: AsyncWebSocketSession, destination: Destination) -> Connec
     return Connection(
         ConnectionType.CLIENT, [BoundedDeflate(agreed, destination.limits.message_size)] if agreed else []
     )
+
+
+_WANTED: Final = (b"connection", b"upgrade", b"sec-websocket-")
+_TLS_ALERT: Final = b"\x15\x03"
+
+
+class OverStream(httpx.AsyncBaseTransport, httpcore.AsyncNetworkStream):
+    """httpx's transport, and httpcore's network under it. httpx logs a URL, so it is not shown the `target`'s query."""
+
+    def __init__(self, stream: Stream, target: bytes) -> None:
+        self._stream = stream
+        self._target = target
+        self._has_heard = False
+        self._is_answered = False
+
+    async def handle_async_request(self, request: httpx.Request) -> httpx.Response:
+        url = httpcore.URL(scheme=request.url.raw_scheme, host=request.url.raw_host, target=self._target)
+        connection = httpcore.AsyncHTTP11Connection(url.origin, self)
+        answer = await connection.handle_async_request(httpcore.Request("GET", url, headers=request.headers.raw))
+        self._is_answered = True
+        # httpx would parse a Location or a cookie, and its error would take the place of the status.
+        headers = [each for each in answer.headers if each[0].lower().startswith(_WANTED)]
+        return httpx.Response(answer.status, headers=headers, extensions=answer.extensions)
+
+    async def read(self, max_bytes: int, timeout: float | None = None) -> bytes:
+        """After the answer it reads nothing, so that httpcore gives back only what it had read too far."""
+        if self._is_answered:
+            return b""
+        data = await self._stream.read()
+        if self._has_heard and not data:
+            raise ValueError("the server's answer is not HTTP, or was cut short")
+        if not self._has_heard and data.startswith(_TLS_ALERT):
+            raise ValueError("the server answered with a TLS alert: the port needs TLS, so use wss://")
+        self._has_heard = True
+        return data
+
+    async def write(self, buffer: bytes, timeout: float | None = None) -> None:
+        self._stream.write(buffer)
+        await self._stream.flush()
+
+    async def aclose(self) -> None:
+        """The stream's owner closes it."""

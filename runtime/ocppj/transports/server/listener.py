@@ -11,7 +11,7 @@ from typing import Final, cast
 import anyio
 
 from ocppj.session.limits import Limits
-from ocppj.session.log import PeerLog
+from ocppj.session.record import PeerLog
 from ocppj.transports.opening import Address, Handle
 from ocppj.transports.server.http import HttpConnection, Site
 

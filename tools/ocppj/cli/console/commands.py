@@ -12,7 +12,7 @@ from ocppj.cli.terminal import say, table
 from ocppj.model.errors import CallError, InvalidPayload, OcppError, did_you_mean, quote
 from ocppj.model.values import is_unicode
 from ocppj.model.version import Version
-from ocppj.session.log import LOGGER
+from ocppj.session.record import LOGGER
 
 OWN_WORDS = {
     "help": "Explain an action, a field or a key",

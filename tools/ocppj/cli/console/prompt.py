@@ -19,7 +19,7 @@ from ocppj.cli.console.screen import output_above
 from ocppj.cli.console.stdin import until_in_foreground
 from ocppj.cli.console.words import Mistake, lines_in
 from ocppj.cli.terminal import say
-from ocppj.roles.tasks import task_group
+from ocppj.session.tasks import task_group
 
 REDRAW_SECONDS = 0.03
 

@@ -7,10 +7,9 @@ from ocppj.model.errors import Fault, InvalidPayload, Rule, quote
 from ocppj.model.tolerance import Tolerance
 from ocppj.model.version import Role, Version
 from ocppj.session.limits import Limits
-from ocppj.wire.codec import Codec, Leniency
+from ocppj.wire.codec import Codec, Leniency, signed_payload
 from ocppj.wire.dialects import CALL, CALLERROR, CALLRESULTERROR, SEND
 from ocppj.wire.frames import CHATTER, UNREADABLE, Frame, scan_frame
-from ocppj.wire.signatures import signed_payload
 
 VALID, MENDABLE, HOPELESS = range(3)
 

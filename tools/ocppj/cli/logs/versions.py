@@ -6,7 +6,7 @@ from ocppj.cli.logs.entries import Entry
 from ocppj.cli.logs.verdicts import HOPELESS, VALID, Judge, Verdict
 from ocppj.model.errors import Rule
 from ocppj.model.version import Version
-from ocppj.session.gate import BOOT
+from ocppj.session.record import BOOT
 
 MAX_STATIONS = 100_000
 

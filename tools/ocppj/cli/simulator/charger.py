@@ -10,11 +10,11 @@ from ocppj.cli.simulator import settings
 from ocppj.cli.simulator.charging import charge
 from ocppj.cli.simulator.link import Link, expect_accepted
 from ocppj.cli.simulator.state import Connector, Plan, State, Transaction
-from ocppj.model.context import Context
 from ocppj.model.errors import NotConnected, OcppError
+from ocppj.model.handlers import Context
 from ocppj.model.version import Version
 from ocppj.roles.station import Station, StationState
-from ocppj.roles.tasks import task_group
+from ocppj.session.tasks import task_group
 
 BOOT_RETRY = 10
 """Seconds until the next BootNotification, if the CSMS has named none."""

@@ -10,7 +10,7 @@ from ocppj.cli.simulator.charging import charge
 from ocppj.cli.simulator.link import Link
 from ocppj.cli.simulator.messages import TRIGGER, Payload
 from ocppj.cli.simulator.state import Connector, State, StopReason, Transaction
-from ocppj.model.context import Context
+from ocppj.model.handlers import Context
 
 ACCEPTED, REJECTED, SCHEDULED = ({"status": status} for status in ("Accepted", "Rejected", "Scheduled"))
 _RESETS: dict[str, StopReason] = {"Soft": "SoftReset", "Hard": "HardReset", "Immediate": "ImmediateReset"}

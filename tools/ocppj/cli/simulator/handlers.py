@@ -8,7 +8,7 @@ from ocppj.cli.simulator.charger import Charger
 from ocppj.cli.simulator.commands import Command
 from ocppj.cli.simulator.messages import Payload
 from ocppj.model.base import Model
-from ocppj.model.context import Context
+from ocppj.model.handlers import Context
 from ocppj.model.version import Action, Version
 from ocppj.session.routes import Fallbacks
 from ocppj.testing.answers import agreeable_handlers
