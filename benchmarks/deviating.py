@@ -16,7 +16,7 @@ from benchmarks.report import Effort, Table
 from benchmarks.serving import CALLING, cpu, interleaved
 from benchmarks.shapes import WAITS
 from ocppj import Tolerance, v16
-from ocppj.wire.codec import Codec, Leniency
+from ocppj.wire.codec import Codec, ReadOptions
 
 Change = Callable[[Any], object]  # Any: a parsed payload, which it changes in place
 
@@ -45,7 +45,7 @@ def _changed(change: Change, number: int) -> object:
 
 def _reading(work: Work) -> float:
     """As a connection does. It remembers that its station deviates, and so skips the strict try of `from_json`."""
-    codec, text = Codec(v16.VERSION, Leniency(Tolerance.ALL)), work.frame(1).decode()
+    codec, text = Codec(v16.VERSION, ReadOptions(Tolerance.ALL)), work.frame(1).decode()
     started = time.process_time()
     for _ in range(200):
         frame = codec.frame(text)

@@ -20,8 +20,8 @@ from ocppj.cluster.envelopes import MessageTooLarge
 from ocppj.cluster.member import Member
 from ocppj.model.handlers import call_through
 from ocppj.model.version import FromCsms, R
-from ocppj.roles.csms import Node
-from ocppj.session.hooks import Telemetry, monitor_of
+from ocppj.roles.csms import LocalNode
+from ocppj.session.hooks import Instrumentation, monitor_of
 from ocppj.session.record import PeerLog
 from ocppj.session.tasks import task_group
 
@@ -41,7 +41,7 @@ class NatsCluster(anyio.AsyncContextManagerMixin):
         token: str | None = None,
         credentials_file: str | os.PathLike[str] | None = None,
         tls: ssl.SSLContext | None = None,
-        telemetry: Telemetry | None = None,
+        telemetry: Instrumentation | None = None,
     ) -> None:
         urls = [url] if isinstance(url, str) else list(url)
         if not urls or not all(re.match(r"(nats|tls)://.", each) for each in urls):
@@ -72,6 +72,6 @@ class NatsCluster(anyio.AsyncContextManagerMixin):
             tasks.start_soon(self._broker.stay_connected, partial(self._member.serve, tasks))
             yield self
 
-    def _join(self, node: Node) -> Member:
+    def _join(self, node: LocalNode) -> Member:
         self._member.join(node)
         return self._member

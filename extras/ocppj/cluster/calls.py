@@ -106,7 +106,7 @@ class Calls:
             raise WrongVersion(f"{identity} speaks OCPP {version.name}, not {ask.version}")
         action = version.actions[ask.action]
         request = Request(action.request.from_json(payload, tolerance=Tolerance.ALL), version, action)
-        response = await session.caller(request, ask.timeout, ask.message_id)
+        response = await session.caller.call(request, ask.timeout, ask.message_id)
         assert response is not None
         return response
 

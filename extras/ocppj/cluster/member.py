@@ -19,13 +19,13 @@ from ocppj.cluster.claims import Claim, must_yield
 from ocppj.cluster.client import ERRORS, confirm, retire
 from ocppj.model.base import Model
 from ocppj.model.version import Request
-from ocppj.roles.csms import Node
+from ocppj.roles.csms import LocalNode
 from ocppj.session.hooks import Monitor
 from ocppj.session.limits import Limits
 from ocppj.session.record import PeerLog
 from ocppj.session.session import Session
 from ocppj.session.tasks import Work
-from ocppj.session.transport import NORMAL
+from ocppj.session.transport import NORMAL_CLOSURE
 
 BATCH: Final = 500
 """Stations in one piece of news: under 300 kB with the longest identities."""
@@ -45,7 +45,7 @@ class _Holding(NamedTuple):
 
 class Member:
     def __init__(self, broker: Broker, prefix: str, log: PeerLog, monitor: Monitor | None) -> None:
-        self.node: Node | None = None
+        self.node: LocalNode | None = None
         """None in a process that only makes calls."""
         self._broker = broker
         self._prefix = prefix
@@ -57,7 +57,7 @@ class Member:
         self._has_news = anyio.Event()
         self._told = anyio.Event()
 
-    def join(self, node: Node) -> None:
+    def join(self, node: LocalNode) -> None:
         if self.node is not None:
             raise ValueError("a NatsCluster serves one Csms: make another for this one")
         self.node = node
@@ -89,7 +89,7 @@ class Member:
         self, identity: str, request: Request, timeout: float | None, message_id: str | None
     ) -> Model | None:
         if session := self._session_of(identity):
-            return await session.caller(request, timeout, message_id)
+            return await session.caller.call(request, timeout, message_id)
         seconds = (self.node.limits if self.node else Limits()).timeout(timeout)
         return await self._calls.ask(identity, request, seconds, message_id)
 
@@ -152,7 +152,7 @@ class Member:
             holding.echoes.clear()
         return packed
 
-    async def _hear(self, node: Node, message: Msg) -> None:
+    async def _hear(self, node: LocalNode, message: Msg) -> None:
         news = json.loads(message.data)
         if news["node"] == self._name:
             return
@@ -169,7 +169,7 @@ class Member:
             else:  # a node of the first release, which goes by the wall clock
                 has_lost = (since, news["node"]) > (holding.since, self._name)
             if has_lost:
-                node.sessions[identity].stop(NORMAL, "replaced by a newer connection to another node")
+                node.sessions[identity].stop(NORMAL_CLOSURE, "replaced by a newer connection to another node")
             else:
                 self._change(identity)
 

@@ -16,15 +16,15 @@ from ocppj.controller.relay import Relay, Watch, Watcher
 from ocppj.model.errors import UnknownStation
 from ocppj.model.tolerance import Tolerance
 from ocppj.model.version import FromCsms, R, Version, request_from
-from ocppj.roles.admission import Authenticate, Handshake, basic_auth, leniency_for
+from ocppj.roles.admission import Authenticate, Handshake, basic_auth, read_options_for
 from ocppj.roles.proxies import Proxies
-from ocppj.roles.server import Admitted, Engine, Prepare, Server, ask, log_ending
+from ocppj.roles.server import Admitted, Engine, Prepare, Server, ask, log_disconnect
 from ocppj.roles.station import dial, endpoint_url
 from ocppj.session.channel import Channel, Endpoint
-from ocppj.session.hooks import Middleware, Observer, Telemetry, monitor_of
+from ocppj.session.hooks import Instrumentation, Middleware, Observer, monitor_of
 from ocppj.session.limits import Limits
 from ocppj.session.record import PeerLog
-from ocppj.session.transport import Ending, WebSocket
+from ocppj.session.transport import CloseStatus, WebSocket
 from ocppj.transports.opening import Address, Destination, Pings
 from ocppj.wire.dialects import DIALECTS
 
@@ -57,7 +57,7 @@ class LocalController:
         limits: Limits | None = None,
         prepare: Prepare | None = None,
         proxies: Proxies | None = None,
-        telemetry: Telemetry | None = None,
+        telemetry: Instrumentation | None = None,
     ) -> None:
         if watcher is not None and not versions:
             raise ValueError("a watcher needs the models: pass versions=[v16.VERSION, ...]")
@@ -121,12 +121,12 @@ class LocalController:
             await admitted.attempt.close_unagreed(["the versions that the CSMS serves"])
             return None
         transport = await admitted.attempt.accept(subprotocol, admitted.pings)
-        leniency = leniency_for(admitted.admission, self._tolerance)
-        return None if transport is None else Channel(transport, self._endpoint, log, version, leniency)
+        options = read_options_for(admitted.admission, self._tolerance)
+        return None if transport is None else Channel(transport, self._endpoint, log, version, options)
 
     async def _relay(self, channel: Channel, client: Address | None, csms: WebSocket, watching: TaskGroup) -> None:
-        def on_end(relay: Relay, ending: Ending) -> None:
-            log_ending(channel.log, ending, client, has_heard=relay.has_heard)
+        def on_end(relay: Relay, status: CloseStatus) -> None:
+            log_disconnect(channel.log, status, client, has_heard=relay.has_heard)
             self._server.unregister(channel.identity, relay)
 
         watch = Watch(self._watcher, channel) if self._watcher else None

@@ -16,7 +16,7 @@ from ocppj.model.version import Action, Request, Role, Version
 from ocppj.session.channel import Channel
 from ocppj.session.hooks import OK, Exchange, Monitor, outcome_of
 from ocppj.session.outgoing import Caller
-from ocppj.session.transport import GIVE_WAY, GOING_AWAY, Ending, Step, WebSocket
+from ocppj.session.transport import CHECKPOINT, GOING_AWAY, CloseStatus, Pause, WebSocket
 from ocppj.wire.dialects import CALL, CALLERROR, CALLRESULT, SEND
 from ocppj.wire.frames import Frame, error_frame, read_frame
 
@@ -142,7 +142,7 @@ OWN_PREFIX: Final = "lc-"
 
 class Relay:
     def __init__(
-        self, station: Channel, csms: WebSocket, watch: Watch | None, on_end: Callable[["Relay", Ending], object]
+        self, station: Channel, csms: WebSocket, watch: Watch | None, on_end: Callable[["Relay", CloseStatus], object]
     ) -> None:
         self._station = station
         self._csms = csms
@@ -161,16 +161,16 @@ class Relay:
         """Ids of the CSMS's that bear our prefix. Another controller may stand above this one."""
 
     async def call(self, request: Request, timeout: float | None) -> Model | None:
-        return await self._caller(request, timeout, OWN_PREFIX + uuid4().hex)
+        return await self._caller.call(request, timeout, OWN_PREFIX + uuid4().hex)
 
     async def run(self) -> None:
         try:
             with self._relaying:
                 async with anyio.create_task_group() as self._tasks:
                     self._tasks.start_soon(self._read_station)
-                    ending = await self._csms.feed(self._from_csms)
-                    code = ending.code if ending.is_fault else GOING_AWAY  # a lost CSMS is not the station's doing
-                    self._end(Ending(code, f"the CSMS's side ended: {ending.reason}"))
+                    status = await self._csms.feed(self._from_csms)
+                    code = status.code if status.is_fault else GOING_AWAY  # a lost CSMS is not the station's doing
+                    self._end(CloseStatus(code, f"the CSMS's side ended: {status.reason}"))
         finally:
             self.stop(GOING_AWAY, "the connection was closed")
             if self._passing is not None:
@@ -181,14 +181,14 @@ class Relay:
                     closing.start_soon(self._station.transport.close, self._close_code)
 
     def stop(self, code: int, reason: str) -> None:
-        self._end(Ending(code, reason), code)
+        self._end(CloseStatus(code, reason), code)
 
-    def _end(self, ending: Ending, close_code: int = GOING_AWAY) -> None:
+    def _end(self, status: CloseStatus, close_code: int = GOING_AWAY) -> None:
         if self._caller.ended is None:
             # A sender must learn that its message was the cause, or it would send it again for ever.
-            self._close_code = ending.code if ending.blames_a_message else close_code
-            self._caller.end(ending)
-            self._on_end(self, ending)
+            self._close_code = status.code if status.blames_a_message else close_code
+            self._caller.end(status)
+            self._on_end(self, status)
             self._relaying.cancel()
 
     async def finish(self, code: int, reason: str, seconds: float) -> None:
@@ -196,14 +196,14 @@ class Relay:
         self.stop(code, reason)
 
     async def _read_station(self) -> None:
-        ending = await self._station.transport.feed(self._from_station)
-        self._end(Ending(ending.code, f"the station's side ended: {ending.reason}"))
+        status = await self._station.transport.feed(self._from_station)
+        self._end(CloseStatus(status.code, f"the station's side ended: {status.reason}"))
 
-    def _from_station(self, data: str | bytes) -> Step:
+    def _from_station(self, data: str | bytes) -> Pause:
         self.has_heard = True
         frame = read_frame(data, self._station.codec.dialect)
         if frame.kind in (CALLRESULT, CALLERROR) and self._keep_reply(frame):
-            return GIVE_WAY
+            return CHECKPOINT
         if self._passing is not None:
             self._passing.see("station", frame)
         return partial(self._pass, self._csms, "station", data)
@@ -216,7 +216,7 @@ class Relay:
             self._station.log.warning("dropped a reply with the unknown or expired id %s", quote(reply.id or ""))
         return is_ours
 
-    def _from_csms(self, data: str | bytes) -> Step:
+    def _from_csms(self, data: str | bytes) -> Pause:
         frame = read_frame(data, self._station.codec.dialect)
         if self._passing is not None:
             self._passing.see("csms", frame)

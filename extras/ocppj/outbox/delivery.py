@@ -140,7 +140,7 @@ class Delivery:
             return
         sent = anyio.current_time()
         try:
-            response = await caller(request, None, message.message_id)
+            response = await caller.call(request, None, message.message_id)
         except ConnectionLost as loss:
             await self._lost(message, loss, caller)
         except (NotConnected, QueueFull) as obstacle:
@@ -219,7 +219,7 @@ async def _answers(caller: Caller, version: Version) -> bool:
     if action is None:  # bindings of the user's own
         return True
     try:
-        await caller(Request(action.request.from_json("{}", tolerance=Tolerance.ALL), version, action), None, None)
+        await caller.call(Request(action.request.from_json("{}", tolerance=Tolerance.ALL), version, action), None, None)
     except FAILURES as error:
         await raise_if_cancelled(error)
         return not isinstance(error, NotConnected | ConnectionLost | CallTimeout | QueueFull)

@@ -13,7 +13,15 @@ from anyio.abc import TaskGroup
 
 from ocppj.model.errors import ConnectionLost
 from ocppj.session.limits import Limits
-from ocppj.session.transport import LINK_LOST, NORMAL, TOO_BIG, Ending, Receiver, WebSocket, feed_from
+from ocppj.session.transport import (
+    LINK_LOST,
+    MESSAGE_TOO_BIG,
+    NORMAL_CLOSURE,
+    CloseStatus,
+    Receiver,
+    WebSocket,
+    feed_from,
+)
 from ocppj.transports.opening import Address, Destination, Handle, Terms, Upgrade, UpgradeRequest, refusal_error
 
 BUFFER: Final = 1024
@@ -22,7 +30,7 @@ BUFFER: Final = 1024
 
 @dataclass(slots=True)
 class _Pipe:
-    ending: Ending | None = None
+    status: CloseStatus | None = None
     changed: anyio.Event = field(default_factory=anyio.Event)
 
     def notify(self) -> None:
@@ -45,21 +53,21 @@ class MemoryTransport:
         one._other, other._other = other, one
         return one, other
 
-    async def feed(self, receiver: Receiver, /) -> Ending:
+    async def feed(self, receiver: Receiver, /) -> CloseStatus:
         await feed_from(self.receive, receiver)
-        return self._pipe.ending or LINK_LOST
+        return self._pipe.status or LINK_LOST
 
     async def send(self, message: str | bytes, /) -> None:
         pipe, other = self._pipe, self._other
         with anyio.move_on_after(self._limits.send_timeout):
-            while len(other._inbox) >= BUFFER and pipe.ending is None:
+            while len(other._inbox) >= BUFFER and pipe.status is None:
                 await pipe.changed.wait()
         if len(other._inbox) >= BUFFER:
             await self.close(reason="the peer stopped reading")
-        if pipe.ending is not None:
-            raise ConnectionLost(pipe.ending.reason)
+        if pipe.status is not None:
+            raise ConnectionLost(pipe.status.reason)
         if len(message.encode() if isinstance(message, str) else message) > other._limits.message_size:
-            await other.close(TOO_BIG, "a message is too big")
+            await other.close(MESSAGE_TOO_BIG, "a message is too big")
             return
         other._inbox.append(message)
         pipe.notify()
@@ -67,20 +75,20 @@ class MemoryTransport:
     async def receive(self) -> str | bytes:
         await anyio.lowlevel.checkpoint()
         while not self._inbox:
-            if self._pipe.ending is not None:
-                raise ConnectionLost(self._pipe.ending.reason)
+            if self._pipe.status is not None:
+                raise ConnectionLost(self._pipe.status.reason)
             await self._pipe.changed.wait()
         self._pipe.notify()
         return self._inbox.popleft()
 
-    async def close(self, code: int = NORMAL, reason: str = "") -> None:
-        ending = Ending(code, f"the connection was closed with code {code} {reason}".strip())
-        self._pipe.ending = self._pipe.ending or ending
+    async def close(self, code: int = NORMAL_CLOSURE, reason: str = "") -> None:
+        status = CloseStatus(code, f"the connection was closed with code {code} {reason}".strip())
+        self._pipe.status = self._pipe.status or status
         self._pipe.notify()
 
 
 @dataclass(slots=True)
-class _Opening:
+class _MemoryOpening:
     request: UpgradeRequest
     transport: WebSocket
     answered: anyio.Event = field(default_factory=anyio.Event)
@@ -113,7 +121,7 @@ async def dial(
     near, far = MemoryTransport.pair(destination.limits, limits)
     url = urlsplit(destination.url)
     headers = [*destination.headers.items(), ("Sec-WebSocket-Protocol", ", ".join(destination.subprotocols))]
-    opening = _Opening(UpgradeRequest(f"{url.path}?{url.query}".removesuffix("?"), headers), far)
+    opening = _MemoryOpening(UpgradeRequest(f"{url.path}?{url.query}".removesuffix("?"), headers), far)
     tasks.start_soon(handle, opening)
     try:
         await opening.answered.wait()

@@ -9,7 +9,7 @@ from ocppj.model.kinds import Kind, Read, Written
 from ocppj.model.secrets import is_secret
 
 # Any: these are models of the bindings, which this layer cannot name. The classes there declare their types.
-_Part: TypeAlias = Any
+_Generated: TypeAlias = Any
 
 
 def _read(kind: Kind[Read, Any], name: str, text: str | None) -> Read | None:
@@ -42,7 +42,7 @@ class BaseKey(Generic[Read, Written]):
         if not isinstance(self.kind, Kind):
             raise TypeError("the second argument is a kind, such as INTEGER or list_of()")
 
-    def _value_in(self, entries: Iterable[_Part] | None) -> Read | None:
+    def _value_in(self, entries: Iterable[_Generated] | None) -> Read | None:
         texts = (entry.value for entry in entries or () if _folded(entry.key) == _folded(self.name))
         return _read(self.kind, self.name, next(texts, None))
 
@@ -88,16 +88,16 @@ class BaseVariable(Generic[Read, Written]):
     def _text_of(self, value: Written) -> str:
         return _write(self.kind, self._label, value)
 
-    def _value_in(self, message: _Part) -> Read | None:
+    def _value_in(self, message: _Generated) -> Read | None:
         is_report = hasattr(message, "report_data")
         return self._report_in(message.report_data) if is_report else self._result_in(message.get_variable_result)
 
-    def _result_in(self, results: Iterable[_Part]) -> Read | None:
+    def _result_in(self, results: Iterable[_Generated]) -> Read | None:
         accepted = (each for each in self._about(results) if each.attribute_status == "Accepted")
         texts = (each.attribute_value for each in accepted if self._has_attribute(each.attribute_type))
         return _read(self.kind, self._label, next(texts, None))
 
-    def _report_in(self, entries: Iterable[_Part] | None) -> Read | None:
+    def _report_in(self, entries: Iterable[_Generated] | None) -> Read | None:
         attributes = (each for entry in self._about(entries or ()) for each in entry.variable_attribute)
         texts = (each.value for each in attributes if self._has_attribute(each.type))
         return _read(self.kind, self._label, next(texts, None))
@@ -109,14 +109,14 @@ class BaseVariable(Generic[Read, Written]):
     def _has_attribute(self, attribute: str | None) -> bool:
         return (attribute or "Actual") == (self.attribute or "Actual")
 
-    def _about(self, entries: Iterable[_Part]) -> list[_Part]:
+    def _about(self, entries: Iterable[_Generated]) -> list[_Generated]:
         """An EVSE or a connector is known by its number, so an instance that the station gives it is only a label."""
         found = [entry for entry in entries if self._is_about(entry)]
         exact = [entry for entry in found if _folded(entry.component.instance) == _folded(self.component_instance)]
         number = {"evse": self.evse, "connector": self.connector}.get(_folded(self.component))
         return exact or (found if number is not None and self.component_instance is None else [])
 
-    def _is_about(self, entry: _Part) -> bool:
+    def _is_about(self, entry: _Generated) -> bool:
         component, variable = entry.component, entry.variable
         place = (component.evse.id, component.evse.connector_id) if component.evse else (None, None)
         names = [(self.name, self.instance), *filter(None, [self.also])]

@@ -269,7 +269,7 @@ def allow_wire_names(model: type[BaseModel], described: JsonSchemaValue, handler
 
 
 T = TypeVar("T")
-Node: TypeAlias = dict[str, Any]  # Any: a core schema, of which there are fifty kinds
+_SchemaNode: TypeAlias = dict[str, Any]  # Any: a core schema, of which there are fifty kinds
 
 
 class _ByModel(dict[type[BaseModel], T], Generic[T]):
@@ -293,14 +293,14 @@ def _serializer(schema: CoreSchema) -> SchemaSerializer:
     return SchemaSerializer(_changed(schema, _for_writing), _use_prebuilt=False)
 
 
-def _for_reading(node: Node) -> Node:
+def _for_reading(node: _SchemaNode) -> _SchemaNode:
     if node.get("type") == "json-or-python" and "ref" not in node:
-        inner: Node = node["json_schema"]
+        inner: _SchemaNode = node["json_schema"]
         return inner["schema"] if OPTIONAL in node.get("metadata", ()) else inner
     return node
 
 
-def _for_writing(node: Node) -> Node:
+def _for_writing(node: _SchemaNode) -> _SchemaNode:
     if node.get("type") == "enum" and "ref" not in node:  # ours, a StrEnum: Pydantic would call Python for its value
         return {"type": "str"}
     is_custom = node.get("type") == "model" and "function" in node.get("serialization", ())
@@ -309,14 +309,14 @@ def _for_writing(node: Node) -> Node:
     return node
 
 
-def _from_text_if_strict(node: Node) -> Node:
+def _from_text_if_strict(node: _SchemaNode) -> _SchemaNode:
     """A vendor's model reads a string as a date or an enum only from JSON."""
     if node.get("type") == "model" and node.get("config", {}).get("strict"):
         node["schema"] = core.no_info_before_validator_function(to_json, core.json_schema(node["schema"]))
     return node
 
 
-def _changed(schema: CoreSchema, change: Callable[[Node], Node]) -> CoreSchema:
+def _changed(schema: CoreSchema, change: Callable[[_SchemaNode], _SchemaNode]) -> CoreSchema:
     def copied(part: object) -> object:
         if type(part) is dict:
             return change({key: copied(inner) for key, inner in part.items()})

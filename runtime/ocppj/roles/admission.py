@@ -13,7 +13,7 @@ from ocppj.model.version import Version
 from ocppj.session.record import STATUSES
 from ocppj.transports.certificates import Certificate
 from ocppj.transports.opening import Pings, Upgrade
-from ocppj.wire.codec import Leniency
+from ocppj.wire.codec import ReadOptions
 
 MAX_IDENTITY = 48
 
@@ -80,9 +80,9 @@ def pings_for(admission: Admission, default: Pings) -> Pings:
     )
 
 
-def leniency_for(admission: Admission, default: Tolerance) -> Leniency:
+def read_options_for(admission: Admission, default: Tolerance) -> ReadOptions:
     tolerance = default if admission.tolerance is None else admission.tolerance
-    return Leniency(tolerance, admission.time_zone, admission.repair)
+    return ReadOptions(tolerance, admission.time_zone, admission.repair)
 
 
 def identity_fault(identity: str) -> str | None:

@@ -15,24 +15,24 @@ from ocppj.model.base import Model
 from ocppj.model.handlers import CsmsHandler, call_through
 from ocppj.model.tolerance import Tolerance
 from ocppj.model.version import FromCsms, R, Request, Version
-from ocppj.roles.admission import Admission, Authenticate, leniency_for
+from ocppj.roles.admission import Admission, Authenticate, read_options_for
 from ocppj.roles.proxies import Proxies
-from ocppj.roles.server import Admitted, Engine, Prepare, Server, log_ending
+from ocppj.roles.server import Admitted, Engine, Prepare, Server, log_disconnect
 from ocppj.session.channel import Channel, Endpoint
-from ocppj.session.hooks import Middleware, Monitor, Observer, Telemetry, monitor_of
+from ocppj.session.hooks import Instrumentation, Middleware, Monitor, Observer, monitor_of
 from ocppj.session.limits import Limits
 from ocppj.session.record import Gate
 from ocppj.session.routes import Routes, routes_of, signable
-from ocppj.session.session import Presence, Session
+from ocppj.session.session import ConnectionHooks, Session
 from ocppj.session.tasks import Work
-from ocppj.session.transport import NORMAL, Ending, WebSocket
+from ocppj.session.transport import NORMAL_CLOSURE, CloseStatus, WebSocket
 from ocppj.transports.opening import Address, Pings, show_address
 from ocppj.transports.server.asgi import AsgiApp
 from ocppj.wire.codec import Signer
 
 
 @dataclass(frozen=True, slots=True)
-class Node:
+class LocalNode:
     """A CSMS, as its cluster sees it."""
 
     sessions: Mapping[str, Session]
@@ -42,7 +42,7 @@ class Node:
     monitor: Monitor | None
 
 
-class Member(Protocol):
+class Membership(Protocol):
     """A cluster, as its CSMS sees it."""
 
     def arrived(self, identity: str) -> Work:
@@ -59,7 +59,7 @@ class Member(Protocol):
 
 
 class Cluster(Protocol):
-    def _join(self, node: Node) -> Member: ...
+    def _join(self, node: LocalNode) -> Membership: ...
 
 
 class Connection:
@@ -80,11 +80,11 @@ class Connection:
         self, request: FromCsms[Any, R], *, timeout: float | None = None, message_id: str | None = None
     ) -> R:
         """Like `Csms.call`, but on this connection and never on a later one."""
-        return await call_through(self._session.caller, "csms", request, timeout, message_id)
+        return await call_through(self._session.caller.call, "csms", request, timeout, message_id)
 
     def close(self) -> None:
         """Close the connection. Running handlers may finish, and the station may connect again."""
-        self._session.stop(NORMAL, "closed by the CSMS")
+        self._session.stop(NORMAL_CLOSURE, "closed by the CSMS")
 
     def __repr__(self) -> str:
         return f"<Connection {self.identity!r}, OCPP {self.version.name}>"
@@ -110,7 +110,7 @@ class Csms:
         cluster: Cluster | None = None,
         prepare: Prepare | None = None,
         proxies: Proxies | None = None,
-        telemetry: Telemetry | None = None,
+        telemetry: Instrumentation | None = None,
     ) -> None:
         limits, monitor = limits or Limits(), monitor_of(telemetry)
         self._routes = signable(routes_of("csms", handlers, versions), signing)
@@ -123,7 +123,7 @@ class Csms:
             authenticate, self._enter, limits, Pings(ping_interval, ping_timeout), prepare, proxies, monitor
         )
         self._member = (
-            cluster._join(Node(self._server.connections, self._remember, limits, monitor)) if cluster else None
+            cluster._join(LocalNode(self._server.connections, self._remember, limits, monitor)) if cluster else None
         )
         self.asgi = AsgiApp(self._server, limits)
         """The same CSMS as an ASGI app."""
@@ -162,7 +162,7 @@ class Csms:
     ) -> Model | None:
         if self._member is not None:
             return await self._member.call(identity, request, timeout, message_id)
-        return await self._server.connection(identity, request).caller(request, timeout, message_id)
+        return await self._server.connection(identity, request).caller.call(request, timeout, message_id)
 
     async def _enter(self, admitted: Admitted) -> Awaitable[None] | None:
         handshake, routes = admitted.handshake, self._choose(admitted)
@@ -170,7 +170,7 @@ class Csms:
             await admitted.attempt.close_unagreed(self._routes)
             return None
         subprotocol = routes.version.subprotocol if handshake.subprotocols else None
-        takes_broken_text = Tolerance.FRAMING in leniency_for(admitted.admission, self._tolerance).tolerance
+        takes_broken_text = Tolerance.FRAMING in read_options_for(admitted.admission, self._tolerance).tolerance
         transport = await admitted.attempt.accept(subprotocol, admitted.pings, takes_broken_text)
         if transport is None:
             return None
@@ -182,28 +182,28 @@ class Csms:
         with self._server.records.borrowed(identity) as record:
             if admission.registration is not None:
                 record.registration.change(str(admission.registration))
-            leniency = leniency_for(admission, self._tolerance)
-            channel = Channel(transport, self._endpoint, record.log, routes.version, leniency)
+            options = read_options_for(admission, self._tolerance)
+            channel = Channel(transport, self._endpoint, record.log, routes.version, options)
             gate = Gate(record.registration, admission.must_boot, self._booted)
             session = Session(channel, routes, record, partial(self._left, client), gate=gate)
             connection = self._connections[identity] = Connection(session, client)
-            presence = Presence(
+            hooks = ConnectionHooks(
                 self._member.arrived(identity) if self._member else None,
                 partial(self._on_connect, connection) if self._on_connect else None,
                 partial(self._on_disconnect, connection) if self._on_disconnect else None,
             )
             record.log.info("connected with OCPP %s (client %s)", routes.version.name, show_address(client))
             self._server.register(identity, session)
-            await session.run(presence)
+            await session.run(hooks)
 
     def _choose(self, admitted: Admitted) -> Routes | None:
         fallback = admitted.admission.fallback_version
         offered = admitted.handshake.subprotocols or ((fallback.subprotocol,) if fallback else ())
         return next((self._routes[name] for name in offered if name in self._routes), None)
 
-    def _left(self, client: Address | None, session: Session, ending: Ending) -> None:
+    def _left(self, client: Address | None, session: Session, status: CloseStatus) -> None:
         identity = session.channel.identity
-        log_ending(session.channel.log, ending, client, has_heard=session.has_heard)
+        log_disconnect(session.channel.log, status, client, has_heard=session.has_heard)
         if self._server.unregister(identity, session):
             del self._connections[identity]
             if self._member is not None:

@@ -17,14 +17,14 @@ WAITING_SHARE: Final = 0.8
 
 
 @dataclass(frozen=True, slots=True)
-class Patience:
+class HandshakeDeadline:
     """How long the client that is being authenticated will wait."""
 
-    deadline: float
+    time: float
     has_left: Callable[[], bool]
 
 
-PATIENCE: ContextVar[Patience | None] = ContextVar("ocppj.patience", default=None)
+HANDSHAKE_DEADLINE: ContextVar[HandshakeDeadline | None] = ContextVar("ocppj.handshake_deadline", default=None)
 """Set while `authenticate` runs."""
 _HASHERS: RunVar["Hashers"] = RunVar("ocppj.hashers")
 
@@ -54,14 +54,14 @@ class Hashers:
     @asynccontextmanager
     async def turn(self) -> AsyncIterator[None]:
         """Raises `NotConnected`, which is a 503, if the client has left or could not be answered in time."""
-        patience = PATIENCE.get()
-        if patience is None:  # no handshake is waiting for this, and it must not be passed over for ever
+        deadline = HANDSHAKE_DEADLINE.get()
+        if deadline is None:  # no handshake is waiting for this, and it must not be passed over for ever
             async with self._unhurried:
                 yield
             return
-        await self._wait(patience)
+        await self._wait(deadline)
         try:
-            if patience.has_left():
+            if deadline.has_left():
                 raise NotConnected("it left before its password was checked")
             began = anyio.current_time()
             yield
@@ -69,11 +69,11 @@ class Hashers:
         finally:
             self._pass_on()
 
-    async def _wait(self, patience: Patience) -> None:
+    async def _wait(self, deadline: HandshakeDeadline) -> None:
         if self._free:
             self._free -= 1
             return
-        left, called = patience.deadline - anyio.current_time(), anyio.Event()
+        left, called = deadline.time - anyio.current_time(), anyio.Event()
         self._waiting[called] = None
         try:
             with anyio.move_on_after(min(left * WAITING_SHARE, left - 2 * self._seconds)):

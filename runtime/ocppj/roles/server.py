@@ -25,13 +25,13 @@ from ocppj.roles.admission import (
     read_identity,
     read_subprotocols,
 )
-from ocppj.roles.hashing import PATIENCE, Patience
+from ocppj.roles.hashing import HANDSHAKE_DEADLINE, HandshakeDeadline
 from ocppj.roles.proxies import Proxies
 from ocppj.session.hooks import Monitor, count_unsent
 from ocppj.session.limits import Limits, unwinding
 from ocppj.session.record import PeerLog, StationRecords
-from ocppj.session.tasks import FAILURES, Tasks, as_failure
-from ocppj.session.transport import GOING_AWAY, LOST, NORMAL, PROTOCOL_ERROR, Ending, WebSocket
+from ocppj.session.tasks import FAILURES, TaskSet, as_failure
+from ocppj.session.transport import ABNORMAL_CLOSURE, GOING_AWAY, NORMAL_CLOSURE, PROTOCOL_ERROR, CloseStatus, WebSocket
 from ocppj.transports.opening import Address, BadRequest, Opening, Pings, Terms, Upgrade, show_address
 
 Prepare: TypeAlias = Callable[[Upgrade], Upgrade]
@@ -290,11 +290,11 @@ class Server(Generic[T]):
 
     async def _ask(self, handshake: Handshake, opening: Opening) -> Admission:
         seconds = self._limits.handshake_timeout
-        token = PATIENCE.set(Patience(anyio.current_time() + seconds, lambda: opening.has_left))
+        token = HANDSHAKE_DEADLINE.set(HandshakeDeadline(anyio.current_time() + seconds, lambda: opening.has_left))
         try:
             admission = await ask("authenticate", partial(self._authenticate, handshake), seconds)
         finally:
-            PATIENCE.reset(token)
+            HANDSHAKE_DEADLINE.reset(token)
         if not isinstance(admission, Admission):
             raise TypeError(f"authenticate returned a {type(admission).__name__}, not an Admission")
         return admission
@@ -314,7 +314,7 @@ class Server(Generic[T]):
         self.connections[identity] = connection
         self._entering.pop(identity, None)
         if old is not None:
-            old.stop(NORMAL, "replaced by a newer connection")
+            old.stop(NORMAL_CLOSURE, "replaced by a newer connection")
         if self._closing:  # it was admitted just before the shutdown began
             connection.stop(GOING_AWAY, SHUTTING_DOWN)
 
@@ -352,13 +352,13 @@ class Server(Generic[T]):
                 done.set()
 
 
-def log_ending(log: PeerLog, ending: Ending, client: Address | None, *, has_heard: bool = True) -> None:
+def log_disconnect(log: PeerLog, status: CloseStatus, client: Address | None, *, has_heard: bool = True) -> None:
     """Links drop every day. It is a warning if a side broke the rules, or if the station never got going."""
-    if ending.code == LOST and not has_heard:
-        log.warning("disconnected before its first frame: %s (client %s)", ending.reason, show_address(client))
+    if status.code == ABNORMAL_CLOSURE and not has_heard:
+        log.warning("disconnected before its first frame: %s (client %s)", status.reason, show_address(client))
     else:
-        (log.warning if ending.is_fault else log.info)(
-            "disconnected: %s (client %s)", ending.reason, show_address(client)
+        (log.warning if status.is_fault else log.info)(
+            "disconnected: %s (client %s)", status.reason, show_address(client)
         )
 
 
@@ -383,7 +383,7 @@ async def ask(name: str, hook: Callable[[], Awaitable[Answer]], seconds: float) 
             failures.append(await as_failure(error))
         context = copy_context()
 
-    async with Tasks() as tasks:
+    async with TaskSet() as tasks:
         scope = tasks.start(run)
         try:
             with anyio.move_on_after(seconds):

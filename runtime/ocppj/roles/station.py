@@ -22,16 +22,16 @@ from ocppj.model.version import FromStation, R, Request, SentByStation, Version,
 from ocppj.roles.admission import basic_auth, identity_fault
 from ocppj.roles.server import cause_of
 from ocppj.session.channel import Channel, Endpoint
-from ocppj.session.hooks import Middleware, Monitor, Observer, Telemetry, count_unsent, monitor_of
+from ocppj.session.hooks import Instrumentation, Middleware, Monitor, Observer, count_unsent, monitor_of
 from ocppj.session.limits import Limits
 from ocppj.session.outgoing import Caller
 from ocppj.session.record import ACCEPTED, BOOT, PeerLog, StationRecord
 from ocppj.session.routes import routes_of, signable
 from ocppj.session.session import Session
 from ocppj.session.tasks import task_group
-from ocppj.session.transport import NORMAL, Ending, WebSocket
+from ocppj.session.transport import NORMAL_CLOSURE, CloseStatus, WebSocket
 from ocppj.transports.opening import Destination, Dial, Pings
-from ocppj.wire.codec import Leniency, Signer
+from ocppj.wire.codec import ReadOptions, Signer
 
 
 @dataclass(frozen=True, slots=True)
@@ -123,7 +123,7 @@ class Station(anyio.AsyncContextManagerMixin):
         limits: Limits | None = None,
         signing: Signer | None = None,
         outbox: Queue | None = None,
-        telemetry: Telemetry | None = None,
+        telemetry: Instrumentation | None = None,
     ) -> None:
         if fault := identity_fault(identity):
             raise ValueError(fault)
@@ -140,7 +140,7 @@ class Station(anyio.AsyncContextManagerMixin):
         self._routes = signable(routes_of("station", handlers, versions), signing)
         self._monitor = monitor_of(telemetry)
         self._endpoint = Endpoint("station", limits or Limits(), tuple(middleware), observer, signing, self._monitor)
-        self._leniency = Leniency(tolerance, time_zone, repair)
+        self._read_options = ReadOptions(tolerance, time_zone, repair)
         self._record = StationRecord(identity)
         self._log = self._record.log
         self._dial: Dial = dial
@@ -221,13 +221,15 @@ class Station(anyio.AsyncContextManagerMixin):
             yield self
             self._change(StationState.CLOSED)
             if self._session is not None:
-                await self._session.finish(NORMAL, "the station is closing", self._endpoint.limits.close_timeout)
+                await self._session.finish(
+                    NORMAL_CLOSURE, "the station is closing", self._endpoint.limits.close_timeout
+                )
 
     def _close(self) -> None:
         self._queue, self._accepted = None, False
         self._change(StationState.CLOSED)
         if self._session is not None:  # it was cancelled before it began
-            self._session.stop(NORMAL, "the station is closing")
+            self._session.stop(NORMAL_CLOSURE, "the station is closing")
 
     async def _stay_connected(self, tasks: TaskGroup) -> None:
         attempt = 0
@@ -252,7 +254,7 @@ class Station(anyio.AsyncContextManagerMixin):
         destination = Destination(self._url, offered, headers, self._tls, self._compression, limits, self._pings)
         async with self._dial(destination) as (transport, subprotocol):
             if routes := self._routes.get(subprotocol or ""):
-                channel = Channel(transport, self._endpoint, self._log, routes.version, self._leniency)
+                channel = Channel(transport, self._endpoint, self._log, routes.version, self._read_options)
                 self._session = Session(channel, routes, self._record, self._lost, link=self._carry, outliving=tasks)
                 tasks.start_soon(self._session.run)
                 self._log.info("connected with OCPP %s", routes.version.name)
@@ -261,9 +263,9 @@ class Station(anyio.AsyncContextManagerMixin):
                 return
         raise NotConnected(f"the CSMS agreed to none of {', '.join(offered)}")
 
-    def _lost(self, _: Session, ending: Ending) -> None:
+    def _lost(self, _: Session, status: CloseStatus) -> None:
         self._session = None
-        self._fail(ConnectionLost(ending.reason))
+        self._fail(ConnectionLost(status.reason))
 
     def _fail(self, failure: OcppError) -> None:
         if self._state is not StationState.CLOSED:
@@ -282,7 +284,7 @@ class Station(anyio.AsyncContextManagerMixin):
                 count_unsent(self._monitor, self.identity, request, error)
                 raise
             spent = anyio.current_time() - started
-        response = await session.caller(request, timeout, message_id, spent=spent)
+        response = await session.caller.call(request, timeout, message_id, spent=spent)
         if request.action.name == BOOT:
             self._accepted = vars(response)["status"] == ACCEPTED
             self._change(self._state)

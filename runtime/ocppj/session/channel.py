@@ -17,8 +17,8 @@ from ocppj.session.hooks import Direction, Middleware, Monitor, Observer, RawFra
 from ocppj.session.limits import Limits
 from ocppj.session.record import LOGGER, PeerLog
 from ocppj.session.tasks import FAILURES, Work, raise_if_cancelled
-from ocppj.session.transport import NORMAL, Ending, Receiver, Step, WebSocket
-from ocppj.wire.codec import Codec, Leniency, Signer, unwrap
+from ocppj.session.transport import NORMAL_CLOSURE, CloseStatus, Pause, Receiver, WebSocket
+from ocppj.wire.codec import Codec, ReadOptions, Signer, unwrap
 from ocppj.wire.frames import Frame
 
 
@@ -41,8 +41,8 @@ class Observed:
     version: Version
     log: PeerLog
 
-    async def feed(self, receiver: Receiver, /) -> Ending:
-        def show_and_pass(message: str | bytes) -> Step | None:
+    async def feed(self, receiver: Receiver, /) -> CloseStatus:
+        def show_and_pass(message: str | bytes) -> Pause | None:
             self._show("incoming", message)
             return receiver(message)
 
@@ -52,7 +52,7 @@ class Observed:
         self._show("outgoing", message)
         await self.transport.send(message)
 
-    async def close(self, code: int = NORMAL, reason: str = "") -> None:
+    async def close(self, code: int = NORMAL_CLOSURE, reason: str = "") -> None:
         await self.transport.close(code, reason)
 
     def _show(self, direction: Direction, message: str | bytes) -> None:
@@ -71,15 +71,15 @@ class Channel:
     __slots__ = ("codec", "endpoint", "identity", "is_lost", "log", "signer", "transport", "version")
 
     def __init__(
-        self, transport: WebSocket, endpoint: Endpoint, log: PeerLog, version: Version, leniency: Leniency
+        self, transport: WebSocket, endpoint: Endpoint, log: PeerLog, version: Version, options: ReadOptions
     ) -> None:
-        if leniency.repair is not None:
-            leniency = replace(leniency, repair=_harmless(leniency.repair, log))
+        if options.repair is not None:
+            options = replace(options, repair=_harmless(options.repair, log))
         self.endpoint = endpoint
         self.identity = log.identity
         self.log = log
         self.version = version
-        self.codec = Codec(version, leniency, endpoint.limits.nesting)
+        self.codec = Codec(version, options, endpoint.limits.nesting)
         self.signer = endpoint.signer if self.codec.dialect.signatures else None
         self.is_lost = False
         """Whether the connection has ended, or a send has just found that it is about to."""

@@ -100,12 +100,12 @@ class Monitor(Protocol):
     def queued(self, change: int) -> None: ...
 
 
-class Telemetry(Protocol):
+class Instrumentation(Protocol):
     @property
     def _monitor(self) -> Monitor: ...
 
 
-def monitor_of(telemetry: Telemetry | None) -> Monitor | None:
+def monitor_of(telemetry: Instrumentation | None) -> Monitor | None:
     if telemetry is not None and not hasattr(telemetry, "_monitor"):
         raise TypeError("telemetry takes an instance of ocppj.otel.Telemetry")
     return None if telemetry is None else telemetry._monitor

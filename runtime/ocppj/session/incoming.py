@@ -19,8 +19,8 @@ from ocppj.session.limits import Limits
 from ocppj.session.outgoing import OutgoingCalls
 from ocppj.session.record import BOOT, Gate
 from ocppj.session.routes import Routes
-from ocppj.session.tasks import FAILURES, Flag, Tasks, raise_if_cancelled
-from ocppj.session.transport import GIVE_WAY, Step
+from ocppj.session.tasks import FAILURES, ResettableEvent, TaskSet, raise_if_cancelled
+from ocppj.session.transport import CHECKPOINT, Pause
 from ocppj.wire.dialects import CALL, CALLERROR, CALLRESULT, CALLRESULTERROR, SEND
 from ocppj.wire.frames import CHATTER, UNREADABLE, Frame, error_frame, refusal, result_frame, scan_frame
 
@@ -189,7 +189,7 @@ class RequestQueue:
 
     __slots__ = ("_frames", "_is_open", "_is_replying", "_responder", "_running", "_size", "_tasks", "idle")
 
-    def __init__(self, responder: Responder, tasks: Tasks) -> None:
+    def __init__(self, responder: Responder, tasks: TaskSet) -> None:
         self._responder = responder
         self._tasks = tasks
         self._frames: list[Frame] = []
@@ -198,7 +198,7 @@ class RequestQueue:
         self._is_replying = False
         self._is_open = False
         self._running: anyio.CancelScope | None = None
-        self.idle = Flag(is_set=True)
+        self.idle = ResettableEvent(is_set=True)
 
     def open(self) -> None:
         """The station's earlier connections are done."""
@@ -253,7 +253,7 @@ class RequestQueue:
 class Dispatcher:
     __slots__ = ("_channel", "_outgoing", "_responder", "has_heard", "is_closing", "queues")
 
-    def __init__(self, channel: Channel, responder: Responder, outgoing: OutgoingCalls, tasks: Tasks) -> None:
+    def __init__(self, channel: Channel, responder: Responder, outgoing: OutgoingCalls, tasks: TaskSet) -> None:
         self._channel = channel
         self._responder = responder
         self._outgoing = outgoing
@@ -263,16 +263,16 @@ class Dispatcher:
         self.is_closing = False
         self.has_heard = False
 
-    def receive(self, data: str | bytes) -> Step | None:
+    def receive(self, data: str | bytes) -> Pause | None:
         """The session's `Receiver`. Only a call on an idle connection, or the reply to ours, returns no step."""
         self.has_heard = True
         frame = self._channel.codec.frame(data)
         queue = self.queues.get(frame.kind)
         return self._take_other(frame) if queue is None else self._take_request(frame, queue)
 
-    def _take_request(self, frame: Frame, queue: RequestQueue) -> Step | None:
+    def _take_request(self, frame: Frame, queue: RequestQueue) -> Pause | None:
         if self.is_closing:
-            return GIVE_WAY  # left unanswered, it is sent again; an error would use up one of the station's tries
+            return CHECKPOINT  # left unanswered, it is sent again; an error would use up one of the station's tries
         if frame.flaws and (fault := self._channel.codec.fault(frame)) and fault.tolerance is None:
             return self._refuse(frame, fault)
         if queue.idle.is_set:
@@ -283,9 +283,9 @@ class Dispatcher:
         if frame.kind == CALL and queue.has_unanswered(frame.id):
             return self._refuse(frame, CallError("GenericError", "this id is being handled already"))
         queue.add(frame)
-        return GIVE_WAY
+        return CHECKPOINT
 
-    def _take_other(self, frame: Frame) -> Step | None:
+    def _take_other(self, frame: Frame) -> Pause | None:
         codec, log = self._channel.codec, self._channel.log
         if frame.kind in (CALLRESULT, CALLERROR):
             if self._outgoing.settle(frame):
@@ -301,12 +301,12 @@ class Dispatcher:
             return self._refuse(frame, CallError(codec.dialect.unknown_kind, "unknown message type"))
         else:
             log.warning("ignored a message of an unknown type")
-        return GIVE_WAY
+        return CHECKPOINT
 
-    def _refuse(self, frame: Frame, error: CallError | InvalidPayload) -> Step:
+    def _refuse(self, frame: Frame, error: CallError | InvalidPayload) -> Pause:
         """The next message waits until the refusal is sent, so that refusals cannot pile up."""
         text = self._responder.refuse(frame, error)
-        return GIVE_WAY if text is None else partial(self._send, text)
+        return CHECKPOINT if text is None else partial(self._send, text)
 
     async def _send(self, text: str) -> None:
         with suppress(ConnectionLost):

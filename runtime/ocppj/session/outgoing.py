@@ -22,8 +22,8 @@ from ocppj.model.version import Request
 from ocppj.session.channel import Channel
 from ocppj.session.hooks import Call, measured, outgoing, through
 from ocppj.session.record import ACCEPTED, Gate
-from ocppj.session.tasks import Flag, clock
-from ocppj.session.transport import Ending, WebSocket
+from ocppj.session.tasks import ResettableEvent, clock
+from ocppj.session.transport import CloseStatus, WebSocket
 from ocppj.wire.dialects import CALL, CALLRESULT, CALLRESULTERROR, SEND
 from ocppj.wire.frames import SIGNED, Frame, error_frame, new_message_id, refusal, request_frame
 
@@ -33,7 +33,7 @@ class NeverSent(Exception):
 
 
 @dataclass(slots=True)
-class _Flight:
+class PendingCall:
     """A CALL that was sent. It holds the connection until its reply or its deadline, even if its caller has left."""
 
     deadline: float
@@ -43,14 +43,14 @@ class _Flight:
 
 
 class OutgoingCalls:
-    __slots__ = ("_ended", "_flights", "_limit", "_queue", "_transport", "_waiting", "last_reply", "now")
+    __slots__ = ("_ended", "_limit", "_pending", "_queue", "_transport", "_waiting", "last_reply", "now")
 
     def __init__(self, transport: WebSocket, limit: int) -> None:
         self._transport = transport
         self._limit = limit
         self._waiting = 0
         self._queue: anyio.Lock | None = None  # made on first use: most stations are never called
-        self._flights: dict[str, _Flight] = {}
+        self._pending: dict[str, PendingCall] = {}
         self._ended: str | None = None
         self.now = clock()
         self.last_reply = -math.inf
@@ -63,16 +63,16 @@ class OutgoingCalls:
         """
         if self._waiting >= self._limit:
             raise QueueFull(f"{action} was not sent: {self._waiting} calls are already waiting")
-        flight = None
+        pending = None
         with anyio.CancelScope(deadline=deadline):
-            flight = await self._take_turn(message_id, timeout, relayed=False)
+            pending = await self._take_turn(message_id, timeout, relayed=False)
             await self._transport.send(text)
-            await flight.done.wait()
-        if flight is None:
+            await pending.done.wait()
+        if pending is None:
             cause = f"{action} was not sent: earlier calls held the connection for {timeout:g} s"
             raise CallTimeout(cause) from NeverSent()
-        if flight.reply is not None:
-            return flight.reply
+        if pending.reply is not None:
+            return pending.reply
         if self._ended is not None:
             raise ConnectionLost(f"no reply to {action}: {self._ended}")
         raise CallTimeout(f"no reply to {action} within {timeout:g} s")
@@ -86,54 +86,54 @@ class OutgoingCalls:
     def is_ours(self) -> bool:
         """Whether a relayed CALL would have to wait."""
         now = self.now()
-        return self._waiting > 0 or any(not each.relayed and each.deadline > now for each in self._flights.values())
+        return self._waiting > 0 or any(not each.relayed and each.deadline > now for each in self._pending.values())
 
     def settle(self, reply: Frame) -> bool:
         """Hand a reply to its caller. False if its id is unknown or has expired."""
         self.last_reply = self.now()
-        flight = self._flights.pop(reply.id, None) if reply.id is not None else None
-        if flight is None or flight.deadline <= self.last_reply:
+        pending = self._pending.pop(reply.id, None) if reply.id is not None else None
+        if pending is None or pending.deadline <= self.last_reply:
             return False
-        flight.reply = reply
-        flight.done.set()
+        pending.reply = reply
+        pending.done.set()
         return True
 
     def end(self, reason: str) -> None:
         self._ended = reason
-        for flight in self._flights.values():
-            flight.done.set()
-        self._flights.clear()
+        for pending in self._pending.values():
+            pending.done.set()
+        self._pending.clear()
 
-    async def _take_turn(self, message_id: str, timeout: float, *, relayed: bool) -> _Flight:
+    async def _take_turn(self, message_id: str, timeout: float, *, relayed: bool) -> PendingCall:
         self._waiting += 1
         try:
-            if self._waiting == 1 and not self._flights and anyio.current_effective_deadline() > self.now():
-                return self._take_off(message_id, timeout, relayed)
+            if self._waiting == 1 and not self._pending and anyio.current_effective_deadline() > self.now():
+                return self._register(message_id, timeout, relayed)
             self._queue = self._queue or anyio.Lock(fast_acquire=True)
             async with self._queue:
                 await self._until_free(relayed)
                 await anyio.lowlevel.checkpoint_if_cancelled()
                 if anyio.current_effective_deadline() <= self.now():
                     await anyio.sleep_forever()  # its time is up, and the cancellation is on its way
-                return self._take_off(message_id, timeout, relayed)
+                return self._register(message_id, timeout, relayed)
         finally:
             self._waiting -= 1
 
-    def _take_off(self, message_id: str, timeout: float, relayed: bool) -> _Flight:
+    def _register(self, message_id: str, timeout: float, relayed: bool) -> PendingCall:
         if self._ended is not None:
             raise NotConnected(self._ended)
-        flight = self._flights[message_id] = _Flight(self.now() + timeout, relayed)
-        return flight
+        pending = self._pending[message_id] = PendingCall(self.now() + timeout, relayed)
+        return pending
 
     async def _until_free(self, relayed: bool) -> None:
-        for message_id, flight in list(self._flights.items()):
-            if relayed and flight.relayed:
-                if len(self._flights) < self._limit:
+        for message_id, pending in list(self._pending.items()):
+            if relayed and pending.relayed:
+                if len(self._pending) < self._limit:
                     continue
             else:
-                with anyio.CancelScope(deadline=flight.deadline):
-                    await flight.done.wait()
-            self._flights.pop(message_id, None)
+                with anyio.CancelScope(deadline=pending.deadline):
+                    await pending.done.wait()
+            self._pending.pop(message_id, None)
 
 
 class Caller:
@@ -143,9 +143,9 @@ class Caller:
         self._channel = channel
         self._gate = gate
         self.outgoing = OutgoingCalls(channel.transport, channel.endpoint.limits.outgoing_calls)
-        self.ended: Ending | None = None
+        self.ended: CloseStatus | None = None
         """How the connection ended, once it has."""
-        self.over = Flag()
+        self.over = ResettableEvent()
         self._count(+1)
 
     def _count(self, change: int) -> None:
@@ -154,14 +154,14 @@ class Caller:
         if endpoint.monitor is not None:
             endpoint.monitor.connections(endpoint.role, self._channel.version, change)
 
-    def end(self, ending: Ending) -> None:
+    def end(self, status: CloseStatus) -> None:
         self._count(-1)
-        self.ended = ending
+        self.ended = status
         self.over.set()
         self._channel.is_lost = True
-        self.outgoing.end(ending.reason)
+        self.outgoing.end(status.reason)
 
-    async def __call__(
+    async def call(
         self, request: Request, timeout: float | None, message_id: str | None, /, *, spent: float = 0
     ) -> Model | None:
         """`spent` is how much of the timeout went on waiting for this connection."""

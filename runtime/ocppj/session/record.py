@@ -8,7 +8,7 @@ from time import monotonic
 from typing import Final
 
 from ocppj.model.base import Model
-from ocppj.session.tasks import Flag
+from ocppj.session.tasks import ResettableEvent
 
 LOGGER = logging.getLogger("ocppj")
 
@@ -125,19 +125,19 @@ class StationRecord:
         self.log = PeerLog(identity)
         self.registration = Registration()
         self.borrowers = 0
-        self._turns: tuple[Flag, ...] = ()
+        self._turns: tuple[ResettableEvent, ...] = ()
 
     @property
     def is_crowded(self) -> bool:
         return len(self._turns) >= MAX_TURNS
 
-    def take_turn(self) -> Flag:
+    def take_turn(self) -> ResettableEvent:
         """A connection's place in the station's order. The flag is set once all before it have ended their turns."""
-        turn = Flag(is_set=not self._turns)
+        turn = ResettableEvent(is_set=not self._turns)
         self._turns += (turn,)
         return turn
 
-    def end_turn(self, turn: Flag) -> None:
+    def end_turn(self, turn: ResettableEvent) -> None:
         self._turns = tuple(each for each in self._turns if each is not turn)
         if self._turns:
             self._turns[0].set()

@@ -22,12 +22,12 @@ from ocppj.session.limits import unwinding
 from ocppj.session.outgoing import Caller
 from ocppj.session.record import Gate, StationRecord
 from ocppj.session.routes import Routes
-from ocppj.session.tasks import Flag, Tasks, Work
-from ocppj.session.transport import GOING_AWAY, Ending
+from ocppj.session.tasks import ResettableEvent, TaskSet, Work
+from ocppj.session.transport import GOING_AWAY, CloseStatus
 
 
 @dataclass(frozen=True, slots=True)
-class Presence:
+class ConnectionHooks:
     """What a CSMS does when a station comes and goes."""
 
     until_routable: Work | None = None
@@ -36,14 +36,14 @@ class Presence:
     on_disconnect: Callable[[str], Awaitable[object]] | None = None
 
 
-_NO_PRESENCE = Presence()
+_NO_HOOKS = ConnectionHooks()
 
 
 class Session:
     """`link` and `outliving` are for a station, whose peer and follow-ups outlive any one connection."""
 
     __slots__ = (
-        *("_connected", "_deadline", "_dispatcher", "_follow_ups", "_goodbye", "_on_connect_done", "_on_end"),
+        *("_connected", "_deadline", "_dispatcher", "_follow_ups", "_close_frame", "_on_connect_done", "_on_end"),
         *("_opened", "_outliving", "_record", "_tasks", "caller", "channel"),
     )
 
@@ -52,7 +52,7 @@ class Session:
         channel: Channel,
         routes: Routes,
         record: StationRecord,
-        on_end: Callable[["Session", Ending], None],
+        on_end: Callable[["Session", CloseStatus], None],
         *,
         gate: Gate | None = None,
         link: Link | None = None,
@@ -63,32 +63,32 @@ class Session:
         self._record = record
         self._on_end = on_end
         self._outliving = outliving
-        self._tasks = Tasks()
+        self._tasks = TaskSet()
         peer = StationPeer[object] if channel.endpoint.role == "csms" else CsmsPeer[object]
         kind = Responder if channel.endpoint.monitor is None else MeasuredResponder
-        responder = kind(channel, routes, peer(link or self.caller), gate, self._start_follow_up)
+        responder = kind(channel, routes, peer(link or self.caller.call), gate, self._start_follow_up)
         self._dispatcher = Dispatcher(channel, responder, self.caller.outgoing, self._tasks)
-        self._opened = Flag()
-        self._on_connect_done = Flag(is_set=True)
+        self._opened = ResettableEvent()
+        self._on_connect_done = ResettableEvent(is_set=True)
         self._connected: anyio.CancelScope | None = None
         self._follow_ups: dict[anyio.CancelScope, None] = {}  # an empty set is three times the size
         self._deadline = math.inf
         """When handlers and follow-ups are cancelled."""
-        self._goodbye = (GOING_AWAY, "")
+        self._close_frame = (GOING_AWAY, "")
 
-    async def run(self, presence: Presence = _NO_PRESENCE) -> None:
+    async def run(self, hooks: ConnectionHooks = _NO_HOOKS) -> None:
         """Returns when the connection has ended and its tasks have. If it is cancelled, `on_disconnect` still runs."""
         async with self._tasks as tasks:
             turn = self._record.take_turn()
-            tasks.start(partial(self._open, turn, presence))
+            tasks.start(partial(self._open, turn, hooks))
             if self.caller.ended is not None:  # it was stopped before it ran
                 self._start_closing()
             try:
                 try:
                     self._end(await self.channel.transport.feed(self._dispatcher.receive))
                 finally:
-                    self._end(Ending(GOING_AWAY, "the connection was closed"))
-                    tasks.start(partial(self._leave, turn, presence))
+                    self._end(CloseStatus(GOING_AWAY, "the connection was closed"))
+                    tasks.start(partial(self._leave, turn, hooks))
                 await tasks.idle.wait()
             except BaseException:
                 self._allow_until(-math.inf)
@@ -103,8 +103,8 @@ class Session:
     def stop(self, code: int, reason: str) -> None:
         """End the connection now. The socket closes in the background, and running handlers may finish."""
         if self.caller.ended is None:
-            self._goodbye = (code, reason)
-            self._end(Ending(code, reason))
+            self._close_frame = (code, reason)
+            self._end(CloseStatus(code, reason))
 
     async def finish(self, code: int, reason: str, seconds: float) -> None:
         """Take no more calls, let those that were taken reply, and stop. After `seconds`, all is cancelled."""
@@ -116,24 +116,24 @@ class Session:
 
     # Opening
 
-    async def _open(self, turn: Flag, presence: Presence) -> None:
+    async def _open(self, turn: ResettableEvent, hooks: ConnectionHooks) -> None:
         try:
-            if presence.until_routable is not None:
-                await presence.until_routable()
+            if hooks.until_routable is not None:
+                await hooks.until_routable()
             await turn.wait()
             for queue in self._dispatcher.queues.values():
                 queue.open()  # a handler's task cannot start before this one waits, so `on_connect` is first
         finally:
             self._opened.set()
-        if presence.on_connect is not None:
+        if hooks.on_connect is not None:
             with anyio.CancelScope() as self._connected:
                 if self.caller.ended is not None:
                     self._connected.cancel()
                 self._on_connect_done.is_set = False
-                await self._run_hook("on_connect", presence.on_connect, self._on_connect_done)
+                await self._run_hook("on_connect", hooks.on_connect, self._on_connect_done)
             self._connected = None
 
-    async def _run_hook(self, name: str, hook: Work, done: Flag) -> None:
+    async def _run_hook(self, name: str, hook: Work, done: ResettableEvent) -> None:
         try:
             await self.channel.run_hook(name, hook)
         finally:
@@ -158,18 +158,18 @@ class Session:
 
     # Ending
 
-    def _end(self, ending: Ending) -> None:
+    def _end(self, status: CloseStatus) -> None:
         if self.caller.ended is None:
-            self.caller.end(ending)
+            self.caller.end(status)
             self._allow_until(anyio.current_time() + self.channel.endpoint.limits.grace)
             if self._connected is not None:
                 self._connected.cancel()
             if self._tasks.is_open:
                 self._start_closing()
-            self._on_end(self, ending)
+            self._on_end(self, status)
 
     def _start_closing(self) -> None:
-        self._tasks.start(partial(self.channel.transport.close, *self._goodbye))
+        self._tasks.start(partial(self.channel.transport.close, *self._close_frame))
 
     def _allow_until(self, deadline: float) -> None:
         self._deadline = min(self._deadline, deadline)
@@ -188,22 +188,22 @@ class Session:
         await self._until_answered()
         await self._on_connect_done.wait()
 
-    async def _leave(self, turn: Flag, presence: Presence) -> None:
+    async def _leave(self, turn: ResettableEvent, hooks: ConnectionHooks) -> None:
         limits = self.channel.endpoint.limits
         # Counted from the end of this connection, so that the times of many short connections do not add up.
         latest = anyio.current_time() + 2 * limits.grace + unwinding(limits)
         try:
             await self._opened.wait()
-            await self._outwait("a handler or on_connect", self._deadline, self._until_quiet, self._abandon)
-            if presence.on_disconnect is not None and self.caller.ended is not None:
-                hook, done = partial(presence.on_disconnect, self.caller.ended.reason), Flag()
+            await self._wait_or_cancel("a handler or on_connect", self._deadline, self._until_quiet, self._abandon)
+            if hooks.on_disconnect is not None and self.caller.ended is not None:
+                hook, done = partial(hooks.on_disconnect, self.caller.ended.reason), ResettableEvent()
                 scope = self._tasks.start(partial(self._run_hook, "on_disconnect", hook, done))
                 deadline = min(anyio.current_time() + limits.grace, latest)
-                await self._outwait("on_disconnect", deadline, done.wait, scope.cancel)
+                await self._wait_or_cancel("on_disconnect", deadline, done.wait, scope.cancel)
         finally:
             self._record.end_turn(turn)
 
-    async def _outwait(self, name: str, deadline: float, until_done: Work, cancel: Callable[[], None]) -> None:
+    async def _wait_or_cancel(self, name: str, deadline: float, until_done: Work, cancel: Callable[[], None]) -> None:
         """Wait until the deadline, then cancel, and wait a little more for `finally` blocks."""
         with anyio.CancelScope(deadline=deadline):
             await until_done()

@@ -93,7 +93,7 @@ async def as_failure(error: BaseException) -> Exception:
     return failure
 
 
-class Flag:
+class ResettableEvent:
     """An event that can be lowered again, and takes no memory to speak of until someone has to wait for it."""
 
     __slots__ = ("_event", "is_set")
@@ -114,14 +114,14 @@ class Flag:
             await self._event.wait()
 
 
-class Tasks:
+class TaskSet:
     """A task group whose tasks are only cancelled one by one. Leaving it waits for them all, cancelled or not."""
 
     __slots__ = ("_group", "_loop", "_running", "context", "idle", "is_open", "pace")
 
     def __init__(self) -> None:
         self.is_open = False
-        self.idle = Flag(is_set=True)
+        self.idle = ResettableEvent(is_set=True)
         """Set while no task is running."""
         self._running: dict[anyio.CancelScope, asyncio.Task[None] | None] = {}
         self._group: TaskGroup | None = None
@@ -166,11 +166,11 @@ class Tasks:
             if self._group is not None:
                 await self._group.__aexit__(None, None, None)
             elif self._running:
-                await self._outwait()
+                await self._join()
         finally:
             self.is_open = False
 
-    async def _outwait(self) -> None:
+    async def _join(self) -> None:
         cancellation = None
         with anyio.CancelScope(shield=True):
             while unfinished := [task for task in self._running.values() if task and not task.done()]:

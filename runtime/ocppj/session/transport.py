@@ -10,19 +10,20 @@ import anyio
 from ocppj.model.errors import ConnectionLost
 from ocppj.session.limits import Limits
 
-NORMAL: Final = 1000
+NORMAL_CLOSURE: Final = 1000
 GOING_AWAY: Final = 1001
 PROTOCOL_ERROR: Final = 1002
-UNACCEPTABLE: Final = 1003
-NO_CODE: Final = 1005
-LOST: Final = 1006
-INVALID_TEXT: Final = 1007
-TOO_BIG: Final = 1009
-_FAULTS: Final = frozenset({PROTOCOL_ERROR, UNACCEPTABLE, INVALID_TEXT, TOO_BIG, 1010})
+UNSUPPORTED_DATA: Final = 1003
+NO_STATUS_RCVD: Final = 1005
+ABNORMAL_CLOSURE: Final = 1006
+INVALID_DATA: Final = 1007
+MESSAGE_TOO_BIG: Final = 1009
+MANDATORY_EXTENSION: Final = 1010
+_FAULTS: Final = frozenset({PROTOCOL_ERROR, UNSUPPORTED_DATA, INVALID_DATA, MESSAGE_TOO_BIG, MANDATORY_EXTENSION})
 
 
 @dataclass(frozen=True, slots=True)
-class Ending:
+class CloseStatus:
     """How a connection ended: the close code, whichever side gave it, and the cause in words."""
 
     code: int
@@ -36,10 +37,10 @@ class Ending:
     @property
     def blames_a_message(self) -> bool:
         """Whether the same message would end the next connection too."""
-        return self.code in (UNACCEPTABLE, INVALID_TEXT, TOO_BIG)
+        return self.code in (UNSUPPORTED_DATA, INVALID_DATA, MESSAGE_TOO_BIG)
 
 
-LINK_LOST: Final = Ending(LOST, "the connection was lost")
+LINK_LOST: Final = CloseStatus(ABNORMAL_CLOSURE, "the connection was lost")
 
 
 class Transport(Protocol):
@@ -51,28 +52,28 @@ class Transport(Protocol):
     async def receive(self) -> str | bytes:
         """One task at a time. Once the connection has ended and its messages are read, this raises at once."""
 
-    async def close(self, code: int = NORMAL, reason: str = "") -> None:
+    async def close(self, code: int = NORMAL_CLOSURE, reason: str = "") -> None:
         """Takes a bounded time, never raises, and may be called again."""
 
 
-Step: TypeAlias = Callable[[], Awaitable[None]]
-Receiver: TypeAlias = Callable[[str | bytes], Step | None]
+Pause: TypeAlias = Callable[[], Awaitable[None]]
+Receiver: TypeAlias = Callable[[str | bytes], Pause | None]
 """Takes in one message, and never waits. It returns a step if the next message is to wait for that."""
 
-GIVE_WAY: Final[Step] = anyio.lowlevel.checkpoint
+CHECKPOINT: Final[Pause] = anyio.lowlevel.checkpoint
 """The step that only lets other tasks run, so that a peer whose messages never run out starves nobody."""
 
 
 class WebSocket(Protocol):
     """An open WebSocket, as a session or a relay uses it."""
 
-    async def feed(self, receiver: Receiver, /) -> Ending:
+    async def feed(self, receiver: Receiver, /) -> CloseStatus:
         """Give each message to `receiver`. Returns how the connection ended, once all that had arrived is given."""
 
     async def send(self, message: str | bytes, /) -> None:
         """As `Transport.send`. It returns once the message is written to the socket."""
 
-    async def close(self, code: int = NORMAL, reason: str = "") -> None:
+    async def close(self, code: int = NORMAL_CLOSURE, reason: str = "") -> None:
         """Takes a bounded time, never raises, and may be called again."""
 
 
@@ -80,21 +81,21 @@ async def feed_from(receive: Callable[[], Awaitable[str | bytes]], receiver: Rec
     """The loop of `WebSocket.feed`, for a socket that has to be asked for each message."""
     with suppress(ConnectionLost):
         while True:
-            if step := receiver(await receive()):
-                await take(step)
+            if pause := receiver(await receive()):
+                await pause_for(pause)
 
 
-async def take(step: Step) -> None:
+async def pause_for(pause: Pause) -> None:
     """Other tasks get a turn, whether or not the step had to wait."""
-    await step()
-    if step is not GIVE_WAY:
-        await GIVE_WAY()
+    await pause()
+    if pause is not CHECKPOINT:
+        await CHECKPOINT()
 
 
 def too_big(limits: Limits) -> str:
     return f"a message is over {limits.message_size} bytes"
 
 
-def closed_by_us(code: int, reason: str) -> Ending:
+def closed_by_us(code: int, reason: str) -> CloseStatus:
     reason = reason or "the connection was closed"
-    return Ending(code, f"closed with code {code}: {reason}" if code in _FAULTS else reason)
+    return CloseStatus(code, f"closed with code {code}: {reason}" if code in _FAULTS else reason)

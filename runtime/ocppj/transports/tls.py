@@ -7,7 +7,7 @@ from typing import Final, TypeAlias
 
 from ocppj.transports import certificates
 
-File: TypeAlias = str | os.PathLike[str]
+FilePath: TypeAlias = str | os.PathLike[str]
 
 RECORD: Final = 2**14
 """The most that one TLS record holds. OpenSSL's buffers never shrink, so they are given no more than this at once."""
@@ -36,12 +36,12 @@ _MEANINGS: Final = {
 
 
 def server_tls(
-    certificate: File,
-    key: File | None = None,
+    certificate: FilePath,
+    key: FilePath | None = None,
     *,
-    second_certificate: File | None = None,
-    second_key: File | None = None,
-    client_ca: File | None = None,
+    second_certificate: FilePath | None = None,
+    second_key: FilePath | None = None,
+    client_ca: FilePath | None = None,
     client_certificate_optional: bool = False,
     forward_secret_only: bool = False,
 ) -> ssl.SSLContext:
@@ -71,14 +71,16 @@ def server_tls(
     return context
 
 
-def _check_readable(*files: File | None) -> None:
+def _check_readable(*files: FilePath | None) -> None:
     """OpenSSL's own error does not say which file it could not open."""
     for file in files:
         if file:
             Path(file).open("rb").close()
 
 
-def client_tls(ca: File | None = None, *, certificate: File | None = None, key: File | None = None) -> ssl.SSLContext:
+def client_tls(
+    ca: FilePath | None = None, *, certificate: FilePath | None = None, key: FilePath | None = None
+) -> ssl.SSLContext:
     """TLS 1.2 or later that checks the server's name, and its chain against `ca` or else the system's roots."""
     _check_readable(ca, certificate, key)
     context = ssl.create_default_context(cafile=ca)
@@ -96,9 +98,9 @@ def explain(error: ssl.SSLError) -> str:
     name = str(getattr(error, "reason", None) or type(error).__name__)
     if isinstance(error, ssl.SSLCertVerificationError):
         return f"the TLS handshake failed ({name}): certificate verify failed: {error.verify_message}"
-    meaning = next((f": {text}" for ending, text in _MEANINGS.items() if name.endswith(ending)), "")
+    meaning = next((f": {text}" for suffix, text in _MEANINGS.items() if name.endswith(suffix)), "")
     return f"the TLS handshake failed ({name}){meaning}"
 
 
-def _kind_of_key(certificate: File) -> bytes:
+def _kind_of_key(certificate: FilePath) -> bytes:
     return certificates.key_algorithm(Path(certificate).read_text("latin-1"))

@@ -21,7 +21,7 @@ _NONE = frozenset[type]()
 
 
 @dataclass(frozen=True, slots=True)
-class Leniency:
+class ReadOptions:
     """How far one peer may stray."""
 
     tolerance: Tolerance = Tolerance.NONE
@@ -32,12 +32,12 @@ class Leniency:
 class Codec:
     __slots__ = ("_deviating", "_nesting", "_repair", "_time_zone", "_tolerance", "dialect", "version")
 
-    def __init__(self, version: Version, leniency: Leniency, nesting: int = ANY_DEPTH) -> None:
+    def __init__(self, version: Version, options: ReadOptions, nesting: int = ANY_DEPTH) -> None:
         self.version = version
         self.dialect = DIALECTS[version.name]
-        self._tolerance = leniency.tolerance
-        self._time_zone = leniency.time_zone
-        self._repair = leniency.repair
+        self._tolerance = options.tolerance
+        self._time_zone = options.time_zone
+        self._repair = options.repair
         self._nesting = Nesting(nesting)
         self._deviating = _NONE
         """The models whose last message deviated. The next will too, so a strict try would be wasted."""
@@ -109,7 +109,7 @@ class Codec:
             except InvalidPayload as invalid:
                 if invalid.rule is not Rule.SYNTAX:
                     raise
-            frame = scan_frame(frame.text, self.dialect)  # the glance took too much for the payload
+            frame = scan_frame(frame.text, self.dialect)  # the fast path took too much for the payload
         fault = self.fault(frame)
         if fault is not None and (fault.tolerance is None or frame.jws is not None):
             raise fault

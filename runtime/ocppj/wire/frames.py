@@ -26,7 +26,7 @@ CHATTER: Final = "chatter"
 
 _SPACE = r"[ \t\r\n]*"
 _ID = rf'{_SPACE},{_SPACE}"([ !#-\[\]-~]{{0,{MAX_ID_LENGTH}}})"{_SPACE},{_SPACE}'
-_USUAL = re.compile(rf'\[{_SPACE}(?:2{_ID}"([A-Za-z0-9]+)"{_SPACE},{_SPACE}|3{_ID})(?=\{{)').match
+_FAST_PATH = re.compile(rf'\[{_SPACE}(?:2{_ID}"([A-Za-z0-9]+)"{_SPACE},{_SPACE}|3{_ID})(?=\{{)').match
 _OPENING = re.compile(rf"{_SPACE}\[{_SPACE}").match
 _SEPARATOR = re.compile(rf"{_SPACE}(?:(,){_SPACE}|\]{_SPACE}\Z)").match
 _MAX_ELEMENTS = 6
@@ -48,7 +48,7 @@ class Frame:
     """The id as JSON, for the reply."""
     action: str = ""
     payload: str = ""
-    """As JSON. After a glance, it is whatever stands between the head and the last bracket."""
+    """As JSON. On the fast path, it is whatever stands between the head and the last bracket."""
     flaws: list[tuple[Flaw, object]] | None = None
     """What is wrong with the frame, each with the original value. None until it has been scanned."""
     jws: dict[str, JsonValue] | None = None
@@ -61,7 +61,7 @@ class Frame:
 
 def read_frame(data: str | bytes, dialect: Dialect) -> Frame:
     """Never fails: what is wrong is in `flaws`, or shows when the payload is read."""
-    if type(data) is str and (head := _USUAL(data)) and data[-1] == "]":
+    if type(data) is str and (head := _FAST_PATH(data)) and data[-1] == "]":
         call_id, action, result_id = head.groups()
         payload = data[head.end() : -1]
         if action is not None:

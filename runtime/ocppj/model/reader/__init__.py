@@ -28,7 +28,7 @@ _set_values, _set_present, _set_extra, _set_private = (
 _ANY_LENGTH: Final = 2**62
 
 
-class Step:
+class _PropertyPlan:
     """One property."""
 
     __slots__ = ("enum", "field", "is_plain_number", "label", "longest", "may_be_absent", "model", "name", "suffix")
@@ -48,12 +48,12 @@ class Step:
             self.longest = _ANY_LENGTH if shape.max_length is None else shape.max_length
 
 
-class Plan:
+class ModelPlan:
     __slots__ = ("absent", "is_open", "required", "spellings", "steps")
 
     def __init__(self, model: type[BaseModel]) -> None:
         properties = shapes.properties_of(model)
-        steps = {key: Step(key, field) for key, field in properties.items()}
+        steps = {key: _PropertyPlan(key, field) for key, field in properties.items()}
         self.steps = {
             key: (step.name, {member.value: member for member in step.enum or ()}, step.longest, step)
             for key, step in steps.items()
@@ -65,7 +65,7 @@ class Plan:
         self.is_open = shapes.Record(model).is_open
 
 
-plan_of = cache(Plan)
+plan_of = cache(ModelPlan)
 
 
 def join(path: str, key: str) -> str:
@@ -74,7 +74,7 @@ def join(path: str, key: str) -> str:
     return f"{path}.{key}" if path else key
 
 
-def assemble(model: type[B], plan: Plan, values: dict[str, object], extra: dict[str, JsonValue] | None) -> B:
+def assemble(model: type[B], plan: ModelPlan, values: dict[str, object], extra: dict[str, JsonValue] | None) -> B:
     """Build a model without validation. `model_construct` would take an extra `vendor_id` for the field."""
     message = object.__new__(model)
     _set_values(message, plan.absent | values)
@@ -110,7 +110,7 @@ def read(
     """The payload as a model with its deviations, or `InvalidPayload`."""
     if not isinstance(payload, dict):
         raise InvalidPayload([Fault("", f"expected an object, got {type_name(payload)}", Rule.SYNTAX)])
-    walk = _Walk(tolerance, Scalars(zone, nesting))
+    walk = _PayloadWalk(tolerance, Scalars(zone, nesting))
     message = walk.record(model, payload, "")
     if walk.faults:
         used = sum({deviation.kind._value_ for deviation in walk.deviations})
@@ -133,7 +133,7 @@ class _Unreadable(Exception):
     """Ends the walk of an optional value that may be left out."""
 
 
-class _Walk:
+class _PayloadWalk:
     """A charger that deviates does so in every message, so this is written for speed."""
 
     __slots__ = ("_allowed", "_inside_optionals", "_quiet", "_refused", "_scalars", "deviations", "faults", "needed")
@@ -186,7 +186,7 @@ class _Walk:
                 self._note(_MISSING, join(path, key), None)
         return assemble(model, plan, values, extra)
 
-    def _took_shortcut(self, step: Step, value: JsonValue, parent: str, values: dict[str, object]) -> bool:
+    def _took_shortcut(self, step: _PropertyPlan, value: JsonValue, parent: str, values: dict[str, object]) -> bool:
         """Do what `_property` would, in a third of the time, for the values that stand in most samples."""
         result: object
         if type(value) is WrittenFloat or type(value) is int:

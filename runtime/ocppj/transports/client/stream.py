@@ -15,7 +15,7 @@ from typing import Any, Final
 
 import anyio
 
-from ocppj.session.tasks import Flag, is_asyncio
+from ocppj.session.tasks import ResettableEvent, is_asyncio
 from ocppj.transports.tls import RECORD
 
 HEAD_START: Final = 0.25
@@ -90,9 +90,9 @@ class Stream:
         self._tcp = tcp
         self._tls: _Tls | None = None
         self._unsent = bytearray()
-        self.is_behind = Flag()
+        self.is_behind = ResettableEvent()
         """Set while the socket has not taken all that was written. Someone then has to call `flush`."""
-        self.is_flushed = Flag(is_set=True)
+        self.is_flushed = ResettableEvent(is_set=True)
         self.is_unwritable = False
         self._receive: Callable[[], Awaitable[bytes]] = self._receive_when_ready
         if IS_WINDOWS and is_asyncio():  # there, anyio can wait for only 512 sockets to be readable
@@ -132,10 +132,10 @@ class Stream:
         except ssl.SSLError:
             self.stop_writing()
 
-    async def flush(self, patience: float | None = None) -> None:
-        """Raises `TimeoutError` if the socket takes nothing for `patience` seconds. One task at a time."""
+    async def flush(self, timeout: float | None = None) -> None:
+        """Raises `TimeoutError` if the socket takes nothing for `timeout` seconds. One task at a time."""
         while self._unsent:
-            with anyio.fail_after(patience):
+            with anyio.fail_after(timeout):
                 await anyio.wait_writable(self._tcp)
             del self._unsent[: self._send_some(self._unsent)]
         self.is_behind.is_set = False

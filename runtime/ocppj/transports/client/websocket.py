@@ -16,12 +16,12 @@ from ocppj.model.errors import ConnectionLost, quote
 from ocppj.session.limits import Limits
 from ocppj.session.tasks import clock
 from ocppj.session.transport import (
-    GIVE_WAY,
+    CHECKPOINT,
     GOING_AWAY,
     LINK_LOST,
-    NORMAL,
-    TOO_BIG,
-    Ending,
+    MESSAGE_TOO_BIG,
+    NORMAL_CLOSURE,
+    CloseStatus,
     Receiver,
     closed_by_us,
     feed_from,
@@ -43,23 +43,23 @@ class ClientSocket:
         self._heard = self._now()
         self._partial = bytearray()
         self._reading: anyio.CancelScope | None = None
-        self._ending: Ending | None = None
+        self._close_status: CloseStatus | None = None
         self._over = False
-        self._said_goodbye = False
+        self._has_sent_close = False
         self._read_lock = anyio.Lock(fast_acquire=True)
 
-    async def feed(self, receiver: Receiver, /) -> Ending:
+    async def feed(self, receiver: Receiver, /) -> CloseStatus:
         async with self._read_lock:
             with anyio.CancelScope() as self._reading:  # `_finish` cancels it
                 await feed_from(self._receive, receiver)
-        return self._ending or LINK_LOST
+        return self._close_status or LINK_LOST
 
     async def send(self, message: str | bytes, /) -> None:
-        if self._ending is None:
+        if self._close_status is None:
             await self._put(events.TextMessage(message) if isinstance(message, str) else events.BytesMessage(message))
             if not self._stream.is_unwritable:
                 return
-        raise ConnectionLost((self._ending or LINK_LOST).reason)
+        raise ConnectionLost((self._close_status or LINK_LOST).reason)
 
     async def _receive(self) -> str | bytes:
         while not self._over:
@@ -70,22 +70,24 @@ class ClientSocket:
                     if (message := self._collect(event)) is not None:
                         return message
                     if event.frame_finished:
-                        await GIVE_WAY()  # one read may hold thousands of fragments, pings or pongs
-                case events.Ping() if self._ending is None:
+                        await CHECKPOINT()  # one read may hold thousands of fragments, pings or pongs
+                case events.Ping() if self._close_status is None:
                     await self._put(event.response())
-                    await GIVE_WAY()
+                    await CHECKPOINT()
                 case events.Pong():
-                    await GIVE_WAY()
+                    await CHECKPOINT()
                 case events.CloseConnection():  # the peer's, or wsproto's verdict on a bad frame
-                    self._say_goodbye(event.code, "")
+                    self._send_close(event.code, "")
                     detail = f": {quote(event.reason, 100)}" if event.reason else ""
                     if event.reason == "error in extension":  # all that wsproto says of our inflation's refusal
-                        detail = f": {too_big(self._limits) if event.code == TOO_BIG else NOT_INFLATED}"
-                    self._finish(Ending(event.code, f"the connection was closed with code {int(event.code)}{detail}"))
-        raise ConnectionLost((self._ending or LINK_LOST).reason)
+                        detail = f": {too_big(self._limits) if event.code == MESSAGE_TOO_BIG else NOT_INFLATED}"
+                    self._finish(
+                        CloseStatus(event.code, f"the connection was closed with code {int(event.code)}{detail}")
+                    )
+        raise ConnectionLost((self._close_status or LINK_LOST).reason)
 
-    async def close(self, code: int = NORMAL, reason: str = "") -> None:
-        self._say_goodbye(code, reason)
+    async def close(self, code: int = NORMAL_CLOSURE, reason: str = "") -> None:
+        self._send_close(code, reason)
         self._finish(closed_by_us(code, reason))
 
     @asynccontextmanager
@@ -113,7 +115,7 @@ class ClientSocket:
 
     async def _linger(self) -> None:
         """Let the server close first. Closing with data unread would reset the connection, and lose what we sent."""
-        if self._said_goodbye:
+        if self._has_sent_close:
             with suppress(OSError):
                 async with self._read_lock:
                     while await self._stream.read():
@@ -126,16 +128,16 @@ class ClientSocket:
                 await self._stream.is_behind.wait()
                 await self._stream.flush(self._limits.send_timeout)
         except TimeoutError:
-            self._finish(Ending(GOING_AWAY, "the peer stopped reading"))
+            self._finish(CloseStatus(GOING_AWAY, "the peer stopped reading"))
         finally:
             self._stream.stop_writing()
 
     async def _keep_alive(self) -> None:
         pinged = -math.inf
-        while self._ending is None:
+        while self._close_status is None:
             match self._pings.next_step(self._now(), self._heard, pinged):
                 case "drop":
-                    self._finish(Ending(GOING_AWAY, "the peer did not answer a ping"))
+                    self._finish(CloseStatus(GOING_AWAY, "the peer did not answer a ping"))
                 case "ping":
                     pinged = self._now()
                     await self._put(events.Ping())
@@ -160,8 +162,8 @@ class ClientSocket:
     def _collect(self, event: events.TextMessage | events.BytesMessage) -> str | bytes | None:
         self._partial += event.data.encode() if isinstance(event, events.TextMessage) else event.data
         if len(self._partial) > self._limits.message_size:
-            self._say_goodbye(TOO_BIG, "")
-            self._finish(closed_by_us(TOO_BIG, too_big(self._limits)))
+            self._send_close(MESSAGE_TOO_BIG, "")
+            self._finish(closed_by_us(MESSAGE_TOO_BIG, too_big(self._limits)))
         elif event.message_finished:
             whole, self._partial = self._partial, bytearray()
             return whole.decode() if isinstance(event, events.TextMessage) else bytes(whole)
@@ -171,13 +173,13 @@ class ClientSocket:
         self._stream.write(self._framing.send(event))
         await self._stream.is_flushed.wait()
 
-    def _say_goodbye(self, code: int, reason: str) -> None:
-        if self._ending is None:
-            self._said_goodbye = True
+    def _send_close(self, code: int, reason: str) -> None:
+        if self._close_status is None:
+            self._has_sent_close = True
             self._stream.write(self._framing.send(events.CloseConnection(code, reason)))
 
-    def _finish(self, ending: Ending) -> None:
-        self._ending = self._ending or ending
+    def _finish(self, status: CloseStatus) -> None:
+        self._close_status = self._close_status or status
         self._over = True
         if self._reading is not None:
             self._reading.cancel()

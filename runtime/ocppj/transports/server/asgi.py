@@ -15,23 +15,23 @@ from ocppj.session.tasks import is_asyncio
 from ocppj.session.transport import (
     GOING_AWAY,
     LINK_LOST,
-    NO_CODE,
-    NORMAL,
-    TOO_BIG,
-    Ending,
+    MESSAGE_TOO_BIG,
+    NO_STATUS_RCVD,
+    NORMAL_CLOSURE,
+    CloseStatus,
     Receiver,
     WebSocket,
     closed_by_us,
-    take,
+    pause_for,
     too_big,
 )
 from ocppj.transports import certificates
 from ocppj.transports.opening import Address, Opening, Terms, Upgrade, UpgradeRequest, refusal_response
 
 # The same types as Starlette's, Any included, so that mounting the app type-checks.
-Event: TypeAlias = MutableMapping[str, Any]
-Receive: TypeAlias = Callable[[], Awaitable[Event]]
-Send: TypeAlias = Callable[[Event], Awaitable[None]]
+AsgiEvent: TypeAlias = MutableMapping[str, Any]
+AsgiReceive: TypeAlias = Callable[[], Awaitable[AsgiEvent]]
+AsgiSend: TypeAlias = Callable[[AsgiEvent], Awaitable[None]]
 
 
 class Host(Protocol):
@@ -47,7 +47,7 @@ class AsgiApp:
         self._host = host
         self._limits = limits
 
-    async def __call__(self, scope: Event, receive: Receive, send: Send) -> None:
+    async def __call__(self, scope: AsgiEvent, receive: AsgiReceive, send: AsgiSend) -> None:
         if scope["type"] == "websocket":
             if (await receive())["type"] == "websocket.connect":
                 await self._host.handle(_AsgiSocket(scope, receive, send, self._limits))
@@ -61,7 +61,7 @@ class AsgiApp:
             await _respond(send, "http.response", HTTPStatus.UPGRADE_REQUIRED)
 
 
-async def _respond(send: Send, prefix: str, status: HTTPStatus) -> None:
+async def _respond(send: AsgiSend, prefix: str, status: HTTPStatus) -> None:
     headers, body = refusal_response(status)
     encoded = [(name.lower().encode(), value.encode()) for name, value in headers]
     await send({"type": f"{prefix}.start", "status": status.value, "headers": encoded})
@@ -71,14 +71,14 @@ async def _respond(send: Send, prefix: str, status: HTTPStatus) -> None:
 class _AsgiSocket:
     """First an `Opening`, then its `WebSocket`."""
 
-    __slots__ = ("_ending", "_feeding", "_is_asyncio", "_limits", "_receive", "_scope", "_send")
+    __slots__ = ("_close_status", "_feeding", "_is_asyncio", "_limits", "_receive", "_scope", "_send")
 
-    def __init__(self, scope: Event, receive: Receive, send: Send, limits: Limits) -> None:
+    def __init__(self, scope: AsgiEvent, receive: AsgiReceive, send: AsgiSend, limits: Limits) -> None:
         self._scope = scope
         self._receive = receive
         self._send = send
         self._limits = limits
-        self._ending: Ending | None = None
+        self._close_status: CloseStatus | None = None
         self._feeding = anyio.CancelScope()
         self._is_asyncio = is_asyncio()
 
@@ -118,38 +118,38 @@ class _AsgiSocket:
             else:
                 await self._emit({"type": "websocket.close"})  # the server makes this a 403
 
-    async def feed(self, receiver: Receiver, /) -> Ending:
+    async def feed(self, receiver: Receiver, /) -> CloseStatus:
         with self._feeding:  # `_end` cancels it
             await self._read(receiver)
-        return self._ending or LINK_LOST
+        return self._close_status or LINK_LOST
 
     async def _read(self, receiver: Receiver) -> None:
         limit = self._limits.message_size
-        while self._ending is None:
+        while self._close_status is None:
             event = await self._receive()
             if event["type"] != "websocket.receive":
-                code = int(event.get("code", NO_CODE))
-                self._end(Ending(code, f"the connection was closed with code {code}"))
+                code = int(event.get("code", NO_STATUS_RCVD))
+                self._end(CloseStatus(code, f"the connection was closed with code {code}"))
                 return
             message = event["bytes"] if event.get("text") is None else event["text"]
             if 4 * len(message) > limit and len(message.encode() if isinstance(message, str) else message) > limit:
-                await self.close(TOO_BIG, too_big(self._limits))
-            elif step := receiver(message):
-                await take(step)
+                await self.close(MESSAGE_TOO_BIG, too_big(self._limits))
+            elif pause := receiver(message):
+                await pause_for(pause)
             del event, message  # an idle connection should not hold its last message
 
     async def send(self, message: str | bytes, /) -> None:
-        if self._ending is not None:
-            raise ConnectionLost(self._ending.reason)
+        if self._close_status is not None:
+            raise ConnectionLost(self._close_status.reason)
         await self._emit({"type": "websocket.send", "text" if isinstance(message, str) else "bytes": message})
 
-    async def close(self, code: int = NORMAL, reason: str = "") -> None:
-        if self._ending is None:
+    async def close(self, code: int = NORMAL_CLOSURE, reason: str = "") -> None:
+        if self._close_status is None:
             self._end(closed_by_us(code, reason))
             with suppress(ConnectionLost), anyio.move_on_after(self._limits.close_timeout, shield=True):
                 await self._emit({"type": "websocket.close", "code": code, "reason": reason})
 
-    async def _emit(self, event: Event) -> None:
+    async def _emit(self, event: AsgiEvent) -> None:
         try:
             if self._is_asyncio:  # anyio's timeout would add a tenth to the cost of a call
                 async with asyncio.timeout(self._limits.send_timeout):
@@ -159,12 +159,12 @@ class _AsgiSocket:
                     await self._send(event)
             return
         except TimeoutError:
-            self._end(Ending(GOING_AWAY, "the peer stopped reading"))
+            self._end(CloseStatus(GOING_AWAY, "the peer stopped reading"))
         except (OSError, RuntimeError):  # ASGI 2.4 asks for OSError; uvicorn raises RuntimeError after a close
             pass  # `feed` goes on, since messages may be waiting ahead of the disconnect
-        raise ConnectionLost((self._ending or LINK_LOST).reason)
+        raise ConnectionLost((self._close_status or LINK_LOST).reason)
 
-    def _end(self, ending: Ending) -> None:
-        if self._ending is None:
-            self._ending = ending
+    def _end(self, status: CloseStatus) -> None:
+        if self._close_status is None:
+            self._close_status = status
             self._feeding.cancel()

@@ -132,7 +132,7 @@ READ_SIZE: Final = 2**16
 
 
 @dataclass(slots=True)
-class Site:
+class ServerState:
     """What the connections of one listening server share."""
 
     limits: Limits
@@ -147,11 +147,11 @@ class Site:
 class HttpConnection(asyncio.BufferedProtocol):
     """The built-in server's `Opening`."""
 
-    __slots__ = ("_agreement", "_outcome", "_received", "_site", "_stream", "_timer", "_tls", "_waiting", "peer")
+    __slots__ = ("_agreement", "_outcome", "_received", "_server", "_stream", "_timer", "_tls", "_waiting", "peer")
 
-    def __init__(self, site: Site, peer: Address) -> None:
+    def __init__(self, server: ServerState, peer: Address) -> None:
         self.peer = peer
-        self._site = site
+        self._server = server
         self._received = b""
         self._outcome: Request | BadRequest | None = None
         self._agreement: Agreement | None = None
@@ -162,20 +162,20 @@ class HttpConnection(asyncio.BufferedProtocol):
 
     async def read(self, accepted: socket.socket) -> bool:
         """Wait for a request or a failure. False for a probe, which sends nothing."""
-        site, loop = self._site, asyncio.get_running_loop()
-        if site.tls is not None:
-            self._tls = TlsLayer(site.tls, self, site.buffer[:RECORD], self._settle)
-        site.unfinished.add(self)
+        server, loop = self._server, asyncio.get_running_loop()
+        if server.tls is not None:
+            self._tls = TlsLayer(server.tls, self, server.buffer[:RECORD], self._settle)
+        server.unfinished.add(self)
         try:
             await loop.connect_accepted_socket(lambda: self._tls or self, accepted)
         except BaseException:
-            site.unfinished.discard(self)
+            server.unfinished.discard(self)
             accepted.close()
             raise
         if self._stream is None:
             self._stream = self._tls
-            if self in site.unfinished and self._timer is None:
-                self._set_timer(site.limits.handshake_timeout)
+            if self in server.unfinished and self._timer is None:
+                self._set_timer(server.limits.handshake_timeout)
         await self._waiting
         return self._outcome is not None
 
@@ -187,15 +187,15 @@ class HttpConnection(asyncio.BufferedProtocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._stream = cast(asyncio.Transport, transport)
-        self._set_timer(self._site.limits.handshake_timeout)
+        self._set_timer(self._server.limits.handshake_timeout)
 
     def get_buffer(self, sizehint: int) -> memoryview:
-        return self._site.buffer
+        return self._server.buffer
 
     def buffer_updated(self, nbytes: int) -> None:
         if isinstance(self._outcome, BadRequest) or self.has_left:
             return
-        self._received += self._site.buffer[:nbytes]
+        self._received += self._server.buffer[:nbytes]
         if self._outcome is None:
             try:
                 if found := split_request(self._received):
@@ -209,7 +209,7 @@ class HttpConnection(asyncio.BufferedProtocol):
     def connection_lost(self, exc: Exception | None) -> None:
         self._settle(self._unfinished("it left before its HTTP request was complete") if self._received else None)
         self._set_timer(None)
-        self._site.unfinished.discard(self)
+        self._server.unfinished.discard(self)
 
     def _unfinished(self, cause: str) -> BadRequest:
         return BadRequest(None, cause, target_in(self._received))
@@ -220,7 +220,7 @@ class HttpConnection(asyncio.BufferedProtocol):
             self._outcome = outcome
             self._waiting.set_result(None)
             # Whoever handles a request bounds the rest. After a failure, the peer has a little time to close.
-            self._set_timer(None if isinstance(outcome, Request) else self._site.limits.close_timeout)
+            self._set_timer(None if isinstance(outcome, Request) else self._server.limits.close_timeout)
 
     def _set_timer(self, seconds: float | None) -> None:
         if self._timer is not None:
@@ -231,7 +231,7 @@ class HttpConnection(asyncio.BufferedProtocol):
         failure = None
         if self._received or (self._tls is not None and self._tls.has_heard):
             what = "TLS handshake" if self._tls and not self._tls.is_established else "HTTP request"
-            seconds = self._site.limits.handshake_timeout
+            seconds = self._server.limits.handshake_timeout
             failure = self._unfinished(f"it timed out: its {what} was not complete after {seconds:g} s")
         self._settle(failure)
         self.abort()
@@ -249,20 +249,20 @@ class HttpConnection(asyncio.BufferedProtocol):
         return UpgradeRequest(self._outcome.path, list(self._outcome.headers.raw_items()), certificate)
 
     def check(self, upgrade: Upgrade) -> None:
-        self._agreement = agree(cast(Request, self._outcome), upgrade, self._site.compression)
+        self._agreement = agree(cast(Request, self._outcome), upgrade, self._server.compression)
 
     async def accept(self, terms: Terms) -> WebSocket:
-        site, stream, agreement, early = self._site, self._stream, self._agreement, memoryview(self._received)
+        server, stream, agreement, early = self._server, self._stream, self._agreement, memoryview(self._received)
         if stream is None or stream.is_closing():
             raise ConnectionLost("it left before its handshake was answered")
         assert agreement is not None
         self._outcome, self._agreement, self._received = None, None, b""  # the request holds the password
-        site.unfinished.discard(self)
+        server.unfinished.discard(self)
         if terms.subprotocol is not None:
             agreement.response.headers["Sec-WebSocket-Protocol"] = terms.subprotocol
         stream.write(agreement.response.serialize())
-        websocket = Socket(stream, site.limits, terms)
-        engine = WebsocketsEngine(websocket, agreement.deflate, site.limits, site.buffer)
+        websocket = Socket(stream, server.limits, terms)
+        engine = WebsocketsEngine(websocket, agreement.deflate, server.limits, server.buffer)
         stream.set_protocol(engine)
         feed_protocol(engine, early)
         return websocket
@@ -276,4 +276,4 @@ class HttpConnection(asyncio.BufferedProtocol):
             response = Response(status, status.phrase, Headers([*headers, ("Connection", "close")]), body)
             self._stream.write(response.serialize())
             self._stream.close()
-            self._set_timer(self._site.limits.close_timeout)
+            self._set_timer(self._server.limits.close_timeout)

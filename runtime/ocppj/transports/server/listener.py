@@ -13,7 +13,7 @@ import anyio
 from ocppj.session.limits import Limits
 from ocppj.session.record import PeerLog
 from ocppj.transports.opening import Address, Handle
-from ocppj.transports.server.http import HttpConnection, Site
+from ocppj.transports.server.http import HttpConnection, ServerState
 
 BACKLOG: Final = 4096
 """A fleet reconnects all at once. The kernel may cap this lower."""
@@ -29,10 +29,10 @@ _REMEDIES: Final = {
 class Listener:
     """It accepts by itself: out of files, asyncio's server logs a traceback for each client, and uvloop's nothing."""
 
-    def __init__(self, handle: Handle, site: Site, sockets: list[socket.socket]) -> None:
+    def __init__(self, handle: Handle, server: ServerState, sockets: list[socket.socket]) -> None:
         self.port: int = sockets[0].getsockname()[1]
         self._handle = handle
-        self._site = site
+        self._server = server
         self._sockets = sockets
         self._log = PeerLog("-")
         self._loop = asyncio.get_running_loop()
@@ -52,7 +52,7 @@ class Listener:
         tasks = [*self._connections]
         for task in tasks:
             task.cancel()
-        for connection in list(self._site.unfinished):
+        for connection in list(self._server.unfinished):
             connection.abort()
         await asyncio.gather(*self._acceptors, *tasks, asyncio.sleep(0), return_exceptions=True)
 
@@ -71,7 +71,7 @@ class Listener:
                 await asyncio.sleep(RETRY_SECONDS)
 
     async def _serve(self, accepted: socket.socket, peer: Address) -> None:
-        connection = HttpConnection(self._site, peer)
+        connection = HttpConnection(self._server, peer)
         try:
             with suppress(OSError):  # some systems refuse options for a peer that has left
                 accepted.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -100,8 +100,8 @@ async def listen(
         raise RuntimeError("the built-in server needs asyncio; on trio, serve the ASGI app") from None
     if tls is not None and not (isinstance(tls, ssl.SSLContext) and tls.protocol != ssl.PROTOCOL_TLS_CLIENT):
         raise TypeError("tls takes a server's ssl.SSLContext, such as security.server_tls() gives")
-    site = Site(limits, tls, compression)
-    listener = Listener(handle, site, await _bind(host, port))
+    server = ServerState(limits, tls, compression)
+    listener = Listener(handle, server, await _bind(host, port))
     try:
         yield listener
     finally:

@@ -80,12 +80,12 @@ class TlsLayer(asyncio.BufferedProtocol, asyncio.Transport):
         if self._outgoing.pending and not self.is_closing():
             self._below.write(self._outgoing.read())
 
-    def _give_up(self, failure: BadRequest, last_words: bytes) -> None:
+    def _give_up(self, failure: BadRequest, answer: bytes) -> None:
         """Closing with data unread would reset the connection and lose the alert, so closing is left to the peer."""
         self._is_over = True
         self._on_failure(failure)
         with suppress(OSError, RuntimeError):  # it has gone already; uvloop raises the second
-            self._below.write(last_words)
+            self._below.write(answer)
             self._below.write_eof()
 
     def connection_lost(self, exc: Exception | None) -> None:

@@ -19,16 +19,16 @@ from ocppj.session.limits import Limits
 from ocppj.session.tasks import callback_context
 from ocppj.session.transport import (
     GOING_AWAY,
-    INVALID_TEXT,
+    INVALID_DATA,
     LINK_LOST,
-    NORMAL,
+    MESSAGE_TOO_BIG,
+    NORMAL_CLOSURE,
     PROTOCOL_ERROR,
-    TOO_BIG,
-    Ending,
+    CloseStatus,
+    Pause,
     Receiver,
-    Step,
     closed_by_us,
-    take,
+    pause_for,
     too_big,
 )
 from ocppj.transports.inflation import NOT_INFLATED, Inflater, TooBig
@@ -69,7 +69,7 @@ _MESSAGE_OVERHEAD: Final = 64
 
 class Socket:
     __slots__ = (
-        *("_backlog", "_closed", "_direct", "_ending", "_fragments", "_inbox", "_is_text", "_limits"),
+        *("_backlog", "_closed", "_direct", "_close_status", "_fragments", "_inbox", "_is_text", "_limits"),
         *("_loop", "_paused", "_pings", "_stall_timer", "_takes_broken_text", "_timer", "_wake_up"),
         *("_writable", "engine", "heard", "stream"),
     )
@@ -87,10 +87,10 @@ class Socket:
         self._is_text = False
         self._paused = False
         self._direct: Receiver | None = None
-        self._wake_up: asyncio.Future[Step | None] | None = None
+        self._wake_up: asyncio.Future[Pause | None] | None = None
         self._writable: asyncio.Event | None = None
         self._closed = self._loop.create_future()
-        self._ending: Ending | None = None
+        self._close_status: CloseStatus | None = None
         self.heard = self._loop.time()
         """When the peer last showed a sign of life."""
         self._stall_timer: asyncio.TimerHandle | None = None
@@ -98,36 +98,36 @@ class Socket:
 
     # The transport
 
-    async def feed(self, receiver: Receiver, /) -> Ending:
+    async def feed(self, receiver: Receiver, /) -> CloseStatus:
         """This task mostly sleeps: a message that finds nothing ahead of it goes to `receiver` from the callback."""
-        direct = partial(cast(Callable[..., Step | None], callback_context().run), receiver)
-        while self._inbox or self._ending is None:
+        direct = partial(cast(Callable[..., Pause | None], callback_context().run), receiver)
+        while self._inbox or self._close_status is None:
             if self._inbox:
-                step = receiver(self._next_message())
+                pause = receiver(self._next_message())
             else:
                 self._direct, self._wake_up = direct, self._loop.create_future()
                 try:
-                    step = await self._wake_up
+                    pause = await self._wake_up
                 finally:
                     self._direct = None
-            if step is not None:
-                await take(step)
-                step = None  # an idle connection should not hold its last message
-        return self._ending
+            if pause is not None:
+                await pause_for(pause)
+                pause = None  # an idle connection should not hold its last message
+        return self._close_status
 
     async def send(self, message: str | bytes, /) -> None:
-        if self._ending is None and not self.stream.is_closing():
+        if self._close_status is None and not self.stream.is_closing():
             if isinstance(message, str):
                 self.engine.send(message.encode(), True)
             else:
                 self.engine.send(message, False)
             if self._writable is not None:
                 await self._writable.wait()
-            if self._ending is None and not self.stream.is_closing():
+            if self._close_status is None and not self.stream.is_closing():
                 return
-        raise ConnectionLost((self._ending or LINK_LOST).reason)
+        raise ConnectionLost((self._close_status or LINK_LOST).reason)
 
-    async def close(self, code: int = NORMAL, reason: str = "") -> None:
+    async def close(self, code: int = NORMAL_CLOSURE, reason: str = "") -> None:
         self.fail(code, reason)
         await asyncio.shield(self._closed)
 
@@ -135,7 +135,7 @@ class Socket:
 
     def on_data(self, data: bytes, is_text: bool | None, is_last: bool) -> None:
         """A data frame, inflated. `is_text` is None for a continuation."""
-        if self._ending is not None:
+        if self._close_status is not None:
             return
         if is_text is not None:
             self._is_text = is_text
@@ -149,15 +149,15 @@ class Socket:
             message = data.decode() if self._is_text else bytes(data)
         except UnicodeDecodeError:
             if not self._takes_broken_text:
-                self.fail(INVALID_TEXT, "a text message is not UTF-8 (Tolerance.FRAMING would accept this)")
+                self.fail(INVALID_DATA, "a text message is not UTF-8 (Tolerance.FRAMING would accept this)")
                 return
             message = BrokenText(data)
         if self._direct is None:
             self._hold(message)
             return
         try:
-            if step := self._direct(message):
-                self._wake(step)
+            if pause := self._direct(message):
+                self._wake(pause)
         except Exception as error:  # an engine would swallow it
             self._wake(partial(_raise, error))
 
@@ -167,7 +167,7 @@ class Socket:
         if self._backlog > PAUSE_SIZE:
             self._regulate()
             if self._backlog > INFLATION_LIMIT + self._limits.message_size:
-                self.fail(TOO_BIG, "too much compressed data at once")
+                self.fail(MESSAGE_TOO_BIG, "too much compressed data at once")
 
     def _next_message(self) -> str | bytes:
         message = self._inbox.pop(0)
@@ -178,14 +178,14 @@ class Socket:
 
     def fail(self, code: int, reason: str) -> None:
         """Begin the closing handshake."""
-        if self._ending is None:
+        if self._close_status is None:
             self.end(closed_by_us(code, reason))
             self.engine.close(code, reason)
 
-    def end(self, ending: Ending) -> None:
+    def end(self, status: CloseStatus) -> None:
         """No more messages will come or go. The peer has a little time to close its side."""
-        if self._ending is None:
-            self._ending = ending
+        if self._close_status is None:
+            self._close_status = status
             self._set_timer(self._loop.call_later(self._limits.close_timeout, self.stream.abort))
             self._wake(None)
             self.on_writable()
@@ -196,7 +196,7 @@ class Socket:
         self._closed.set_result(None)
 
     def on_unwritable(self) -> None:
-        if self._ending is None:
+        if self._close_status is None:
             self._writable = asyncio.Event()
             self._check_progress(None)
             self._regulate()
@@ -210,11 +210,11 @@ class Socket:
 
     # Flow and time
 
-    def _wake(self, step: Step | None) -> None:
+    def _wake(self, pause: Pause | None) -> None:
         """Messages are held from now until `feed` has taken the step."""
         self._direct = None
         if self._wake_up is not None and not self._wake_up.done():
-            self._wake_up.set_result(step)
+            self._wake_up.set_result(pause)
 
     def _set_timer(self, timer: asyncio.TimerHandle | None) -> None:
         if self._timer is not None:
@@ -223,7 +223,7 @@ class Socket:
 
     def _regulate(self) -> None:
         """Reading also pauses while the peer is not reading, or its pings would pile up as pongs."""
-        pause = self._ending is None and (self._backlog > PAUSE_SIZE or self._writable is not None)
+        pause = self._close_status is None and (self._backlog > PAUSE_SIZE or self._writable is not None)
         if pause != self._paused and not self.stream.is_closing():
             self._paused = pause
             self.heard = self._loop.time()
@@ -256,9 +256,9 @@ class Socket:
         self.stream.abort()
 
 
-def closed_by_peer(code: int, reason: str) -> Ending:
+def closed_by_peer(code: int, reason: str) -> CloseStatus:
     detail = f": {quote(reason, 100)}" if reason else ""
-    return Ending(code, f"the peer closed the connection with code {code:d}{detail}")
+    return CloseStatus(code, f"the peer closed the connection with code {code:d}{detail}")
 
 
 def feed_protocol(protocol: asyncio.BufferedProtocol, unread: memoryview) -> None:
@@ -406,7 +406,7 @@ class WebsocketsEngine(asyncio.BufferedProtocol):
             if protocol.close_rcvd is not None:
                 socket.end(closed_by_peer(protocol.close_rcvd.code, protocol.close_rcvd.reason))
             elif was_open and (sent := protocol.close_sent) is not None:
-                cause = too_big(self._limits) if sent.code == TOO_BIG else quote(sent.reason, 100)
+                cause = too_big(self._limits) if sent.code == MESSAGE_TOO_BIG else quote(sent.reason, 100)
                 socket.end(closed_by_us(sent.code, cause))
             elif fault is not None:
                 socket.fail(PROTOCOL_ERROR, "a frame's payload length is not in its shortest form")
@@ -432,7 +432,7 @@ class WebsocketsEngine(asyncio.BufferedProtocol):
             if deflate is not None and is_compressed:
                 data = deflate.inflate(data, True, limit)
         except TooBig:
-            self._socket.fail(TOO_BIG, too_big(self._limits))
+            self._socket.fail(MESSAGE_TOO_BIG, too_big(self._limits))
         except zlib.error:
             self._socket.fail(PROTOCOL_ERROR, NOT_INFLATED)
         else:

@@ -7,7 +7,7 @@ from ocppj.model.errors import Fault, InvalidPayload, Rule, quote
 from ocppj.model.tolerance import Tolerance
 from ocppj.model.version import Role, Version
 from ocppj.session.limits import Limits
-from ocppj.wire.codec import Codec, Leniency, signed_payload
+from ocppj.wire.codec import Codec, ReadOptions, signed_payload
 from ocppj.wire.dialects import CALL, CALLERROR, CALLRESULTERROR, SEND
 from ocppj.wire.frames import CHATTER, UNREADABLE, Frame, scan_frame
 
@@ -30,7 +30,7 @@ class Verdict(NamedTuple):
 class Judge:
     def __init__(self, version: Version, tolerance: Tolerance) -> None:
         self._version = version
-        self.codec = Codec(version, Leniency(tolerance), Limits().nesting)
+        self.codec = Codec(version, ReadOptions(tolerance), Limits().nesting)
         self._last = self.codec.frame("")
 
     def frame(self, text: str) -> Frame:
