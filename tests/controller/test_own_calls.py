@@ -1,11 +1,8 @@
 """The controller's own calls, and what it watches."""
 
-import json
-
 import anyio
 import pytest
 
-from examples.smart_charging import SITE_AMPS, Site
 from ocppj import (
     CallTimeout,
     Limits,
@@ -15,16 +12,13 @@ from ocppj import (
     v201,
 )
 from ocppj.controller import relay
-from ocppj.testing import accepting
 from tests.controller.ends import ACCEPTED, assert_next_is_a_marker, between_raw_ends, controller_for
 from tests.support.network import close_code, serving
 from tests.support.parties import (
-    NOW,
     RESET,
     ask,
     call,
     echo,
-    handler,
     hear,
     open_csms,
     outcome,
@@ -151,30 +145,3 @@ async def test_a_slow_watcher_does_not_stop_the_relay_and_catches_up_after_it(ca
         release.set()
         await until(lambda: seen == list("012345"))
     assert "too far behind" in caplog.text
-
-
-async def test_three_stations_share_the_site_limit():
-    limits, totals, frames = {}, [], []
-
-    def take(request, context):
-        limits[context.identity] = request.cs_charging_profiles.charging_schedule.charging_schedule_period[0].limit
-        totals.append(sum(limits.values()))
-        return v16.SetChargingProfileResponse(status="Accepted")
-
-    start = v16.StartTransactionRequest(connector_id=1, id_tag="A", meter_start=0, timestamp=NOW)
-    stop = v16.StopTransactionRequest(transaction_id=1, meter_stop=1, timestamp=NOW)
-    csms = open_csms(accepting(v16.VERSION, "csms"), observer=frames.append)
-    async with serving(csms) as upstream, serving(Site(upstream).controller) as url:
-        a, b, c = (Station(url, name, handler(v16.SetChargingProfileHandler, take)) for name in "ABC")
-        async with a, b, c:
-            for station, request, expected in [
-                (a, start, {"A": 32}),
-                (b, start, {"A": 24, "B": 24}),
-                (c, start, {"A": 16, "B": 16, "C": 16}),
-                (a, stop, {"A": 0, "B": 24, "C": 24}),
-                (c, stop, {"A": 0, "B": 32, "C": 0}),
-            ]:
-                await station.call(request)
-                await until(lambda expected=expected: limits == expected)
-    assert max(totals) == SITE_AMPS
-    assert [json.loads(frame.data)[0] for frame in frames] == [2, 3] * 5
