@@ -15,6 +15,7 @@ from tests.support.parties import (
     boot_request,
 )
 from tests.support.processes import run_python
+from tests.support.releases import only_release
 
 
 async def test_disk_work_stays_off_the_event_loop(path, monkeypatch):
@@ -81,6 +82,24 @@ async def test_a_file_that_cannot_be_used_is_a_clear_error_and_is_left_as_it_is(
     with pytest.raises(OutboxError, match=cause):
         await idle(Outbox(path)).__aenter__()
     assert path.read_bytes() == before
+
+
+async def assert_torn_commits_are_undone(folder, *arguments, env):
+    assert run_python(HERE / "torn_commits.py", folder, *arguments, env=env).stderr == ""
+    whole = (folder / "whole").read_bytes()
+    torn = [path for path in folder.glob("*.db") if path.read_bytes() != whole]
+    assert {path.name.partition("-")[0] for path in torn} == {"add", "deliver"}
+    for path in folder.glob("*.db"):
+        assert (await Outbox(path).waiting(), path.read_bytes() == whole) == (3, True)
+
+
+async def test_a_commit_that_was_killed_between_two_pages_is_undone(tmp_path, untraced):
+    await assert_torn_commits_are_undone(tmp_path, env=None)
+
+
+@only_release("4a07978")
+async def test_a_file_that_a_release_tore_and_then_called_corrupt_opens_whole(tmp_path, release):
+    await assert_torn_commits_are_undone(tmp_path, "and reopen", env=release.environment)
 
 
 async def test_a_missing_folder_or_file(path):

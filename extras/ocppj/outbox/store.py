@@ -83,7 +83,9 @@ class Store:
             with self._explained():
                 if IS_NEEDED:
                     undo.callback(self._take_file_lock(create=identity is not None).release)
-                options = f"mode={'rw' if identity is None else 'rwc'}&nolock={IS_NEEDED:d}"
+                # Not nolock=1. With that, SQLite still looks for locks, takes ours for another writer's, and so does
+                # not roll back the journal of a commit that was cut short.
+                options = f"mode={'rw' if identity is None else 'rwc'}{'&vfs=unix-none' if IS_NEEDED else ''}"
                 uri = f"{path.absolute().as_uri()}?{options}"
                 self._db = sqlite3.connect(uri, uri=True, timeout=0, isolation_level=None, check_same_thread=False)
                 undo.callback(self._db.close)
