@@ -270,14 +270,15 @@ class _Origin:
 def _origin(kind: type) -> _Origin | None:
     """From the `VERSION` of the package that the class is in. None for a vendor's, which that does not export."""
     for base in kind.__mro__ if issubclass(kind, Model) else ():
-        name = base.__module__
+        name = base.__module__.rpartition(".")[0]
         while name and not isinstance(getattr(sys.modules.get(name), "VERSION", None), Version):
             name = name.rpartition(".")[0]
         package = sys.modules.get(name)
-        if package and getattr(package, base.__name__, None) is base and name != base.__module__:
+        if package and getattr(package, base.__name__, None) is base:
             version: Version = package.VERSION
-            sent = (each.request if each.sender == "csms" else each.response for each in version.actions.values())
-            return _Origin(version.name, base in sent)
+            sent = [each.request for each in version.actions.values() if each.sender == "csms"]
+            answers = [each.response for each in version.actions.values() if each.sender == "station"]
+            return _Origin(version.name, base in sent or base in answers)
         if package and base.__module__.startswith(f"{name}.vendors."):
             return None
     raise TypeError(f"expected an OCPP request or response, got a {kind.__name__}")
