@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from ocppj.codegen import bindings, catalog, descriptions, inputs, origin, patches, sources, vendors
+from ocppj.codegen import bindings, catalog, descriptions, inputs, origin, patches, rule_list, sources, vendors
 from ocppj.codegen.catalog import Catalog
 from ocppj.codegen.docstrings import SENDERS
 from ocppj.codegen.documents import CHECKOUT, SCHEMAS, VERSIONS, GeneratorError
@@ -39,6 +39,7 @@ def plan(settings: ProjectSettings, *, data: Path = SCHEMAS) -> Generation:
         for version in patches.apply(path, {version: each.definitions for version, each in found.items()}):
             patched[version].append(path.name)
     files = _checkout_files(found, data) if checkout else {}
+    files |= {checkout / "docs" / "rule-list.md": rule_list.page(data / "rules")} if checkout else {}
     for version, each in found.items():
         descriptions.fill_in(each.definitions, version, data, keeps_own=checkout is None)
     catalogs = [catalog.build(version, each.definitions, each.rows) for version, each in found.items()]
