@@ -120,7 +120,7 @@ async def test_one_call_in_flight_holds_and_a_timed_out_call_is_not_sent_later(b
 
 async def test_a_station_is_served_only_once_the_broker_has_confirmed_its_subscription(broker):
     async with node(broker) as (csms, cluster):
-        written, stream = [], cluster._broker._link.client._transport
+        written, stream = [], cluster._broker._connection.client._transport
         write, writelines = stream.write, stream.writelines
         stream.write = lambda data: written.append(data) or write(data)
         stream.writelines = lambda lines: written.extend(lines) or writelines(lines)
@@ -191,7 +191,7 @@ async def test_on_connect_starts_before_the_first_handler(broker):
 async def test_a_call_goes_to_one_node_even_while_two_claim_the_station(broker, monkeypatch):
     async def deaf(*_): ...
 
-    monkeypatch.setattr("ocppj.cluster.member.Member._hear", deaf)
+    monkeypatch.setattr("ocppj.cluster.member.Member._on_news", deaf)
     received = []
 
     async def note(request, context):

@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ocppj import CallTimeout, NotConnected
-from ocppj.cluster import MessageTooLarge, NatsCluster, claims
+from ocppj.cluster import MessageTooLarge, NatsCluster, member
 from ocppj.cluster import broker as brokers
 from tests.cluster.nodes import ACCEPTED, answered, charger_on, node
 from tests.connections.test_faults import sockets
@@ -61,7 +61,7 @@ async def test_a_broker_that_dies_with_a_request_unread_is_replaced_and_nothing_
 
 async def test_a_broker_that_goes_silent_is_given_up_for_the_next(broker, monkeypatch):
     monkeypatch.setattr(brokers, "PING_SECONDS", 0.05)
-    monkeypatch.setattr(brokers, "SILENT_SECONDS", 4)
+    monkeypatch.setattr(brokers, "PONG_SECONDS", 4)
     with Broker() as spare:
         async with NatsCluster([broker.url, spare.url]) as cluster, node(spare) as (csms, _):
             async with charger_on(csms) as socket:
@@ -94,10 +94,10 @@ def test_one_node_yields_and_it_is_the_older_one_unless_they_came_within_a_round
     chance, connected_at, now = random.Random(seed), {"a": 0, "b": gap}, max(0, gap)
     ahead = {name: chance.uniform(-1e4, 1e4) for name in connected_at}
     sender, receiver, echo = *chance.sample("ab", 2), None
-    for number in range(claims.LAST_ROUND + 2):
-        claim, said_at = claims.Claim(sender, now - connected_at[sender], echo, number), now + ahead[sender]
+    for number in range(member.LAST_ROUND + 2):
+        claim, said_at = member.Claim(sender, now - connected_at[sender], echo, number), now + ahead[sender]
         now += chance.uniform(0, slowest)
-        if claims.must_yield(receiver, connected_at[receiver] + ahead[receiver], now + ahead[receiver], claim):
+        if member.must_yield(receiver, connected_at[receiver] + ahead[receiver], now + ahead[receiver], claim):
             assert connected_at[receiver] < connected_at[sender] or abs(gap) <= 2 * slowest + 1e-6
             return
         sender, receiver, echo = receiver, sender, said_at
@@ -175,7 +175,7 @@ async def test_news_that_was_held_up_does_not_close_the_newer_connection(broker,
 
 async def test_a_call_that_crosses_a_stations_departure_is_told_that_it_has_left(broker):
     async with node(broker) as (csms, own), NatsCluster(broker.url) as cluster:
-        stream, held = own._broker._link.client._transport, []
+        stream, held = own._broker._connection.client._transport, []
         write, writelines = stream.write, stream.writelines
 
         def hold(data):

@@ -138,7 +138,7 @@ async def test_a_full_disk_refuses_the_new_message_and_keeps_the_rest(path):
 
 
 async def test_a_disk_that_fails_during_delivery_sends_nothing_twice(path, monkeypatch, caplog):
-    monkeypatch.setattr(delivery, "PAUSE", 0.01)
+    monkeypatch.setattr(delivery, "RETRY_SECONDS", 0.01)
     outbox, backend = Outbox(path), Backend()
     async with connect(backend.csms, station(outbox)) as cp:
         ticket, store = await cp.enqueue(READING), outbox._delivery.store

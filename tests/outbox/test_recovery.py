@@ -11,7 +11,7 @@ import anyio
 import pytest
 
 from ocppj import ConnectionLost, Limits, LocalController, allow_anyone
-from ocppj.outbox import Outbox, OutboxError, delivery, keeper
+from ocppj.outbox import Outbox, OutboxError, delivery, store
 from ocppj.testing import connect
 from tests.outbox.parties import READING, both_backends, idle, station
 from tests.support.network import serving
@@ -97,7 +97,7 @@ async def test_a_message_that_never_had_its_turn_uses_up_no_try(path, caplog):
 
 
 async def test_a_middleware_that_holds_up_delivery_is_logged(path, caplog, monkeypatch):
-    monkeypatch.setattr(delivery, "PAUSE", 0.01)
+    monkeypatch.setattr(delivery, "RETRY_SECONDS", 0.01)
     errors = [ConnectionLost("a proxy of ours"), delivery.NotConnected("a database of ours")]
 
     async def failing(call, proceed):
@@ -131,14 +131,14 @@ async def test_an_outbox_never_locks_itself_out(path):
 
 
 async def test_a_station_that_is_cancelled_while_it_opens_the_file_leaves_it_free(path, monkeypatch):
-    entered, release, real = threading.Event(), threading.Event(), keeper.Store
+    entered, release, real = threading.Event(), threading.Event(), store.Store
 
     def slow(*arguments):
         entered.set()
         release.wait(20)
         return real(*arguments)
 
-    monkeypatch.setattr(keeper, "Store", slow)
+    monkeypatch.setattr(store, "Store", slow)
     task = asyncio.create_task(station(Outbox(path), url="ws://127.0.0.1:9").__aenter__())
     await until(entered.is_set)
     task.cancel()

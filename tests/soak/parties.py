@@ -112,7 +112,7 @@ async def node(url):
         held = [*csms.connections, *cluster._member._held, *csms._server.records._borrowed]
         await anyio.sleep(2)
         say(
-            {"stations": held, "subscriptions": len(cluster._broker._link.client._subs) - 3}
+            {"stations": held, "subscriptions": len(cluster._broker._connection.client._subs) - 3}
         )  # news, and two for replies
         await csms.shutdown()
 

@@ -14,8 +14,7 @@ import anyio
 if find_spec("nats") is None:
     raise ImportError("ocppj.cluster needs ocppj's extra 'nats'")
 
-from ocppj.cluster.broker import Broker
-from ocppj.cluster.client import Access
+from ocppj.cluster.broker import Broker, ConnectOptions
 from ocppj.cluster.envelopes import MessageTooLarge
 from ocppj.cluster.member import Member
 from ocppj.model.handlers import call_through
@@ -50,7 +49,7 @@ class NatsCluster(anyio.AsyncContextManagerMixin):
             raise ValueError("a prefix is words of letters, digits, - and _, joined by dots")
         log = PeerLog("-")
         file = None if credentials_file is None else os.fspath(credentials_file)
-        self._broker = Broker(Access(urls, user, password, token, file, tls), prefix, log)
+        self._broker = Broker(ConnectOptions(urls, user, password, token, file, tls), prefix, log)
         self._member = Member(self._broker, prefix, log, monitor_of(telemetry))
 
     @property

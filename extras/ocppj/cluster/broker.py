@@ -1,91 +1,180 @@
-"""A connection to NATS that is made anew whenever it is lost.
+"""A connection to NATS that is made anew whenever it is lost, and where its requests get their replies.
 
 nats-py can reconnect by itself, but then sends what it had buffered, and gives up for good after some errors. Nor does
-it always report a loss, so the connection is watched from here.
+it always report a loss, so the connection is watched from here. Every use of its private parts is in this file.
 """
 
-from collections.abc import Awaitable, Callable, Iterator
+import re
+import ssl
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
-from itertools import cycle
+from dataclasses import dataclass, field
+from itertools import count, cycle
+from pathlib import Path
 from typing import Final
+from uuid import uuid4
 
 import anyio
-from nats.aio.client import Client
+from nats import errors as nats_errors
+from nats.aio.client import Client, RawCredentials
+from nats.aio.msg import Msg
+from nats.aio.subscription import Subscription
+from nats.aio.transport import TcpTransport
 
-from ocppj.cluster import client as clients
-from ocppj.cluster.client import CONNECT_SECONDS, ERRORS, Access
+from ocppj.cluster import envelopes
 from ocppj.cluster.envelopes import SECOND_SUBJECT, MessageTooLarge
-from ocppj.cluster.replies import Replies
 from ocppj.model.errors import ConnectionLost, NotConnected, Unauthorized
 from ocppj.session.record import PeerLog
 
 RETRY_SECONDS: Final = 0.5
-LOOK_SECONDS: Final = 0.2
+POLL_SECONDS: Final = 0.2
 PING_SECONDS: Final = 5
-SILENT_SECONDS: Final = 10
+PONG_SECONDS: Final = 10
 """A broker that leaves a ping unanswered for this long is given up."""
 _HEADER_BYTES: Final = 256
 """More than ours come to. The broker drops a client whose headers take it over `max_payload`."""
 _NO_RESPONDERS: Final = "503"
+CONNECT_SECONDS: Final = 2
+ERRORS: Final = (nats_errors.Error, OSError)
+_CREDENTIALS: Final = re.compile(r"BEGIN NATS USER JWT-+\s+([\w.=-]+)\s.*BEGIN USER NKEY SEED-+\s+(\w+)", re.DOTALL)
 
 
 @dataclass(frozen=True, slots=True)
-class Link:
+class ConnectOptions:
+    urls: Sequence[str] = field(repr=False)
+    user: str | None
+    password: str | None = field(repr=False)
+    token: str | None = field(repr=False)
+    credentials_file: str | None
+    tls: ssl.SSLContext | None
+
+
+@dataclass(slots=True)
+class PendingReply:
+    subject: str
+    second_subject: str | None
+    """On `_INBOX`, for a node that may publish only there."""
+    arrived: anyio.Event = field(default_factory=anyio.Event)
+    message: Msg | None = None
+
+
+class Inbox:
+    def __init__(self, client: Client, prefix: str) -> None:
+        name = uuid4().hex
+        self._client = client
+        self._roots = [envelopes.reply_subject(prefix, name), f"_INBOX.{name}"]
+        self._name = name
+        self._denials: list[str] = []
+        self._numbers = count()
+        self._pending: dict[str, PendingReply] = {}
+        self._may_reply_under_prefix = True
+
+    def explains(self, error: Exception) -> bool:
+        """Whether this is the broker's answer to one of the trials in `open`."""
+        if is_ours := self._name in str(error):
+            self._denials.append(str(error).lower())
+        return is_ours
+
+    async def open(self) -> None:
+        """The broker does not say what is permitted, so this tries it."""
+        ours, inbox = self._roots
+        for root in self._roots:
+            await self._client.subscribe(f"{root}.*", cb=self._on_message)
+        await self._client.publish(f"{ours}.trial")
+        await flush(self._client)
+        self._may_reply_under_prefix = not self._is_denied("publish", ours)
+        permitted = [root for root in self._roots if not self._is_denied("subscription", root)]
+        self._roots = [inbox] if inbox in permitted and not self._may_reply_under_prefix else permitted
+
+    @property
+    def can_be_received(self) -> bool:
+        return bool(self._roots)
+
+    @contextmanager
+    def expecting(self) -> Iterator[PendingReply]:
+        token = str(next(self._numbers))
+        first, *second = (f"{root}.{token}" for root in self._roots)
+        pending = self._pending[token] = PendingReply(first, next(iter(second), None))
+        try:
+            yield pending
+        finally:
+            del self._pending[token]
+
+    async def answer(self, request: Msg, data: bytes) -> None:
+        """A user that may not publish under the prefix may still be allowed responses, so it tries both subjects."""
+        second = (request.headers or {}).get(envelopes.SECOND_SUBJECT, "")
+        try:
+            await self._client.publish(request.reply, data)
+            if second.startswith("_INBOX.") and not self._may_reply_under_prefix:
+                await self._client.publish(second, data)
+        except ERRORS:
+            return  # the caller's timeout covers a broker that has gone
+
+    def _is_denied(self, act: str, root: str) -> bool:
+        return any(act in denial and root.lower() in denial for denial in self._denials)
+
+    async def _on_message(self, message: Msg) -> None:
+        if pending := self._pending.get(message.subject.rpartition(".")[2]):
+            pending.message = pending.message or message
+            pending.arrived.set()
+
+
+@dataclass(frozen=True, slots=True)
+class BrokerConnection:
     """One connection."""
 
     client: Client
-    replies: Replies
+    inbox: Inbox
 
 
 class Broker:
-    def __init__(self, access: Access, prefix: str, log: PeerLog) -> None:
-        self._access = access
+    def __init__(self, options: ConnectOptions, prefix: str, log: PeerLog) -> None:
+        self._options = options
         self._prefix = prefix
-        self._urls = cycle(access.urls)
+        self._urls = cycle(options.urls)
         self._log = log
-        self._link: Link | None = None
-        self._trouble = "use the cluster inside its `async with` block"
+        self._connection: BrokerConnection | None = None
+        self._failure = "use the cluster inside its `async with` block"
         self._waits: set[anyio.CancelScope] = set()
 
     async def connect(self) -> None:
         """Try each URL once. Only wrong credentials raise, since waiting will not mend those."""
-        for _ in self._access.urls:
-            if self._link is None:
+        for _ in self._options.urls:
+            if self._connection is None:
                 await self._open(next(self._urls))
 
-    async def stay_connected(self, serve: Callable[[Link], Awaitable[None]]) -> None:
+    async def stay_connected(self, serve: Callable[[BrokerConnection], Awaitable[None]]) -> None:
         """Run `serve` on each connection in turn."""
         try:
             while True:
-                if self._link is not None:
-                    await self._use(self._link, serve)
-                    self._trouble = "the connection to it was lost"
+                if self._connection is not None:
+                    await self._use(self._connection, serve)
+                    self._failure = "the connection to it was lost"
                     self._log.warning("lost the connection to NATS")
                     await self._close()
                 await anyio.sleep(RETRY_SECONDS)
                 with suppress(Unauthorized):
                     await self.connect()
         finally:
-            self._trouble = "the cluster is closed"
+            self._failure = "the cluster is closed"
             await self._close()
 
     @property
     def is_connected(self) -> bool:
-        return self._link is not None and self._link.client.is_connected
+        return self._connection is not None and self._connection.client.is_connected
 
     async def request(self, subject: str, data: bytes, headers: dict[str, str], absent: str) -> bytes:
         """The caller bounds the wait."""
-        link = self._link
-        if link is None or not link.client.is_connected:
-            raise NotConnected(f"NATS cannot be reached: {self._trouble}")
-        if not link.replies.can_be_received:
+        connection = self._connection
+        if connection is None or not connection.client.is_connected:
+            raise NotConnected(f"NATS cannot be reached: {self._failure}")
+        if not connection.inbox.can_be_received:
             raise NotConnected(f"the NATS user may subscribe neither to {self._prefix}.> nor to _INBOX.>")
-        if len(data) + _HEADER_BYTES + sum(map(len, headers.values())) > (most := link.client.max_payload):
+        if len(data) + _HEADER_BYTES + sum(map(len, headers.values())) > (most := connection.client.max_payload):
             raise MessageTooLarge(f"the request was not sent: it is over NATS's max_payload of {most} bytes")
-        with self._until_lost(), link.replies.expecting() as reply, suppress(*ERRORS):
+        with self._until_lost(), connection.inbox.expecting() as reply, suppress(*ERRORS):
             second = {} if reply.second_subject is None else {SECOND_SUBJECT: reply.second_subject}
-            await link.client.publish(subject, data, reply.subject, headers | second)
+            await connection.client.publish(subject, data, reply.subject, headers | second)
             await reply.arrived.wait()
         if reply.message is None:
             raise ConnectionLost("the connection to NATS was lost before the reply came")
@@ -102,12 +191,12 @@ class Broker:
             finally:
                 self._waits.discard(scope)
 
-    async def _use(self, link: Link, serve: Callable[[Link], Awaitable[None]]) -> None:
+    async def _use(self, connection: BrokerConnection, serve: Callable[[BrokerConnection], Awaitable[None]]) -> None:
         """Returns at the first sign that the connection is of no more use."""
 
-        async def run(work: Callable[[Link], Awaitable[None]]) -> None:
+        async def run(work: Callable[[BrokerConnection], Awaitable[None]]) -> None:
             with suppress(*ERRORS):
-                await work(link)
+                await work(connection)
             tasks.cancel_scope.cancel()
 
         async with anyio.create_task_group() as tasks:
@@ -116,44 +205,100 @@ class Broker:
 
     async def _open(self, url: str) -> None:
         client, failures = Client(), list[Exception]()
-        link = Link(client, Replies(client, self._prefix))
+        connection = BrokerConnection(client, Inbox(client, self._prefix))
 
         async def on_error(error: Exception) -> None:
-            if link is self._link:
+            if connection is self._connection:
                 self._log.warning("NATS reports: %s", error)
-            elif not link.replies.explains(error):
+            elif not connection.inbox.explains(error):
                 failures[:] = [error]
 
         try:
             with anyio.fail_after(3 * CONNECT_SECONDS):
-                await clients.connect(client, url, self._access, on_error)
-                await link.replies.open()
-            self._link = link
+                await _connect(client, url, self._options, on_error)
+                await connection.inbox.open()
+            self._connection = connection
         except Exception as error:  # a server that is not NATS, or is dying, makes nats-py raise all kinds
             cause = (failures or [error])[0]
-            self._trouble = str(cause) or type(cause).__name__
-            self._log.warning("cannot connect to NATS: %s", self._trouble)
-            if "authorization" in self._trouble.lower():
+            self._failure = str(cause) or type(cause).__name__
+            self._log.warning("cannot connect to NATS: %s", self._failure)
+            if "authorization" in self._failure.lower():
                 raise Unauthorized("NATS refused the credentials") from None
         finally:
-            if self._link is not link:
-                await clients.close(client)
+            if self._connection is not connection:
+                await _close_client(client)
 
     async def _close(self) -> None:
-        link, self._link = self._link, None
+        connection, self._connection = self._connection, None
         for scope in self._waits:
             scope.cancel()
-        if link is not None:
-            await clients.close(link.client)
+        if connection is not None:
+            await _close_client(connection.client)
 
 
-async def _watch(link: Link) -> None:
-    while link.client.is_connected:  # noqa: ASYNC110 - there is no event to rely on
-        await anyio.sleep(LOOK_SECONDS)
+async def _watch(connection: BrokerConnection) -> None:
+    while connection.client.is_connected:  # noqa: ASYNC110 - there is no event to rely on
+        await anyio.sleep(POLL_SECONDS)
 
 
-async def _ping(link: Link) -> None:
+async def _ping(connection: BrokerConnection) -> None:
     while True:
         await anyio.sleep(PING_SECONDS)
-        with anyio.fail_after(SILENT_SECONDS):  # nats-py's own timeout leaves out a send that blocks
-            await link.client.flush(SILENT_SECONDS)
+        with anyio.fail_after(PONG_SECONDS):  # nats-py's own timeout leaves out a send that blocks
+            await connection.client.flush(PONG_SECONDS)
+
+
+# Making up for what nats-py leaves undone
+
+
+async def _connect(
+    client: Client, url: str, options: ConnectOptions, on_error: Callable[[Exception], Awaitable[None]]
+) -> None:
+    credentials = None
+    if options.credentials_file is not None:  # read each time, since it may have been renewed
+        credentials = await anyio.to_thread.run_sync(_read_credentials, options.credentials_file)
+    await client.connect(
+        url,
+        user=options.user,
+        password=options.password,
+        token=options.token,
+        user_credentials=credentials,
+        tls=options.tls,
+        error_cb=on_error,
+        allow_reconnect=False,
+        max_reconnect_attempts=1,
+        reconnect_time_wait=0,
+        connect_timeout=CONNECT_SECONDS,
+        name="ocppj",
+    )
+
+
+def _read_credentials(path: str) -> RawCredentials:
+    """nats-py never returns from a file that has no JWT, and misreads one whose lines end in CR LF."""
+    match = _CREDENTIALS.search(Path(path).read_text(errors="replace"))
+    if match is None:
+        raise ValueError(f"{path} is not a NATS credentials file: it needs a user JWT and a seed")
+    return RawCredentials(f"BEGIN NATS USER JWT\n{match[1]}\nBEGIN USER NKEY SEED\n{match[2]}\n")
+
+
+async def _close_client(client: Client) -> None:
+    """If nats-py has data unsent, its own close fails or waits halfway, and leaves its tasks and its socket behind."""
+    with anyio.move_on_after(CONNECT_SECONDS, shield=True), suppress(*ERRORS):
+        await client.close()
+    for subscription in client._subs.values():
+        subscription._stop_processing()
+    if isinstance(stream := client._transport, TcpTransport) and stream._io_writer is not None:
+        stream._io_writer.transport.abort()
+
+
+async def flush(client: Client) -> None:
+    """Returns once the broker has acted on all that was sent."""
+    await client.flush()  # its PING overtakes the commands that nats-py has buffered,
+    await client.flush()  # so only this one's PONG shows that the broker has them
+
+
+async def unsubscribe(client: Client, subscription: Subscription) -> None:
+    """Unsubscribe, and take the messages that are on their way. `drain` alone drops some, as its PING overtakes too."""
+    await client._send_unsubscribe(subscription._id)
+    await flush(client)
+    await subscription.drain()  # type: ignore[no-untyped-call]  # nats-py has no annotation here

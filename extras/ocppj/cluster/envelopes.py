@@ -46,7 +46,7 @@ def news_subject(prefix: str) -> str:
 
 
 @dataclass(frozen=True, slots=True)
-class Ask:
+class CallHeader:
     version: str
     action: str
     message_id: str | None
@@ -62,9 +62,9 @@ class Ask:
         return max(0, time.time() - self.sent_at)
 
 
-def unpack_ask(data: bytes) -> tuple[Ask, bytes]:
+def unpack_call(data: bytes) -> tuple[CallHeader, bytes]:
     head, _, payload = data.partition(b"\n")
-    return Ask(**json.loads(head)), payload
+    return CallHeader(**json.loads(head)), payload
 
 
 def pack_time(node: str) -> bytes:

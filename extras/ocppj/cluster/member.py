@@ -1,8 +1,10 @@
 """A CSMS's part in the cluster: a subscription for each of its stations, and the news of who holds which."""
 
 import json
+import math
 import time
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 from typing import Final, NamedTuple
 from uuid import uuid4
@@ -13,10 +15,8 @@ from nats.aio.msg import Msg
 from nats.aio.subscription import Subscription
 
 from ocppj.cluster import envelopes
-from ocppj.cluster.broker import SILENT_SECONDS, Broker, Link
-from ocppj.cluster.calls import Calls
-from ocppj.cluster.claims import Claim, must_yield
-from ocppj.cluster.client import ERRORS, confirm, retire
+from ocppj.cluster.broker import ERRORS, PONG_SECONDS, Broker, BrokerConnection, flush, unsubscribe
+from ocppj.cluster.calls import RemoteCalls
 from ocppj.model.base import Model
 from ocppj.model.version import Request
 from ocppj.roles.csms import LocalNode
@@ -33,9 +33,39 @@ SETTLE_SECONDS: Final = 1
 """How long a new station's first frame may wait until other nodes can reach it."""
 _QUEUE_GROUP: Final = "holder"
 """While a station moves, two nodes may claim it. NATS gives each call to one member of a group, never to both."""
+CAREFUL_ROUNDS: Final = 6
+"""Connections that came within a round trip of each other cannot be told apart for certain. Then the likelier wins."""
+LAST_ROUND: Final = 10
+"""If each node finds its own the likelier, their names decide."""
 
 
-class _Holding(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Claim:
+    node: str
+    age: float
+    echo: float | None
+    """The time, by our own clock, of the claim of ours that this one answers."""
+    round: int
+
+
+def must_yield(node: str, connected_at: float, now: float, claim: Claim) -> bool:
+    """Whether another node has the station's newer connection, whatever the two clocks say.
+
+    A claim gives the connection's age. News can be held up, so an age alone only shows that a connection is not newer
+    than it seems. A node that also has the station therefore answers with its own claim, and echoes the time on the
+    other's. An echo shows how long ago, at most, the claim that carries it was made. A node lets go once the other's is
+    certainly the newer.
+    """
+    earliest = (-math.inf if claim.echo is None else claim.echo) - claim.age
+    latest = now - claim.age
+    if claim.round < CAREFUL_ROUNDS:
+        return connected_at < earliest
+    if claim.round < LAST_ROUND:
+        return connected_at < (earliest + latest) / 2
+    return connected_at < earliest or node < claim.node
+
+
+class _HeldStation(NamedTuple):
     connected_at: float
     since: float
     """The same by the wall clock, for nodes of the first release."""
@@ -50,12 +80,12 @@ class Member:
         self._broker = broker
         self._prefix = prefix
         self._name = uuid4().hex
-        self._calls = Calls(broker, prefix, self._name, log, self._session_of, monitor)
-        self._held: dict[str, _Holding] = {}
+        self._calls = RemoteCalls(broker, prefix, self._name, log, self._session_of, monitor)
+        self._held: dict[str, _HeldStation] = {}
         self._changed: set[str] = set()
         self._boots: dict[str, str] = {}
         self._has_news = anyio.Event()
-        self._told = anyio.Event()
+        self._published = anyio.Event()
 
     def join(self, node: LocalNode) -> None:
         if self.node is not None:
@@ -67,14 +97,14 @@ class Member:
     # For the CSMS
 
     def arrived(self, identity: str) -> Work:
-        self._held[identity] = _Holding(time.monotonic(), time.time(), {})
+        self._held[identity] = _HeldStation(time.monotonic(), time.time(), {})
         self._change(identity)
-        return partial(self._until_told, self._told)
+        return partial(self._until_published, self._published)
 
-    async def _until_told(self, told: anyio.Event) -> None:
+    async def _until_published(self, published: anyio.Event) -> None:
         if self._broker.is_connected:
             with anyio.move_on_after(SETTLE_SECONDS):
-                await told.wait()
+                await published.wait()
 
     def departed(self, identity: str) -> None:
         self._held.pop(identity, None)
@@ -103,40 +133,42 @@ class Member:
 
     # On each connection to the broker
 
-    async def serve(self, calls: TaskGroup, link: Link) -> None:
+    async def serve(self, calls: TaskGroup, connection: BrokerConnection) -> None:
         """Calls run in `calls`, so that one that has reached its station is not cut short with the broker."""
         subscriptions: dict[str, Subscription] = {}
         self._changed = set(self._held)
         while self.node is None:
             await self._wait_for_news()
-        await link.client.subscribe(envelopes.news_subject(self._prefix), cb=partial(self._hear, self.node))
+        await connection.client.subscribe(envelopes.news_subject(self._prefix), cb=partial(self._on_news, self.node))
         while True:
-            await self._tell(link, subscriptions, calls)
+            await self._publish_news(connection, subscriptions, calls)
             await self._wait_for_news()
 
     async def _wait_for_news(self) -> None:
         await self._has_news.wait()
         self._has_news = anyio.Event()
 
-    async def _tell(self, link: Link, subscriptions: dict[str, Subscription], calls: TaskGroup) -> None:
+    async def _publish_news(
+        self, connection: BrokerConnection, subscriptions: dict[str, Subscription], calls: TaskGroup
+    ) -> None:
         changed, self._changed = list(self._changed), set()
         boots, self._boots = list(self._boots.items()), {}
-        told, self._told = self._told, anyio.Event()
+        published, self._published = self._published, anyio.Event()
         try:
             for identity in changed:
                 if identity in self._held and identity not in subscriptions:
                     subject = envelopes.call_subject(self._prefix, identity)
-                    subscriptions[identity] = await link.client.subscribe(
-                        subject, _QUEUE_GROUP, partial(self._take, calls, link, identity)
+                    subscriptions[identity] = await connection.client.subscribe(
+                        subject, _QUEUE_GROUP, partial(self._on_message, calls, connection, identity)
                     )
                 elif identity not in self._held and identity in subscriptions:
-                    calls.start_soon(_retire, link, subscriptions.pop(identity))
+                    calls.start_soon(_unsubscribe, connection, subscriptions.pop(identity))
             for start in range(0, max(len(changed), len(boots)), BATCH):
                 if news := self._news(changed[start : start + BATCH], boots[start : start + BATCH]):
-                    await link.client.publish(envelopes.news_subject(self._prefix), news)
-            await confirm(link.client)
+                    await connection.client.publish(envelopes.news_subject(self._prefix), news)
+            await flush(connection.client)
         finally:
-            told.set()
+            published.set()
 
     def _news(self, changed: list[str], boots: list[tuple[str, str]]) -> bytes | None:
         now, held = time.monotonic(), {identity: self._held[identity] for identity in changed if identity in self._held}
@@ -152,7 +184,7 @@ class Member:
             holding.echoes.clear()
         return packed
 
-    async def _hear(self, node: LocalNode, message: Msg) -> None:
+    async def _on_news(self, node: LocalNode, message: Msg) -> None:
         news = json.loads(message.data)
         if news["node"] == self._name:
             return
@@ -173,11 +205,11 @@ class Member:
             else:
                 self._change(identity)
 
-    async def _take(self, calls: TaskGroup, link: Link, identity: str, message: Msg) -> None:
-        calls.start_soon(self._calls.answer, link, identity, message)
+    async def _on_message(self, calls: TaskGroup, connection: BrokerConnection, identity: str, message: Msg) -> None:
+        calls.start_soon(self._calls.answer, connection, identity, message)
 
 
-async def _retire(link: Link, subscription: Subscription) -> None:
+async def _unsubscribe(connection: BrokerConnection, subscription: Subscription) -> None:
     """A call that is already on its way is told that the station has left."""
-    with suppress(*ERRORS), anyio.move_on_after(2 * SILENT_SECONDS):  # by then the whole connection is given up
-        await retire(link.client, subscription)
+    with suppress(*ERRORS), anyio.move_on_after(2 * PONG_SECONDS):  # by then the whole connection is given up
+        await unsubscribe(connection.client, subscription)

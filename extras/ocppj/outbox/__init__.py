@@ -11,8 +11,7 @@ from typing import TypeVar
 import anyio
 
 from ocppj.outbox.delivery import Delivery
-from ocppj.outbox.keeper import Keeper, Lease
-from ocppj.outbox.store import OutboxError, SetAside, Store
+from ocppj.outbox.store import Lease, OutboxError, SetAside, SharedStore, Store
 from ocppj.roles.station import Sender, Ticket
 
 __all__ = ["Outbox", "OutboxError", "SetAside", "Ticket"]
@@ -35,36 +34,36 @@ class Outbox:
         self.attempts = attempts
         self.retry_interval = retry_interval
         self.size = size
-        self._keeper = Keeper(Path(path))
+        self._store = SharedStore(Path(path))
         self._delivery: Delivery | None = None
 
     async def waiting(self) -> int:
         """How many messages are still to be delivered."""
-        return await self._ask(lambda store: store.waiting)
+        return await self._query(lambda store: store.waiting)
 
     async def set_aside(self) -> list[SetAside]:
         """The messages that could not be delivered, oldest first."""
-        return await self._ask(Store.set_aside)
+        return await self._query(Store.set_aside)
 
     async def requeue(self, message_id: str) -> None:
         """Give a message that was set aside its place in the order back, and all of its tries."""
-        await self._ask(lambda store: store.requeue(message_id))
+        await self._query(lambda store: store.requeue(message_id))
         if self._delivery is not None:
             self._delivery.wake()
 
     async def transaction_id(self, transaction: str) -> int | None:
         """The id that the CSMS gave an open 1.6 transaction, or None if it has given none yet."""
-        return await self._ask(lambda store: store.transaction_id(transaction))
+        return await self._query(lambda store: store.transaction_id(transaction))
 
-    async def _ask(self, question: Callable[[Store], _T]) -> _T:
-        work = partial(self._keeper.ask, question)
-        return await (anyio.to_thread.run_sync(work) if self._delivery is None else self._delivery.on_disk(work))
+    async def _query(self, work: Callable[[Store], _T]) -> _T:
+        query = partial(self._store.query, work)
+        return await (anyio.to_thread.run_sync(query) if self._delivery is None else self._delivery.on_disk(query))
 
     @asynccontextmanager
     async def _open(self, sender: Sender) -> AsyncIterator[Delivery]:
         lease = Lease(sender.log.identity)
         try:
-            store = await anyio.to_thread.run_sync(self._keeper.open, lease)
+            store = await anyio.to_thread.run_sync(self._store.open, lease)
             delivery = self._delivery = Delivery(store, sender, self)
             try:
                 yield delivery
@@ -74,6 +73,6 @@ class Outbox:
                 with anyio.CancelScope(shield=True):
                     await delivery.on_disk(lambda: None)  # what was being enqueued gets to the disk first
         finally:
-            lease.is_over = True
+            lease.is_released = True
             with anyio.CancelScope(shield=True):
-                await anyio.to_thread.run_sync(self._keeper.tidy)
+                await anyio.to_thread.run_sync(self._store.close_if_released)

@@ -21,7 +21,7 @@ from ocppj.model.errors import (
 )
 from ocppj.model.tolerance import Tolerance
 from ocppj.model.version import Request, Version
-from ocppj.outbox.store import START, STOP, OutboxError, Queued, Store
+from ocppj.outbox.store import START, STOP, OutboxError, QueuedMessage, Store
 from ocppj.roles.station import Sender
 from ocppj.session.outgoing import Caller, NeverSent
 from ocppj.session.record import BOOT
@@ -31,23 +31,23 @@ from ocppj.wire.frames import new_message_id
 T = TypeVar("T")
 
 UNKNOWN_TRANSACTION: Final = -1
-PAUSE: Final = 1
+RETRY_SECONDS: Final = 1
 """Seconds before trying again after a fault that is not the CSMS's."""
 LOSSES_BEFORE_DOUBT: Final = 10
 """After this many connections have ended on one message, each new one must answer a Heartbeat before it is sent."""
 LOSSES_PER_TRY: Final = 30
 """A link that fails at random does not pass the Heartbeat and lose the message this often in a row."""
-_TIED: Final = (START, "MeterValues", STOP)
+_TRANSACTION_ACTIONS: Final = (START, "MeterValues", STOP)
 
 
-class Settings(Protocol):
+class OutboxSettings(Protocol):
     attempts: int
     retry_interval: float
     size: int
 
 
 @dataclass(eq=False)
-class _Ticket:
+class _OutboxTicket:
     message_id: str
     settled: anyio.Event
     open_reply: Callable[[Model], Model] | None
@@ -68,13 +68,13 @@ class _Ticket:
 
 
 class Delivery:
-    def __init__(self, store: Store, sender: Sender, settings: Settings) -> None:
+    def __init__(self, store: Store, sender: Sender, settings: OutboxSettings) -> None:
         self.store = store
         self._sender = sender
         self._settings = settings
-        self._one_at_a_time = anyio.CapacityLimiter(1)  # it is fair, so the order of enqueueing is kept
-        self._tickets: WeakValueDictionary[str, _Ticket] = WeakValueDictionary()
-        self._news = anyio.Event()
+        self._disk_limiter = anyio.CapacityLimiter(1)  # it is fair, so the order of enqueueing is kept
+        self._tickets: WeakValueDictionary[str, _OutboxTicket] = WeakValueDictionary()
+        self._has_new_message = anyio.Event()
         self._losses = 0
         """Connections in a row that ended while the first message was in flight."""
         self._reported: int | None = 0
@@ -83,7 +83,7 @@ class Delivery:
 
     async def on_disk(self, work: Callable[[], T]) -> T:
         try:
-            return await anyio.to_thread.run_sync(work, limiter=self._one_at_a_time)
+            return await anyio.to_thread.run_sync(work, limiter=self._disk_limiter)
         finally:
             self._report(self.store.waiting)
 
@@ -93,7 +93,7 @@ class Delivery:
             self._reported = depth
 
     def wake(self) -> None:
-        self._news.set()
+        self._has_new_message.set()
 
     def close(self) -> None:
         self._report(0)
@@ -102,13 +102,13 @@ class Delivery:
             if ticket.outcome is None:
                 ticket.settle(ConnectionLost("the station has closed; the message is still in the outbox"))
 
-    async def enqueue(self, request: Request, transaction: str | None) -> _Ticket:
+    async def enqueue(self, request: Request, transaction: str | None) -> _OutboxTicket:
         version, action = request.version, request.action.name
         if action == BOOT:
             raise ValueError("the outbox waits for an accepted BootNotification: send that one with call()")
-        if transaction is not None and not (START in version.actions and action in _TIED):
+        if transaction is not None and not (START in version.actions and action in _TRANSACTION_ACTIONS):
             raise ValueError("transaction= is for StartTransaction, MeterValues and StopTransaction in OCPP 1.6")
-        ticket = _Ticket(new_message_id(None), anyio.Event(), request.open_reply)
+        ticket = _OutboxTicket(new_message_id(None), anyio.Event(), request.open_reply)
         self._tickets[ticket.message_id] = ticket
         row = (ticket.message_id, version.name, action, request.message.to_json(), transaction, self._settings.size)
         try:
@@ -120,14 +120,14 @@ class Delivery:
     async def deliver(self) -> None:
         while True:
             caller, version = await self._sender.ready()
-            self._news = anyio.Event()
-            message = await self._insist(self.store.first)
+            self._has_new_message = anyio.Event()
+            message = await self._retry_on_disk(self.store.first)
             if message is None:
-                await self._news.wait()
+                await self._has_new_message.wait()
             elif caller.ended is None:
                 await self._try(message, caller, version)
 
-    async def _try(self, message: Queued, caller: Caller, version: Version) -> None:
+    async def _try(self, message: QueuedMessage, caller: Caller, version: Version) -> None:
         try:
             request = _request(message, version)
         except (WrongVersion, InvalidPayload) as error:
@@ -161,10 +161,10 @@ class Delivery:
         else:
             assert response is not None
             assigned_id = vars(response)["transaction_id"] if message.action == START else None
-            await self._insist(partial(self.store.delivered, message, assigned_id))
+            await self._retry_on_disk(partial(self.store.delivered, message, assigned_id))
             self._settle(message, response)
 
-    async def _lost(self, message: Queued, loss: ConnectionLost, caller: Caller) -> None:
+    async def _lost(self, message: QueuedMessage, loss: ConnectionLost, caller: Caller) -> None:
         """The connection ended with the message in flight. That uses up a try only if the message is to blame."""
         await _until_ended(caller)  # a send can fail before the peer's close frame has been read
         if caller.ended is None:
@@ -177,39 +177,39 @@ class Delivery:
                 cause = f"{self._losses} connections in a row ended on it, though the CSMS answers other calls: {loss}"
                 await self._refused(message, ConnectionLost(cause), wait=True)
 
-    async def _refused(self, message: Queued, error: Exception, *, wait: bool) -> None:
+    async def _refused(self, message: QueuedMessage, error: Exception, *, wait: bool) -> None:
         self._losses = 0
         tries = message.tries + 1
         if tries >= self._settings.attempts:
             await self._put_aside(message, error)
             return
         self._sender.log.warning("outbox: try %d of %s failed: %s", tries, message.action, _reason(error))
-        await self._insist(partial(self.store.tried, message))
+        await self._retry_on_disk(partial(self.store.tried, message))
         await anyio.sleep(self._settings.retry_interval * tries if wait else 0)
 
-    async def _put_aside(self, message: Queued, error: Exception) -> None:
-        await self._insist(partial(self.store.put_aside, message, _reason(error)))
+    async def _put_aside(self, message: QueuedMessage, error: Exception) -> None:
+        await self._retry_on_disk(partial(self.store.put_aside, message, _reason(error)))
         self._sender.log.warning("outbox: set %s %s aside: %s", message.action, message.message_id, _reason(error))
         self._settle(message, error)
 
-    def _settle(self, message: Queued, outcome: Model | Exception) -> None:
+    def _settle(self, message: QueuedMessage, outcome: Model | Exception) -> None:
         self._losses = 0
         with suppress(KeyError):  # nobody holds its ticket
             self._tickets.pop(message.message_id).settle(outcome)
 
-    async def _insist(self, work: Callable[[], T]) -> T:
+    async def _retry_on_disk(self, work: Callable[[], T]) -> T:
         """A full disk stops delivery, and no more: going on without a record would send messages twice."""
         while True:
             try:
                 return await self.on_disk(work)
             except OutboxError:
                 self._sender.log.exception("outbox: delivery is held up")
-                await anyio.sleep(PAUSE)
+                await anyio.sleep(RETRY_SECONDS)
 
 
 async def _until_ended(caller: Caller) -> None:
     """Or for a moment, if it does not end."""
-    with anyio.move_on_after(PAUSE):
+    with anyio.move_on_after(RETRY_SECONDS):
         await caller.over.wait()
 
 
@@ -226,7 +226,7 @@ async def _answers(caller: Caller, version: Version) -> bool:
     return True
 
 
-def _request(message: Queued, version: Version) -> Request:
+def _request(message: QueuedMessage, version: Version) -> Request:
     if message.version != version.name or message.action not in version.actions:
         raise WrongVersion(f"the message is for OCPP {message.version}, and the connection speaks {version.name}")
     action = version.actions[message.action]

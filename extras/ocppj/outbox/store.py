@@ -1,17 +1,23 @@
-"""The outbox file. Every method blocks, and is one SQLite transaction that is on disk when it returns."""
+"""The outbox's file: its tables, the lock that keeps other processes out, and who has it open."""
 
 import errno
 import os
 import sqlite3
+import struct
+import sys
 import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Final
+from typing import Final, TypeVar
 
 from ocppj.model.errors import OcppError, QueueFull, quote
-from ocppj.outbox.lock import IS_NEEDED, FileLock
+
+T = TypeVar("T")
+
+NEEDS_OWN_LOCK: Final = sys.platform != "win32"
+"""On Windows, SQLite's lock belongs to its handle."""
 
 FORMAT: Final = 1
 APPLICATION_ID: Final = int.from_bytes(b"OCPJ")
@@ -51,7 +57,7 @@ class OutboxError(OcppError):
 
 
 @dataclass(frozen=True, slots=True)
-class Queued:
+class QueuedMessage:
     message_id: str
     version: str
     action: str
@@ -74,18 +80,67 @@ class SetAside:
     reason: str
 
 
+_held: set["FileLock"] = set()
+
+
+class FileLock:
+    """A lock that keeps other processes out of the file.
+
+    SQLite's own POSIX lock belongs to the process, and goes when the process closes any descriptor of the file, as a
+    backup does. This one belongs to a descriptor. It covers the same bytes, so it keeps out whatever uses SQLite's.
+    """
+
+    def __init__(self, path: Path, *, create: bool) -> None:
+        """Raises `BlockingIOError` if another has it, and `OSError` if the file cannot be opened."""
+        self._descriptor = os.open(path, os.O_RDWR | (os.O_CREAT if create else 0), 0o644)
+        try:
+            _set(self._descriptor, is_locked=True)
+        except OSError:
+            os.close(self._descriptor)
+            raise
+        _held.add(self)
+
+    def release(self) -> None:
+        if self in _held:
+            _held.discard(self)
+            _set(self._descriptor, is_locked=False)  # closing is not enough while a child that is starting has a copy
+            os.close(self._descriptor)
+
+
+def _set(descriptor: int, *, is_locked: bool) -> None:
+    import fcntl
+
+    if sys.platform == "linux":
+        whole_file = struct.pack("h62x", fcntl.F_WRLCK if is_locked else fcntl.F_UNLCK)  # a struct flock of zeros
+        fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, whole_file)
+    else:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB if is_locked else fcntl.LOCK_UN)
+
+
+def _leave_to_the_parent() -> None:
+    """A forked child must not keep the lock alive after its parent is killed."""
+    while _held:
+        os.close(_held.pop()._descriptor)
+
+
+if NEEDS_OWN_LOCK:
+    os.register_at_fork(after_in_child=_leave_to_the_parent)
+
+
 class Store:
+    """An open outbox file. Every method blocks, and is one SQLite transaction that is on disk when it returns."""
+
     def __init__(self, path: Path, identity: str | None) -> None:
         """Without an identity the file must exist, and may be any station's."""
         self._path = path
         self._lock = threading.Lock()  # asyncio can cancel a task that waits for a thread, and leave the thread running
         with ExitStack() as undo:
             with self._explained():
-                if IS_NEEDED:
+                if NEEDS_OWN_LOCK:
                     undo.callback(self._take_file_lock(create=identity is not None).release)
                 # Not nolock=1. With that, SQLite still looks for locks, takes ours for another writer's, and so does
                 # not roll back the journal of a commit that was cut short.
-                options = f"mode={'rw' if identity is None else 'rwc'}{'&vfs=unix-none' if IS_NEEDED else ''}"
+                options = f"mode={'rw' if identity is None else 'rwc'}{'&vfs=unix-none' if NEEDS_OWN_LOCK else ''}"
                 uri = f"{path.absolute().as_uri()}?{options}"
                 self._db = sqlite3.connect(uri, uri=True, timeout=0, isolation_level=None, check_same_thread=False)
                 undo.callback(self._db.close)
@@ -151,15 +206,15 @@ class Store:
             raise ValueError(f"no transaction named {name!r} is open: enqueue its StartTransaction first")
         return int(row[0])
 
-    def first(self) -> Queued | None:
+    def first(self) -> QueuedMessage | None:
         with self._transaction() as db:
             row = db.execute(
                 "SELECT message_id, version, action, payload, tries, part_of, assigned_id FROM messages"
                 " LEFT JOIN transactions ON part_of = id WHERE set_aside IS NULL ORDER BY position LIMIT 1"
             ).fetchone()
-        return None if row is None else Queued(*row)
+        return None if row is None else QueuedMessage(*row)
 
-    def delivered(self, message: Queued, assigned_id: int | None) -> None:
+    def delivered(self, message: QueuedMessage, assigned_id: int | None) -> None:
         with self._transaction(waiting=-1) as db:
             db.execute("DELETE FROM messages WHERE message_id = ?", (message.message_id,))
             if assigned_id is not None:
@@ -174,11 +229,11 @@ class Store:
         unused = "name IS NULL AND NOT EXISTS (SELECT 1 FROM messages WHERE part_of = transactions.id)"
         db.execute(f"DELETE FROM transactions WHERE id = ? AND {unused}", (row,))
 
-    def tried(self, message: Queued) -> None:
+    def tried(self, message: QueuedMessage) -> None:
         with self._transaction() as db:
             db.execute("UPDATE messages SET tries = tries + 1 WHERE message_id = ?", (message.message_id,))
 
-    def put_aside(self, message: Queued, reason: str) -> None:
+    def put_aside(self, message: QueuedMessage, reason: str) -> None:
         with self._transaction(waiting=-1) as db:
             db.execute("UPDATE messages SET set_aside = ? WHERE message_id = ?", (reason, message.message_id))
 
@@ -220,3 +275,47 @@ class Store:
         except sqlite3.Error as error:
             cause = _CAUSES.get(getattr(error, "sqlite_errorcode", 0) & 0xFF, f"cannot be used: {error}")
             raise OutboxError(f"{self._path} {cause}") from error
+
+
+@dataclass(eq=False)
+class Lease:
+    """A station's hold on the file. A thread outlives a task that asyncio cancels, so it is ended by a flag."""
+
+    identity: str
+    is_released: bool = False
+
+
+class SharedStore:
+    """One `Outbox`'s access to its file, so that its users take turns and never find it in use. Every method blocks."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._lock = threading.Lock()
+        self._leased: tuple[Lease, Store] | None = None
+
+    def query(self, work: Callable[[Store], T]) -> T:
+        with self._lock:
+            self._close_if_released()
+            if self._leased is not None:
+                return work(self._leased[1])
+            with closing(Store(self._path, None)) as store:
+                return work(store)
+
+    def open(self, lease: Lease) -> Store:
+        with self._lock:
+            self._close_if_released()
+            if self._leased is not None:
+                raise OutboxError(f"{self._path} {IN_USE}")
+            store = Store(self._path, lease.identity)
+            self._leased = (lease, store)
+            self._close_if_released()
+            return store
+
+    def close_if_released(self) -> None:
+        with self._lock:
+            self._close_if_released()
+
+    def _close_if_released(self) -> None:
+        if self._leased is not None and self._leased[0].is_released:
+            self._leased[1].close()
+            self._leased = None
