@@ -28,7 +28,25 @@ __all__ = ["MessageTooLarge", "NatsCluster"]
 
 
 class NatsCluster(anyio.AsyncContextManagerMixin):
-    """Inside `async with`, it keeps a connection to one of the brokers. Give it to one `Csms`, or to none."""
+    """One process's part in a cluster of CSMS nodes that share a NATS broker.
+
+    Inside `async with`, it keeps a connection to one of the brokers. Give it to one `Csms` as `cluster`, or to none in
+    a process that only makes calls. If no broker can be reached, entering succeeds and it goes on trying.
+
+    Args:
+        url: The broker, as `nats://host:port` or `tls://host:port`. Several are tried in turn.
+        prefix: The start of every subject. Clusters with different prefixes can share a broker.
+        user: The user name at the broker.
+        password: That user's password.
+        token: A token, for a broker that takes one instead.
+        credentials_file: A NATS credentials file, with a user JWT and a seed. It is read anew for each connection.
+        tls: A client's TLS context for the broker.
+        telemetry: Measures the calls that go through the broker. The default is that of the `Csms`.
+
+    Raises:
+        ValueError: A URL or the prefix is malformed.
+        Unauthorized: On entering, if the broker refuses the credentials.
+    """
 
     def __init__(
         self,
@@ -61,7 +79,27 @@ class NatsCluster(anyio.AsyncContextManagerMixin):
     async def call(
         self, identity: str, request: FromCsms[Any, R], *, timeout: float | None = None, message_id: str | None = None
     ) -> R:
-        """Send a request to a station on any node, and return its response."""
+        """Send a request to a station on any node. It is sent at most once.
+
+        Args:
+            identity: The station's identity.
+            request: A request that a CSMS may send, of the version that the station speaks.
+            timeout: Seconds to wait for the response. The default is `Limits.call_timeout`.
+            message_id: The id on the wire, of 1 to 36 characters. The default is a new UUID.
+
+        Returns:
+            The station's response.
+
+        Raises:
+            NotConnected: No node has the station, or the broker cannot be reached. Nothing was sent.
+            WrongVersion: The station speaks another version. Nothing was sent.
+            QueueFull: Too many calls are waiting for this station. Nothing was sent.
+            CallError: The station answered with a CALLERROR.
+            InvalidPayload: The station's reply is invalid.
+            CallTimeout: No reply came in time.
+            ConnectionLost: The connection to the station or to the broker ended before the reply came.
+            MessageTooLarge: The request or the response is over the broker's `max_payload`.
+        """
         return await call_through(partial(self._member.call, identity), "csms", request, timeout, message_id)
 
     @asynccontextmanager

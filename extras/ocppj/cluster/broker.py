@@ -41,6 +41,8 @@ _CREDENTIALS: Final = re.compile(r"BEGIN NATS USER JWT-+\s+([\w.=-]+)\s.*BEGIN U
 
 @dataclass(frozen=True, slots=True)
 class ConnectOptions:
+    """Where the brokers are, and the credentials for them."""
+
     urls: Sequence[str] = field(repr=False)
     user: str | None
     password: str | None = field(repr=False)
@@ -51,6 +53,8 @@ class ConnectOptions:
 
 @dataclass(slots=True)
 class PendingReply:
+    """A request's wait for its reply."""
+
     subject: str
     second_subject: str | None
     """On `_INBOX`, for a node that may publish only there."""
@@ -59,6 +63,8 @@ class PendingReply:
 
 
 class Inbox:
+    """The subjects on which one connection gets its replies, as far as the broker's permissions allow."""
+
     def __init__(self, client: Client, prefix: str) -> None:
         name = uuid4().hex
         self._client = client
@@ -121,13 +127,15 @@ class Inbox:
 
 @dataclass(frozen=True, slots=True)
 class BrokerConnection:
-    """One connection."""
+    """One connection to NATS, and the inbox for its replies."""
 
     client: Client
     inbox: Inbox
 
 
 class Broker:
+    """The cluster's way to NATS: one connection at a time, to whichever of the URLs answers."""
+
     def __init__(self, options: ConnectOptions, prefix: str, log: PeerLog) -> None:
         self._options = options
         self._prefix = prefix

@@ -33,6 +33,8 @@ CALLERS: Final = 10_000
 
 @dataclass(frozen=True, slots=True)
 class DeadlineStamp:
+    """A NATS header with a call's deadline, by its caller's monotonic clock."""
+
     caller: str
     deadline: float
     ahead: float | None = None
@@ -84,6 +86,8 @@ class Deadlines:
 
 
 class RemoteCalls:
+    """Both ends of calls between nodes: `ask` on the caller's, and `answer` on the station's."""
+
     def __init__(
         self,
         broker: Broker,

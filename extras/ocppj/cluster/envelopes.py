@@ -20,7 +20,7 @@ _TIME: Final = b"time "
 
 
 class MessageTooLarge(OcppError):
-    """A request or its response is over the broker's `max_payload`. The text says which."""
+    """An error for a request or response that is over the broker's `max_payload`. Its text says which of the two."""
 
 
 _PLAIN_ERRORS: Final = {
@@ -47,6 +47,8 @@ def news_subject(prefix: str) -> str:
 
 @dataclass(frozen=True, slots=True)
 class CallHeader:
+    """The line of JSON that goes before a request's payload."""
+
     version: str
     action: str
     message_id: str | None

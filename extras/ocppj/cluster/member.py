@@ -41,6 +41,8 @@ LAST_ROUND: Final = 10
 
 @dataclass(frozen=True, slots=True)
 class Claim:
+    """Another node's word that it has a connection of a station, made `age` seconds before."""
+
     node: str
     age: float
     echo: float | None
@@ -66,6 +68,8 @@ def must_yield(node: str, connected_at: float, now: float, claim: Claim) -> bool
 
 
 class _HeldStation(NamedTuple):
+    """A station that is connected to this node."""
+
     connected_at: float
     since: float
     """The same by the wall clock, for nodes of the first release."""
@@ -74,6 +78,8 @@ class _HeldStation(NamedTuple):
 
 
 class Member:
+    """A process's membership of the cluster: it routes calls, and tells and hears the news."""
+
     def __init__(self, broker: Broker, prefix: str, log: PeerLog, monitor: Monitor | None) -> None:
         self.node: LocalNode | None = None
         """None in a process that only makes calls."""

@@ -20,10 +20,19 @@ _T = TypeVar("_T")
 
 
 class Outbox:
-    """The station opens the file, and creates it if need be. The methods also work while no station has it open.
+    """A station's queue of messages in a SQLite file, delivered in order and at least once.
 
-    `attempts` and `retry_interval` are TransactionMessageAttempts and TransactionMessageRetryInterval, and may be
-    changed at any time. With `size` messages waiting, `enqueue` raises `QueueFull`.
+    Give it to a `Station`, which opens the file, and fill it with `Station.enqueue`. Its own methods also work while
+    no station has the file open.
+
+    Args:
+        path: The file. The station creates it if need be, but not its folder.
+        attempts: The tries that a message gets before it is set aside: TransactionMessageAttempts.
+        retry_interval: Seconds to wait after a refusal, times the tries so far: TransactionMessageRetryInterval.
+        size: With this many messages waiting, `enqueue` raises `QueueFull`.
+
+    Raises:
+        ValueError: `attempts` or `size` is under 1, or `retry_interval` is negative or not finite.
     """
 
     def __init__(
@@ -32,27 +41,62 @@ class Outbox:
         if attempts < 1 or size < 1 or not 0 <= retry_interval < math.inf:
             raise ValueError("attempts and size must be 1 or more, and retry_interval 0 or more")
         self.attempts = attempts
+        """The tries that a message gets. It may be changed at any time."""
         self.retry_interval = retry_interval
+        """Seconds to wait after a refusal, times the tries so far. It may be changed at any time."""
         self.size = size
+        """The most messages that may be waiting. It may be changed at any time."""
         self._store = SharedStore(Path(path))
         self._delivery: Delivery | None = None
 
     async def waiting(self) -> int:
-        """How many messages are still to be delivered."""
+        """Count the messages that are still to be delivered.
+
+        Returns:
+            Their number, without those that are set aside.
+
+        Raises:
+            OutboxError: The file is missing, in use elsewhere, or cannot be used.
+        """
         return await self._query(lambda store: store.waiting)
 
     async def set_aside(self) -> list[SetAside]:
-        """The messages that could not be delivered, oldest first."""
+        """List the messages that could not be delivered.
+
+        Returns:
+            Each with its reason, oldest first.
+
+        Raises:
+            OutboxError: The file is missing, in use elsewhere, or cannot be used.
+        """
         return await self._query(Store.set_aside)
 
     async def requeue(self, message_id: str) -> None:
-        """Give a message that was set aside its place in the order back, and all of its tries."""
+        """Give a message that was set aside its place in the order back, and all of its tries.
+
+        Args:
+            message_id: As in `SetAside.message_id`.
+
+        Raises:
+            KeyError: No message with this id is set aside.
+            OutboxError: The file is missing, in use elsewhere, or cannot be used.
+        """
         await self._query(lambda store: store.requeue(message_id))
         if self._delivery is not None:
             self._delivery.wake()
 
     async def transaction_id(self, transaction: str) -> int | None:
-        """The id that the CSMS gave an open 1.6 transaction, or None if it has given none yet."""
+        """Look up the id that the CSMS gave an open 1.6 transaction.
+
+        Args:
+            transaction: Your name for it, as given to `Station.enqueue`.
+
+        Returns:
+            The id, or None if the CSMS has given none yet or no such transaction is open.
+
+        Raises:
+            OutboxError: The file is missing, in use elsewhere, or cannot be used.
+        """
         return await self._query(lambda store: store.transaction_id(transaction))
 
     async def _query(self, work: Callable[[Store], _T]) -> _T:

@@ -41,6 +41,8 @@ _TRANSACTION_ACTIONS: Final = (START, "MeterValues", STOP)
 
 
 class OutboxSettings(Protocol):
+    """The attributes of an `Outbox` that may change while it is open."""
+
     attempts: int
     retry_interval: float
     size: int
@@ -48,6 +50,8 @@ class OutboxSettings(Protocol):
 
 @dataclass(eq=False)
 class _OutboxTicket:
+    """The `Ticket` that `enqueue` returns."""
+
     message_id: str
     settled: anyio.Event
     open_reply: Callable[[Model], Model] | None
@@ -68,6 +72,8 @@ class _OutboxTicket:
 
 
 class Delivery:
+    """An outbox while a station has it open."""
+
     def __init__(self, store: Store, sender: Sender, settings: OutboxSettings) -> None:
         self.store = store
         self._sender = sender

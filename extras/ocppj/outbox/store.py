@@ -53,31 +53,38 @@ _CAUSES: Final = {
 
 
 class OutboxError(OcppError):
-    """The outbox file cannot be used. What it held is still in it."""
+    """An error that says why the outbox file cannot be used. What it held is still in it."""
 
 
 @dataclass(frozen=True, slots=True)
 class QueuedMessage:
+    """A waiting message, with the id that the CSMS gave its transaction."""
+
     message_id: str
     version: str
     action: str
     payload: str = field(repr=False)
     tries: int
     part_of: int | None
+    """The row of its transaction, if it was enqueued with one."""
     assigned_id: str | None
     """As text, because a JSON integer can be wider than SQLite's."""
 
 
 @dataclass(frozen=True, slots=True)
 class SetAside:
-    """A message that is kept, but is not being delivered."""
+    """A message that the outbox keeps, but has stopped trying to deliver."""
 
     message_id: str
+    """Its id on the wire, which `Outbox.requeue` takes."""
     version: str
+    """The OCPP version that it was built for, such as "1.6"."""
     action: str
+    """Its action, such as "StopTransaction"."""
     payload: str = field(repr=False)
-    """As JSON."""
+    """The request as it was enqueued, in JSON."""
     reason: str
+    """Why its last try failed."""
 
 
 _held: set["FileLock"] = set()
