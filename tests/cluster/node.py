@@ -1,17 +1,18 @@
 """One process of a cluster: `node.py csms NATS_URL` or `node.py api NATS_URL`. It prints its port.
 
-A third argument is how many seconds its clocks are ahead. It also runs on the first release of ocppj.
+A third argument is how many seconds its clocks are ahead. It also runs on the releases, so it uses only their API.
 """
 
+import socket
 import sys
 import time
 
 import anyio
+import uvicorn
 from fastapi import FastAPI
 
 from ocppj import OcppError
 from ocppj.cluster import NatsCluster
-from tests.support.network import port_of, serving, serving_app
 from tests.support.parties import open_csms, transfer
 
 
@@ -29,10 +30,13 @@ def api(cluster):
 
 
 async def main(kind, url):
-    async with NatsCluster(url) as cluster:
-        async with serving(open_csms(cluster=cluster)) if kind == "csms" else serving_app(api(cluster)) as where:
-            print(port_of(where) if kind == "csms" else where, flush=True)
-            await anyio.sleep_forever()
+    async with NatsCluster(url) as cluster, anyio.create_task_group() as tasks:
+        if kind == "csms":
+            print(await tasks.start(open_csms(cluster=cluster).serve, "127.0.0.1", 0), flush=True)
+        else:
+            listener = socket.create_server(("127.0.0.1", 0))
+            print(listener.getsockname()[1], flush=True)
+            await uvicorn.Server(uvicorn.Config(api(cluster), log_config=None)).serve([listener])
 
 
 ahead, wall, monotonic = float(*sys.argv[3:]), time.time, time.monotonic
