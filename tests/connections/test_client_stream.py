@@ -4,6 +4,7 @@ import gc
 import json
 import socket
 import ssl
+from types import SimpleNamespace
 
 import anyio
 import psutil
@@ -149,7 +150,7 @@ async def test_a_flood_of_frames_that_are_no_message_starves_nobody(frame):
         websocket = ClientSocket(stream.Stream(near), framing, Limits(), Pings(0, 1))
         async with anyio.create_task_group() as tasks, websocket.running():
             tasks.start_soon(count_turns)
-            await websocket.feed(lambda _: seen.append(len(turns)))
+            await websocket.feed(SimpleNamespace(receive=lambda _: seen.append(len(turns))))
             tasks.cancel_scope.cancel()
     assert seen[1] - seen[0] > 50
 

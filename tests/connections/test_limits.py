@@ -8,7 +8,6 @@ import anyio
 import pytest
 
 from ocppj import CallTimeout, ConnectionLost, Limits, NotConnected, Station, v16
-from ocppj.transports.server.websocket import feed_protocol
 from tests.support.network import charger, close_code, deflated, serving, upgrade, wire, ws_frame
 from tests.support.parties import Hold, admitting, ask, call, echo, handler, open_csms, transfer, transfer_call, until
 from tests.support.pki import Pki
@@ -83,10 +82,9 @@ async def test_nothing_of_a_refused_frame_or_behind_it_is_handled(size):
     async with serving(csms) as url, wire(url) as socket:
         await until(lambda: csms.connections)
         transport = csms.connections["CP1"]._session.channel.transport
-        protocol = transport.transport.stream.get_protocol()
         data = ws_frame(of_size(size).encode()) + ws_frame(call("b", "Heartbeat").encode())
         for piece in (data[:500], data[500:-1], data[-1:]):  # as reads that come before the socket is closed
-            feed_protocol(protocol, memoryview(piece))
+            transport.transport.parse(piece)
         assert await socket.close_code() == 1009
         await until(lambda: not csms.connections)
     assert frames == []
@@ -229,7 +227,7 @@ async def test_a_message_that_is_not_written_yet_goes_out_before_the_close():
         transport = csms.connections["CP1"]._session.channel.transport
         await transport.send("first")
         await transport.send(b"second")
-        transport.fail(1000, "")
+        transport._start_closing(1000, "")
         assert [await socket.frame(), await socket.frame(), await socket.close_code()] == [
             (1, b"first"),
             (2, b"second"),

@@ -140,6 +140,13 @@ OWN_PREFIX: Final = "lc-"
 """Marks the controller's ids, so that a reply is known as its own however late it is, even after a restart."""
 
 
+@dataclass(frozen=True, slots=True)
+class _Side:
+    """The `Receiver` for one of a relay's two connections."""
+
+    receive: Callable[[str | bytes], Pause]
+
+
 class Relay:
     def __init__(
         self, station: Channel, csms: WebSocket, watch: Watch | None, on_end: Callable[["Relay", CloseStatus], object]
@@ -168,7 +175,7 @@ class Relay:
             with self._relaying:
                 async with anyio.create_task_group() as self._tasks:
                     self._tasks.start_soon(self._read_station)
-                    status = await self._csms.feed(self._from_csms)
+                    status = await self._csms.feed(_Side(self._from_csms))
                     code = status.code if status.is_fault else GOING_AWAY  # a lost CSMS is not the station's doing
                     self._end(CloseStatus(code, f"the CSMS's side ended: {status.reason}"))
         finally:
@@ -196,7 +203,7 @@ class Relay:
         self.stop(code, reason)
 
     async def _read_station(self) -> None:
-        status = await self._station.transport.feed(self._from_station)
+        status = await self._station.transport.feed(_Side(self._from_station))
         self._end(CloseStatus(status.code, f"the station's side ended: {status.reason}"))
 
     def _from_station(self, data: str | bytes) -> Pause:

@@ -32,21 +32,24 @@ class Endpoint:
     monitor: Monitor | None = None
 
 
-@dataclass(frozen=True, slots=True)
-class Observed:
-    """A transport whose messages are shown to an observer."""
+class _Observed:
+    """A WebSocket whose messages are shown to an observer. It is also the `Receiver` in front of the real one."""
 
-    transport: WebSocket
-    observer: Observer
-    version: Version
-    log: PeerLog
+    __slots__ = ("_receiver", "log", "observer", "transport", "version")
+
+    def __init__(self, transport: WebSocket, observer: Observer, version: Version, log: PeerLog) -> None:
+        self.transport = transport
+        self.observer = observer
+        self.version = version
+        self.log = log
 
     async def feed(self, receiver: Receiver, /) -> CloseStatus:
-        def show_and_pass(message: str | bytes) -> Pause | None:
-            self._show("incoming", message)
-            return receiver(message)
+        self._receiver = receiver
+        return await self.transport.feed(self)
 
-        return await self.transport.feed(show_and_pass)
+    def receive(self, message: str | bytes, /) -> Pause | None:
+        self._show("incoming", message)
+        return self._receiver.receive(message)
 
     async def send(self, message: str | bytes, /) -> None:
         self._show("outgoing", message)
@@ -84,7 +87,7 @@ class Channel:
         self.is_lost = False
         """Whether the connection has ended, or a send has just found that it is about to."""
         self.transport: WebSocket = (
-            transport if endpoint.observer is None else Observed(transport, endpoint.observer, version, log)
+            transport if endpoint.observer is None else _Observed(transport, endpoint.observer, version, log)
         )
 
     async def read(self, frame: Frame, kind: int, action: str, model: type[M]) -> tuple[M, Signature | None]:

@@ -1,12 +1,15 @@
 """The incoming half of a session: from a message to its queue, its handler, and back to a reply."""
 
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
+from contextvars import copy_context
 from dataclasses import dataclass
 from functools import partial
 from typing import cast
 
 import anyio
+from anyio.abc import TaskGroup
 
 from ocppj.model.base import Model
 from ocppj.model.errors import CallError, ConnectionLost, InvalidPayload, quote
@@ -29,7 +32,7 @@ _NO_DEVIATIONS: tuple[Deviation, ...] = ()
 
 @dataclass(slots=True)
 class Reply:
-    """What a request has come to, and what follows once the peer has been told."""
+    """The outcome of a request: its answer, and what follows once the peer has been told."""
 
     text: str | None
     """None for a SEND."""
@@ -40,17 +43,152 @@ class Reply:
     """The error code, or why there is no reply."""
 
 
+class Dispatcher:
+    """A session's `Receiver`. It sends a request to its queue, a reply to its caller, and the rest to the log."""
+
+    __slots__ = ("_channel", "_outgoing", "_responder", "has_heard", "is_closing", "queues")
+
+    def __init__(self, channel: Channel, responder: "Responder", outgoing: OutgoingCalls, tasks: TaskSet) -> None:
+        self._channel = channel
+        self._responder = responder
+        self._outgoing = outgoing
+        kinds = (CALL, SEND) if SEND in channel.codec.dialect.kinds else (CALL,)
+        self.queues: dict[object, RequestQueue] = {kind: RequestQueue(responder, tasks) for kind in kinds}
+        """CALLs keep their order, and so do SENDs, but neither kind waits for the other."""
+        self.is_closing = False
+        self.has_heard = False
+
+    def receive(self, data: str | bytes, /) -> Pause | None:
+        """Only a call on an idle connection, or the reply to ours, needs no pause."""
+        self.has_heard = True
+        frame = self._channel.codec.frame(data)
+        queue = self.queues.get(frame.kind)
+        if queue is None:
+            return self._receive_other(frame)
+        if self.is_closing:
+            return CHECKPOINT  # left unanswered, it is sent again; an error would use up one of the station's tries
+        if frame.flaws and (fault := self._channel.codec.fault(frame)) and fault.tolerance is None:
+            return self._refuse(frame, fault)
+        if queue.idle.is_set:
+            queue.add(frame)
+            return None
+        if queue.is_full(self._channel.endpoint.limits):
+            return self._refuse(frame, CallError("GenericError", "too many requests are waiting"))
+        if frame.kind == CALL and queue.has_unanswered(frame.id):
+            return self._refuse(frame, CallError("GenericError", "this id is being handled already"))
+        queue.add(frame)
+        return CHECKPOINT
+
+    def _receive_other(self, frame: Frame) -> Pause | None:
+        codec, log = self._channel.codec, self._channel.log
+        if frame.kind in (CALLRESULT, CALLERROR):
+            if self._outgoing.settle(frame):
+                return None
+            log.warning("dropped a reply with the unknown or expired id %s", quote(frame.id or ""))
+        elif frame.kind in (UNREADABLE, CHATTER):
+            if fault := codec.fault(frame):
+                return self._refuse(frame, fault)
+        elif frame.kind == CALLRESULTERROR and CALLRESULTERROR in codec.dialect.kinds:
+            code = frame.error and CallError(frame.error.code)  # the description may quote a secret from the reply
+            log.warning("the peer refused our reply %s: %s", quote(frame.id or ""), code)
+        elif codec.dialect.unknown_kind is not None:
+            return self._refuse(frame, CallError(codec.dialect.unknown_kind, "unknown message type"))
+        else:
+            log.warning("ignored a message of an unknown type")
+        return CHECKPOINT
+
+    def _refuse(self, frame: Frame, error: CallError | InvalidPayload) -> Pause:
+        """The next message waits until the refusal is sent, so that refusals cannot pile up."""
+        text = self._responder.refuse(frame, error)
+        return CHECKPOINT if text is None else partial(self._send, text)
+
+    async def _send(self, text: str) -> None:
+        with suppress(ConnectionLost):
+            await self._channel.transport.send(text)
+
+
+class RequestQueue:
+    """The requests of one kind on one connection. Each is handled in a task of its own, one at a time, in order.
+
+    The queue goes on after the connection has ended, since its requests did arrive.
+    """
+
+    __slots__ = ("_frames", "_is_open", "_is_replying", "_responder", "_running", "_size", "_tasks", "idle")
+
+    def __init__(self, responder: "Responder", tasks: TaskSet) -> None:
+        self._responder = responder
+        self._tasks = tasks
+        self._frames: list[Frame] = []
+        """The first is being handled, once the queue is open."""
+        self._size = 0
+        self._is_replying = False
+        self._is_open = False
+        self._running: anyio.CancelScope | None = None
+        self.idle = ResettableEvent(is_set=True)
+
+    def open(self) -> None:
+        """Begin to handle requests: the station's earlier connections are done."""
+        self._is_open = True
+        self._advance()
+
+    def add(self, frame: Frame) -> None:
+        self._frames.append(frame)
+        self._size += len(frame.text)
+        self.idle.is_set = False
+        if len(self._frames) == 1 and self._is_open:
+            self._tasks.pace(self._advance)
+
+    def is_full(self, limits: Limits) -> bool:
+        """The first request does not count, since it is not waiting."""
+        frames = self._frames
+        return len(frames) > limits.incoming_calls or self._size - len(frames[0].text) > limits.message_size
+
+    def has_unanswered(self, message_id: str | None) -> bool:
+        """The peer can have a reply, and use its id again, before the task that sent it hears so."""
+        return any(frame.id == message_id for frame in self._frames[1 if self._is_replying else 0 :])
+
+    def abandon(self) -> None:
+        """Cancel the handler that is running, and drop the requests that wait."""
+        if self._running is not None:
+            del self._frames[1:]
+            self._running.cancel()
+        else:
+            self._frames.clear()
+            self.idle.set()
+        self._size = sum(len(frame.text) for frame in self._frames)
+
+    def _advance(self) -> None:
+        if not self._frames:
+            self.idle.set()
+        elif self._is_open and self._running is None:
+            self._running = self._tasks.start(self._handle_first)
+
+    async def _handle_first(self) -> None:
+        frame = self._frames[0]
+        try:
+            reply = await self._responder.respond(frame)
+            self._is_replying = True
+            await self._responder.deliver(frame, reply)
+        finally:
+            self._is_replying = False
+            self._size -= len(self._frames.pop(0).text)
+            self._running = None
+            self._advance()
+
+
 class Responder:
-    __slots__ = ("_channel", "_gate", "_handlers", "_peer", "_start")
+    """What a request goes through: the boot gate, validation, middleware and its handler, and then the reply."""
+
+    __slots__ = ("_channel", "_follow_ups", "_gate", "_handlers", "_peer")
 
     def __init__(
-        self, channel: Channel, routes: Routes, peer: object, gate: Gate | None, start: Callable[[FollowUp], None]
+        self, channel: Channel, routes: Routes, peer: object, gate: Gate | None, follow_ups: "FollowUps"
     ) -> None:
         self._channel = channel
         self._handlers = routes.handlers
         self._peer = peer
         self._gate = gate
-        self._start = start
+        self._follow_ups = follow_ups
 
     async def respond(self, frame: Frame) -> Reply:
         try:
@@ -77,7 +215,7 @@ class Responder:
         if reply.registration is not None and self._gate is not None:
             self._gate.booted(channel.identity, reply.registration)
         for follow_up in reply.follow_ups:
-            self._start(follow_up)
+            self._follow_ups.start(follow_up)
 
     def refuse(self, frame: Frame, error: CallError | InvalidPayload) -> str | None:
         """For a frame that does not get as far as the queue."""
@@ -152,6 +290,8 @@ class Responder:
 
 
 class MeasuredResponder(Responder):
+    """The responder when telemetry is on. As a subclass, telemetry costs nothing when it is off."""
+
     __slots__ = ()
 
     async def respond(self, frame: Frame) -> Reply:
@@ -184,130 +324,40 @@ async def _in_trace(monitor: Monitor, headers: Mapping[str, str], work: FollowUp
         await work()
 
 
-class RequestQueue:
-    """It goes on after the connection has ended: the requests did arrive."""
+class FollowUps:
+    """The tasks that handlers asked for with `Context.after_reply`.
 
-    __slots__ = ("_frames", "_is_open", "_is_replying", "_responder", "_running", "_size", "_tasks", "idle")
+    A CSMS's end with the connection's grace time. A station's run in its own task group, `outliving`, since its peer
+    outlives any one connection.
+    """
 
-    def __init__(self, responder: Responder, tasks: TaskSet) -> None:
-        self._responder = responder
-        self._tasks = tasks
-        self._frames: list[Frame] = []
-        """The first is being handled, once the queue is open."""
-        self._size = 0
-        self._is_replying = False
-        self._is_open = False
-        self._running: anyio.CancelScope | None = None
-        self.idle = ResettableEvent(is_set=True)
+    __slots__ = ("_channel", "_outliving", "_scopes", "_tasks", "deadline")
 
-    def open(self) -> None:
-        """The station's earlier connections are done."""
-        self._is_open = True
-        self._advance()
-
-    def add(self, frame: Frame) -> None:
-        self._frames.append(frame)
-        self._size += len(frame.text)
-        self.idle.is_set = False
-        if len(self._frames) == 1 and self._is_open:
-            self._tasks.pace(self._advance)
-
-    def is_full(self, limits: Limits) -> bool:
-        """The first request does not count, since it is not waiting."""
-        frames = self._frames
-        return len(frames) > limits.incoming_calls or self._size - len(frames[0].text) > limits.message_size
-
-    def has_unanswered(self, message_id: str | None) -> bool:
-        """The peer can have a reply, and use its id again, before the task that sent it hears so."""
-        return any(frame.id == message_id for frame in self._frames[1 if self._is_replying else 0 :])
-
-    def abandon(self) -> None:
-        """Cancel the handler that is running, and drop the requests that wait."""
-        if self._running is not None:
-            del self._frames[1:]
-            self._running.cancel()
-        else:
-            self._frames.clear()
-            self.idle.set()
-        self._size = sum(len(frame.text) for frame in self._frames)
-
-    async def _handle_first(self) -> None:
-        frame = self._frames[0]
-        try:
-            reply = await self._responder.respond(frame)
-            self._is_replying = True
-            await self._responder.deliver(frame, reply)
-        finally:
-            self._is_replying = False
-            self._size -= len(self._frames.pop(0).text)
-            self._running = None
-            self._advance()
-
-    def _advance(self) -> None:
-        if not self._frames:
-            self.idle.set()
-        elif self._is_open and self._running is None:
-            self._running = self._tasks.start(self._handle_first)
-
-
-class Dispatcher:
-    __slots__ = ("_channel", "_outgoing", "_responder", "has_heard", "is_closing", "queues")
-
-    def __init__(self, channel: Channel, responder: Responder, outgoing: OutgoingCalls, tasks: TaskSet) -> None:
+    def __init__(self, channel: Channel, tasks: TaskSet, outliving: TaskGroup | None) -> None:
         self._channel = channel
-        self._responder = responder
-        self._outgoing = outgoing
-        kinds = [kind for kind in (CALL, SEND) if kind in channel.codec.dialect.kinds]
-        self.queues: dict[object, RequestQueue] = {kind: RequestQueue(responder, tasks) for kind in kinds}
-        """CALLs keep their order, and so do SENDs, but neither kind waits for the other."""
-        self.is_closing = False
-        self.has_heard = False
+        self._tasks = tasks
+        self._outliving = outliving
+        self._scopes: dict[anyio.CancelScope, None] = {}  # an empty set is three times the size
+        self.deadline = math.inf
 
-    def receive(self, data: str | bytes) -> Pause | None:
-        """The session's `Receiver`. Only a call on an idle connection, or the reply to ours, returns no step."""
-        self.has_heard = True
-        frame = self._channel.codec.frame(data)
-        queue = self.queues.get(frame.kind)
-        return self._take_other(frame) if queue is None else self._take_request(frame, queue)
-
-    def _take_request(self, frame: Frame, queue: RequestQueue) -> Pause | None:
-        if self.is_closing:
-            return CHECKPOINT  # left unanswered, it is sent again; an error would use up one of the station's tries
-        if frame.flaws and (fault := self._channel.codec.fault(frame)) and fault.tolerance is None:
-            return self._refuse(frame, fault)
-        if queue.idle.is_set:
-            queue.add(frame)
-            return None
-        if queue.is_full(self._channel.endpoint.limits):
-            return self._refuse(frame, CallError("GenericError", "too many requests are waiting"))
-        if frame.kind == CALL and queue.has_unanswered(frame.id):
-            return self._refuse(frame, CallError("GenericError", "this id is being handled already"))
-        queue.add(frame)
-        return CHECKPOINT
-
-    def _take_other(self, frame: Frame) -> Pause | None:
-        codec, log = self._channel.codec, self._channel.log
-        if frame.kind in (CALLRESULT, CALLERROR):
-            if self._outgoing.settle(frame):
-                return None
-            log.warning("dropped a reply with the unknown or expired id %s", quote(frame.id or ""))
-        elif frame.kind in (UNREADABLE, CHATTER):
-            if fault := codec.fault(frame):
-                return self._refuse(frame, fault)
-        elif frame.kind == CALLRESULTERROR and CALLRESULTERROR in codec.dialect.kinds:
-            code = frame.error and CallError(frame.error.code)  # the description may quote a secret from the reply
-            log.warning("the peer refused our reply %s: %s", quote(frame.id or ""), code)
-        elif codec.dialect.unknown_kind is not None:
-            return self._refuse(frame, CallError(codec.dialect.unknown_kind, "unknown message type"))
+    def start(self, work: FollowUp) -> None:
+        """The task has a copy of its call's context, and so belongs to the same trace."""
+        if self._outliving is None:
+            self._tasks.start(partial(self._run, work), copy_context())
         else:
-            log.warning("ignored a message of an unknown type")
-        return CHECKPOINT
+            self._outliving.start_soon(self._channel.run_hook, "after_reply", work)
 
-    def _refuse(self, frame: Frame, error: CallError | InvalidPayload) -> Pause:
-        """The next message waits until the refusal is sent, so that refusals cannot pile up."""
-        text = self._responder.refuse(frame, error)
-        return CHECKPOINT if text is None else partial(self._send, text)
+    def allow_until(self, deadline: float) -> None:
+        self.deadline = deadline
+        for scope in self._scopes:
+            scope.deadline = deadline
 
-    async def _send(self, text: str) -> None:
-        with suppress(ConnectionLost):
-            await self._channel.transport.send(text)
+    async def _run(self, work: FollowUp) -> None:
+        with anyio.CancelScope(deadline=self.deadline) as scope:
+            self._scopes[scope] = None
+            try:
+                await self._channel.run_hook("after_reply", work)
+            finally:
+                del self._scopes[scope]
+        if scope.cancelled_caught and self.deadline > -math.inf:
+            self._channel.log.warning("cancelled an after_reply task that was still running after the grace time")

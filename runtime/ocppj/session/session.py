@@ -8,16 +8,15 @@ left      `on_disconnect` has run, and the station's next connection opens
 
 import math
 from collections.abc import Awaitable, Callable
-from contextvars import copy_context
 from dataclasses import dataclass
 from functools import partial
 
 import anyio
 from anyio.abc import TaskGroup
 
-from ocppj.model.handlers import CsmsPeer, FollowUp, Link, StationPeer
+from ocppj.model.handlers import CsmsPeer, Link, StationPeer
 from ocppj.session.channel import Channel
-from ocppj.session.incoming import Dispatcher, MeasuredResponder, Responder
+from ocppj.session.incoming import Dispatcher, FollowUps, MeasuredResponder, Responder
 from ocppj.session.limits import unwinding
 from ocppj.session.outgoing import Caller
 from ocppj.session.record import Gate, StationRecord
@@ -44,7 +43,7 @@ class Session:
 
     __slots__ = (
         *("_connected", "_deadline", "_dispatcher", "_follow_ups", "_close_frame", "_on_connect_done", "_on_end"),
-        *("_opened", "_outliving", "_record", "_tasks", "caller", "channel"),
+        *("_opened", "_record", "_tasks", "caller", "channel"),
     )
 
     def __init__(
@@ -62,16 +61,15 @@ class Session:
         self.caller = Caller(channel, gate)
         self._record = record
         self._on_end = on_end
-        self._outliving = outliving
         self._tasks = TaskSet()
-        peer = StationPeer[object] if channel.endpoint.role == "csms" else CsmsPeer[object]
+        self._follow_ups = FollowUps(channel, self._tasks, outliving)
+        peer = StationPeer if channel.endpoint.role == "csms" else CsmsPeer
         kind = Responder if channel.endpoint.monitor is None else MeasuredResponder
-        responder = kind(channel, routes, peer(link or self.caller.call), gate, self._start_follow_up)
+        responder = kind(channel, routes, peer(link or self.caller.call), gate, self._follow_ups)
         self._dispatcher = Dispatcher(channel, responder, self.caller.outgoing, self._tasks)
         self._opened = ResettableEvent()
         self._on_connect_done = ResettableEvent(is_set=True)
         self._connected: anyio.CancelScope | None = None
-        self._follow_ups: dict[anyio.CancelScope, None] = {}  # an empty set is three times the size
         self._deadline = math.inf
         """When handlers and follow-ups are cancelled."""
         self._close_frame = (GOING_AWAY, "")
@@ -85,7 +83,7 @@ class Session:
                 self._start_closing()
             try:
                 try:
-                    self._end(await self.channel.transport.feed(self._dispatcher.receive))
+                    self._end(await self.channel.transport.feed(self._dispatcher))
                 finally:
                     self._end(CloseStatus(GOING_AWAY, "the connection was closed"))
                     tasks.start(partial(self._leave, turn, hooks))
@@ -139,23 +137,6 @@ class Session:
         finally:
             done.set()
 
-    def _start_follow_up(self, work: FollowUp) -> None:
-        """It has a copy of its call's context, and so belongs to the same trace."""
-        if self._outliving is None:
-            self._tasks.start(partial(self._follow_up, work), copy_context())
-        else:
-            self._outliving.start_soon(self.channel.run_hook, "after_reply", work)
-
-    async def _follow_up(self, work: FollowUp) -> None:
-        with anyio.CancelScope(deadline=self._deadline) as scope:
-            self._follow_ups[scope] = None
-            try:
-                await self.channel.run_hook("after_reply", work)
-            finally:
-                del self._follow_ups[scope]
-        if scope.cancelled_caught and self._deadline > -math.inf:
-            self.channel.log.warning("cancelled an after_reply task that was still running after the grace time")
-
     # Ending
 
     def _end(self, status: CloseStatus) -> None:
@@ -173,8 +154,7 @@ class Session:
 
     def _allow_until(self, deadline: float) -> None:
         self._deadline = min(self._deadline, deadline)
-        for scope in self._follow_ups:
-            scope.deadline = self._deadline
+        self._follow_ups.allow_until(self._deadline)
 
     def _abandon(self) -> None:
         for queue in self._dispatcher.queues.values():

@@ -4,7 +4,6 @@ Every call is a task, and starting one through an anyio task group costs several
 """
 
 import asyncio
-import operator
 import sys
 from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable
@@ -23,6 +22,12 @@ SHARE: Final = 16
 
 
 class Pacer:
+    """A limit on the handlers that start in one turn of the event loop. The others start in later turns.
+
+    Started all at once, they are all parsed and in memory at once. That sets off the garbage collector, which promotes
+    them and then scans the whole heap. A few at a time, each is freed as fast as the next is made.
+    """
+
     __slots__ = ("__weakref__", "_loop", "_room", "_waiting")
 
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
@@ -117,7 +122,7 @@ class ResettableEvent:
 class TaskSet:
     """A task group whose tasks are only cancelled one by one. Leaving it waits for them all, cancelled or not."""
 
-    __slots__ = ("_group", "_loop", "_running", "context", "idle", "is_open", "pace")
+    __slots__ = ("_context", "_group", "_loop", "_pacer", "_running", "idle", "is_open")
 
     def __init__(self) -> None:
         self.is_open = False
@@ -125,23 +130,29 @@ class TaskSet:
         """Set while no task is running."""
         self._running: dict[anyio.CancelScope, asyncio.Task[None] | None] = {}
         self._group: TaskGroup | None = None
-        self.pace: Callable[[Callable[[], None]], None] = operator.call
-        """Calls a function that starts a task, now or in a moment."""
+        self._pacer: Pacer | None = None
 
     async def __aenter__(self) -> Self:
-        self.context = copy_context()
+        self._context = copy_context()
         if is_asyncio():
             self._loop = asyncio.get_running_loop()
-            self.pace = pacer_of(self._loop).run
+            self._pacer = pacer_of(self._loop)
         else:
             self._group = await anyio.create_task_group().__aenter__()
         self.is_open = True
         return self
 
+    def pace(self, start: Callable[[], None]) -> None:
+        """Call a function that starts a task: now, or in a moment if many connections start one at once."""
+        if self._pacer is None:
+            start()
+        else:
+            self._pacer.run(start)
+
     def start(self, work: Work, context: Context | None = None) -> anyio.CancelScope:
         """Run `work` in `context`, or else in a copy of the one that entered the group. The scope cancels it."""
         scope = anyio.CancelScope(shield=True)
-        context = self.context.copy() if context is None else context
+        context = self._context.copy() if context is None else context
         self.idle.is_set = False
         if self._group is None:  # not `create_task`, since an eager task factory would run it here and now
             self._running[scope] = asyncio.Task(self._run(work, scope), loop=self._loop, context=context)

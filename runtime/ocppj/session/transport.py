@@ -57,11 +57,17 @@ class Transport(Protocol):
 
 
 Pause: TypeAlias = Callable[[], Awaitable[None]]
-Receiver: TypeAlias = Callable[[str | bytes], Pause | None]
-"""Takes in one message, and never waits. It returns a step if the next message is to wait for that."""
+"""What a transport awaits before it gives a receiver the next message. That is how a flood is slowed down."""
 
 CHECKPOINT: Final[Pause] = anyio.lowlevel.checkpoint
-"""The step that only lets other tasks run, so that a peer whose messages never run out starves nobody."""
+"""The pause that only lets other tasks run, so that a peer whose messages never run out starves nobody."""
+
+
+class Receiver(Protocol):
+    """What a WebSocket gives its messages to: a session's `Dispatcher`, or one side of a relay."""
+
+    def receive(self, message: str | bytes, /) -> Pause | None:
+        """Take in one message, without waiting. Returns a pause if the next message is to wait for something."""
 
 
 class WebSocket(Protocol):
@@ -81,12 +87,12 @@ async def feed_from(receive: Callable[[], Awaitable[str | bytes]], receiver: Rec
     """The loop of `WebSocket.feed`, for a socket that has to be asked for each message."""
     with suppress(ConnectionLost):
         while True:
-            if pause := receiver(await receive()):
+            if pause := receiver.receive(await receive()):
                 await pause_for(pause)
 
 
 async def pause_for(pause: Pause) -> None:
-    """Other tasks get a turn, whether or not the step had to wait."""
+    """Other tasks get a turn, whether or not the pause had to wait."""
     await pause()
     if pause is not CHECKPOINT:
         await CHECKPOINT()

@@ -1,5 +1,7 @@
 """`ocppj demo`."""
 
+from types import SimpleNamespace
+
 import anyio
 
 from ocppj.cli.bindings import load_versions
@@ -62,4 +64,4 @@ async def _unknown_property(url: str, version: Version) -> None:
     async with dial(destination) as (socket, _):
         await socket.send('[2,"odd","Heartbeat",{"uptime":42}]')
         with anyio.fail_after(10):
-            await socket.feed(lambda _: socket.close)  # the reply is all that it waits for
+            await socket.feed(SimpleNamespace(receive=lambda _: socket.close))  # the reply is all that it waits for

@@ -134,7 +134,7 @@ class _AsgiSocket:
             message = event["bytes"] if event.get("text") is None else event["text"]
             if 4 * len(message) > limit and len(message.encode() if isinstance(message, str) else message) > limit:
                 await self.close(MESSAGE_TOO_BIG, too_big(self._limits))
-            elif pause := receiver(message):
+            elif pause := receiver.receive(message):
                 await pause_for(pause)
             del event, message  # an idle connection should not hold its last message
 

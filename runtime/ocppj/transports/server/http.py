@@ -14,7 +14,7 @@ from typing import Final, cast
 
 from websockets.datastructures import Headers
 from websockets.exceptions import HeaderLineTooLong, InvalidHeader, InvalidUpgrade, RequestLineTooLong
-from websockets.extensions.permessage_deflate import PerMessageDeflate
+from websockets.extensions.permessage_deflate import PerMessageDeflate, ServerPerMessageDeflateFactory
 from websockets.http11 import Request, Response
 from websockets.server import ServerProtocol
 from websockets.utils import accept_key
@@ -25,11 +25,15 @@ from ocppj.session.transport import WebSocket
 from ocppj.transports import certificates
 from ocppj.transports.opening import Address, BadRequest, Terms, Upgrade, UpgradeRequest, refusal_response
 from ocppj.transports.server.tls_layer import TlsLayer
-from ocppj.transports.server.websocket import NEGOTIATOR, SILENT, Deflate, Socket, WebsocketsEngine, feed_protocol
+from ocppj.transports.server.websocket import SILENT, ServerWebSocket
 from ocppj.transports.tls import RECORD
 
 MAX_HEAD: Final = 2**14
 """Bytes of HTTP request, and again of frames sent before the response."""
+NEGOTIATOR: Final = ServerPerMessageDeflateFactory(
+    server_max_window_bits=12, client_max_window_bits=12, compress_settings={"memLevel": 1}
+)
+"""Small windows cost little on OCPP's short messages. The encoder that websockets makes is never used."""
 _REQUEST_LINE: Final = re.compile(rb"[A-Z]+ (.*) HTTP/1\.[01](\r?)").fullmatch
 _CHECKED: Final = (
     *("connection", "upgrade", "sec-websocket-key", "sec-websocket-version"),
@@ -40,7 +44,7 @@ _CHECKED: Final = (
 @dataclass(frozen=True, slots=True)
 class Agreement:
     response: Response
-    deflate: Deflate | None
+    deflate: PerMessageDeflate | None
 
 
 def split_request(received: bytes) -> tuple[Request, bytes] | None:
@@ -111,7 +115,7 @@ def agree(sent: Request, prepared: Upgrade, compression: bool) -> Agreement:
         del response.headers["Sec-WebSocket-Accept"]
         response.headers["Sec-WebSocket-Accept"] = accept_key(key)
     agreed = next(iter(protocol.extensions), None)
-    return Agreement(response, Deflate(agreed) if isinstance(agreed, PerMessageDeflate) else None)
+    return Agreement(response, agreed if isinstance(agreed, PerMessageDeflate) else None)
 
 
 def _header_fault(error: Exception | None, headers: Headers) -> str:
@@ -261,10 +265,12 @@ class HttpConnection(asyncio.BufferedProtocol):
         if terms.subprotocol is not None:
             agreement.response.headers["Sec-WebSocket-Protocol"] = terms.subprotocol
         stream.write(agreement.response.serialize())
-        websocket = Socket(stream, server.limits, terms)
-        engine = WebsocketsEngine(websocket, agreement.deflate, server.limits, server.buffer)
-        stream.set_protocol(engine)
-        feed_protocol(engine, early)
+        websocket = ServerWebSocket(
+            stream, server.buffer, server.limits, terms.pings, agreement.deflate, terms.takes_broken_text
+        )
+        stream.set_protocol(websocket)
+        if early:
+            websocket.parse(early)
         return websocket
 
     async def refuse(self, status: HTTPStatus) -> None:
