@@ -38,12 +38,12 @@ if TYPE_CHECKING:
     from ocppj.roles.station import Backoff, Station, StationState
     from ocppj.session.hooks import Call, Proceed, RawFrame
     from ocppj.session.limits import Limits
-    from ocppj.transports.opening import Upgrade
+    from ocppj.transports.handshake import Upgrade
 
 # A name is looked for when it is first asked for, lowest layer first: a program that wants models loads no networking.
 _MODULES = (
     *("model.base", "model.handlers", "model.errors", "model.tolerance", "model.version"),
-    *("session.limits", "session.hooks", "transports.opening"),
+    *("session.limits", "session.hooks", "transports.handshake"),
     *("roles.admission", "roles.csms", "roles.station", "controller", "controller.relay"),
 )
 

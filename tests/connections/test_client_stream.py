@@ -20,10 +20,9 @@ from ocppj import (
     allow_anyone,
     v16,
 )
-from ocppj.transports.client import stream
-from ocppj.transports.client.handshake import dial
+from ocppj.transports.client import dial, stream
 from ocppj.transports.client.websocket import ClientSocket
-from ocppj.transports.opening import Destination, Pings
+from ocppj.transports.handshake import Destination, Pings
 from tests.connections.test_client import AGREED, facing, from_server, why_it_ended
 from tests.support.network import free_port, port_of, serving, tcp_server
 from tests.support.parties import open_csms, transfer, transfer_call, until

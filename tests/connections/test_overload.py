@@ -8,7 +8,7 @@ import anyio
 import pytest
 
 from ocppj import Admission, Handshake, Limits, LocalController, NotConnected, Unauthorized, allow_anyone, security, v16
-from ocppj.roles import hashing
+from ocppj.security import passwords
 from ocppj.testing import connect_raw
 from tests.connections.test_admission import basic
 from tests.support.network import charger, refusal, serving, upgrade, wire
@@ -37,9 +37,9 @@ class Hashes:
 
 @pytest.fixture
 def hashes(monkeypatch):
-    monkeypatch.setattr(security, "_scrypt", Hashes())
-    monkeypatch.setattr(hashing.os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
-    return security._scrypt
+    monkeypatch.setattr(passwords, "_scrypt", Hashes())
+    monkeypatch.setattr(passwords.os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
+    return passwords._scrypt
 
 
 async def checking(handshake):
@@ -109,8 +109,8 @@ async def test_no_hash_is_spent_on_a_station_that_has_left(hashes, caplog):
 
 
 async def test_a_verified_password_is_remembered_for_its_hash_alone(hashes, monkeypatch):
-    monkeypatch.setattr(security, "_REMEMBERED", 2)
-    monkeypatch.setattr(security, "_verified", type(security._verified)())
+    monkeypatch.setattr(passwords, "_REMEMBERED", 2)
+    monkeypatch.setattr(passwords, "_verified", type(passwords._verified)())
     hashes.wait = anyio.lowlevel.checkpoint
 
     async def costs(password, stored):
@@ -126,8 +126,8 @@ async def test_a_verified_password_is_remembered_for_its_hash_alone(hashes, monk
     with pytest.raises(Unauthorized):
         await costs(b"right", first.replace("A=", "B=").replace("A" * 42, "B" * 42))
     assert [await costs(b"right", each) for each in (third, first, second)] == [1, 0, 1]
-    assert len(security._verified) == 2
-    assert b"right" not in b"".join(security._verified)
+    assert len(passwords._verified) == 2
+    assert b"right" not in b"".join(passwords._verified)
 
 
 @pytest.mark.parametrize("is_relayed", [False, True])

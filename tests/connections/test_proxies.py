@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ocppj import Admission, security
-from ocppj.transports import certificates
+from ocppj.security import certificates
 from tests.connections.test_admission import noting
 from tests.connections.test_asgi_servers import until_it_listens
 from tests.connections.test_security import profile_3

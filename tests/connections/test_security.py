@@ -1,5 +1,6 @@
 """Security profiles, with real certificates."""
 
+import hashlib
 import ssl
 import threading
 from datetime import UTC, datetime
@@ -81,13 +82,13 @@ def test_both_contexts_need_tls_12(pki):
 
 
 async def test_a_hash_is_salted_and_made_off_the_event_loop(monkeypatch):
-    threads, scrypt = [], security.hashlib.scrypt
+    threads, scrypt = [], hashlib.scrypt
 
     def noting(*arguments, **options):
         threads.append(threading.current_thread())
         return scrypt(*arguments, **options)
 
-    monkeypatch.setattr(security.hashlib, "scrypt", noting)
+    monkeypatch.setattr(hashlib, "scrypt", noting)
     first, second = await security.hash_password(b"abcd"), await security.hash_password(b"abcd")
     await security.check_password(Handshake(identity="a", password=b"abcd"), first)
     assert first != second

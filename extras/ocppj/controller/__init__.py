@@ -17,15 +17,14 @@ from ocppj.model.errors import UnknownStation
 from ocppj.model.tolerance import Tolerance
 from ocppj.model.version import FromCsms, R, Version, request_from
 from ocppj.roles.admission import Authenticate, Handshake, basic_auth, read_options_for
-from ocppj.roles.proxies import Proxies
-from ocppj.roles.server import Admitted, Engine, Prepare, Server, ask, log_disconnect
+from ocppj.roles.server import Admitted, Engine, Prepare, Server, TrustedProxies, ask, log_disconnect
 from ocppj.roles.station import dial, endpoint_url
 from ocppj.session.channel import Channel, Endpoint
 from ocppj.session.hooks import Instrumentation, Middleware, Observer, monitor_of
 from ocppj.session.limits import Limits
 from ocppj.session.record import PeerLog
 from ocppj.session.transport import CloseStatus, WebSocket
-from ocppj.transports.opening import Address, Destination, Pings
+from ocppj.transports.handshake import Address, Destination, Pings
 from ocppj.wire.dialects import DIALECTS
 
 _PLAIN: Final = "!$&'()*+,=:@|"
@@ -56,7 +55,7 @@ class LocalController:
         ping_timeout: float = 30,
         limits: Limits | None = None,
         prepare: Prepare | None = None,
-        proxies: Proxies | None = None,
+        proxies: TrustedProxies | None = None,
         telemetry: Instrumentation | None = None,
     ) -> None:
         if watcher is not None and not versions:

@@ -16,7 +16,7 @@ from ocppj.session.limits import Limits
 from ocppj.session.tasks import task_group
 from ocppj.session.transport import Transport
 from ocppj.testing import memory
-from ocppj.transports.opening import Destination, Pings
+from ocppj.transports.handshake import Destination, Pings
 
 
 @asynccontextmanager

@@ -22,7 +22,7 @@ from ocppj.session.transport import (
     WebSocket,
     feed_from,
 )
-from ocppj.transports.opening import Address, Destination, Handle, Terms, Upgrade, UpgradeRequest, refusal_error
+from ocppj.transports.handshake import Address, Destination, Handle, Terms, Upgrade, UpgradeRequest, refusal_error
 
 BUFFER: Final = 1024
 """Messages that one end can have unread, as a socket's buffers would."""

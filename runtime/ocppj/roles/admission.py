@@ -2,6 +2,7 @@
 
 from base64 import b64decode, b64encode
 from collections.abc import Awaitable, Callable, Mapping
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from datetime import UTC, tzinfo
 from typing import TypeAlias
@@ -11,8 +12,8 @@ from ocppj.model.errors import Unauthorized, UnknownStation, quote
 from ocppj.model.tolerance import Tolerance
 from ocppj.model.version import Version
 from ocppj.session.record import STATUSES
-from ocppj.transports.certificates import Certificate
-from ocppj.transports.opening import Pings, Upgrade
+from ocppj.transports.handshake import Pings, Upgrade
+from ocppj.transports.tls import Certificate
 from ocppj.wire.codec import ReadOptions
 
 MAX_IDENTITY = 48
@@ -64,6 +65,18 @@ class Admission:
 
 
 Authenticate: TypeAlias = Callable[[Handshake], Awaitable[Admission]]
+
+
+@dataclass(frozen=True, slots=True)
+class HandshakeDeadline:
+    """How long the client that is being authenticated will wait."""
+
+    time: float
+    has_left: Callable[[], bool]
+
+
+HANDSHAKE_DEADLINE: ContextVar[HandshakeDeadline | None] = ContextVar("ocppj.handshake_deadline", default=None)
+"""Set while `authenticate` runs."""
 
 
 async def allow_anyone(handshake: Handshake) -> Admission:

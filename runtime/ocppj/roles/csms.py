@@ -16,8 +16,7 @@ from ocppj.model.handlers import CsmsHandler, call_through
 from ocppj.model.tolerance import Tolerance
 from ocppj.model.version import FromCsms, R, Request, Version
 from ocppj.roles.admission import Admission, Authenticate, read_options_for
-from ocppj.roles.proxies import Proxies
-from ocppj.roles.server import Admitted, Engine, Prepare, Server, log_disconnect
+from ocppj.roles.server import Admitted, Engine, Prepare, Server, TrustedProxies, log_disconnect
 from ocppj.session.channel import Channel, Endpoint
 from ocppj.session.hooks import Instrumentation, Middleware, Monitor, Observer, monitor_of
 from ocppj.session.limits import Limits
@@ -26,8 +25,8 @@ from ocppj.session.routes import Routes, routes_of, signable
 from ocppj.session.session import ConnectionHooks, Session
 from ocppj.session.tasks import Work
 from ocppj.session.transport import NORMAL_CLOSURE, CloseStatus, WebSocket
-from ocppj.transports.opening import Address, Pings, show_address
-from ocppj.transports.server.asgi import AsgiApp
+from ocppj.transports.asgi import AsgiApp
+from ocppj.transports.handshake import Address, Pings, show_address
 from ocppj.wire.codec import Signer
 
 
@@ -109,7 +108,7 @@ class Csms:
         signing: Signer | None = None,
         cluster: Cluster | None = None,
         prepare: Prepare | None = None,
-        proxies: Proxies | None = None,
+        proxies: TrustedProxies | None = None,
         telemetry: Instrumentation | None = None,
     ) -> None:
         limits, monitor = limits or Limits(), monitor_of(telemetry)

@@ -2,7 +2,7 @@
 
 import re
 import ssl
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from contextvars import copy_context
 from dataclasses import dataclass
@@ -17,22 +17,23 @@ from anyio.abc import TaskStatus
 from ocppj.model.errors import ConnectionLost, NotConnected, Unauthorized, UnknownStation, quote
 from ocppj.model.version import Request
 from ocppj.roles.admission import (
+    HANDSHAKE_DEADLINE,
     Admission,
     Authenticate,
     Handshake,
+    HandshakeDeadline,
     pings_for,
     read_handshake,
     read_identity,
     read_subprotocols,
 )
-from ocppj.roles.hashing import HANDSHAKE_DEADLINE, HandshakeDeadline
-from ocppj.roles.proxies import Proxies
 from ocppj.session.hooks import Monitor, count_unsent
 from ocppj.session.limits import Limits, unwinding
 from ocppj.session.record import PeerLog, StationRecords
 from ocppj.session.tasks import FAILURES, TaskSet, as_failure
 from ocppj.session.transport import ABNORMAL_CLOSURE, GOING_AWAY, NORMAL_CLOSURE, PROTOCOL_ERROR, CloseStatus, WebSocket
-from ocppj.transports.opening import Address, BadRequest, Opening, Pings, Terms, Upgrade, show_address
+from ocppj.transports.handshake import Address, BadRequest, Opening, Pings, Terms, Upgrade, show_address
+from ocppj.transports.tls import Certificate
 
 Prepare: TypeAlias = Callable[[Upgrade], Upgrade]
 
@@ -50,6 +51,15 @@ _CAUSES: Final = {
 _TOKEN: Final = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII).fullmatch
 
 
+class TrustedProxies(Protocol):
+    """What a server needs of `ocppj.security.Proxies`, which it does not import."""
+
+    def _client(self, peer: Address | None, headers: Mapping[str, str]) -> Address | None:
+        """The station's address, or None if `peer` is not one of the proxies."""
+
+    def _certificate(self, headers: Mapping[str, str]) -> Certificate | None: ...
+
+
 class Attempt:
     """However it fails, it logs once, with as much as it has learnt about the client."""
 
@@ -64,7 +74,7 @@ class Attempt:
         """The subprotocols as the station wrote them."""
         self._offered: Sequence[str] = ()
 
-    def read(self, prepare: Prepare | None, proxies: Proxies | None) -> Handshake:
+    def read(self, prepare: Prepare | None, proxies: TrustedProxies | None) -> Handshake:
         try:
             request = self._opening.take_request()
         except BadRequest as failure:
@@ -73,8 +83,8 @@ class Attempt:
         self._guess_identity(request.target)
         headers, certificate = _by_name(request.headers), request.certificate
         self._spelt = read_subprotocols(headers)
-        if proxies is not None and proxies._include(self._client):
-            self._client, certificate = proxies._client(self._client, headers), None  # TLS shows only the proxy's
+        if proxies is not None and (client := proxies._client(self._client, headers)):
+            self._client, certificate = client, None  # TLS shows only the proxy's
             try:
                 certificate = proxies._certificate(headers)
             except ValueError as error:
@@ -204,14 +214,14 @@ class Server(Generic[T]):
         limits: Limits,
         pings: Pings,
         prepare: Prepare | None,
-        proxies: Proxies | None,
+        proxies: TrustedProxies | None,
         monitor: Monitor | None,
     ) -> None:
         if not callable(authenticate):
             raise TypeError("authenticate must be an async function; an open server takes allow_anyone")
         if iscoroutinefunction(prepare):
             raise TypeError("prepare must be a plain function, not an async one")
-        if not isinstance(proxies, Proxies | None):
+        if proxies is not None and not hasattr(proxies, "_client"):
             raise TypeError('proxies takes a value such as security.Proxies(["10.0.0.0/8"])')
         self.connections: dict[str, T] = {}
         self.records = StationRecords(limits.remembered_stations)
@@ -239,7 +249,7 @@ class Server(Generic[T]):
         compression: bool,
         task_status: TaskStatus[int],
     ) -> None:
-        from ocppj.transports.server.listener import listen  # a station or an ASGI app never loads it
+        from ocppj.transports.server import listen  # a station or an ASGI app never loads it
 
         if engine not in (None, "websockets", "picows"):
             raise ValueError(f"engine is 'websockets' or 'picows', not {engine!r}")

@@ -30,7 +30,7 @@ from ocppj.session.routes import routes_of, signable
 from ocppj.session.session import Session
 from ocppj.session.tasks import task_group
 from ocppj.session.transport import NORMAL_CLOSURE, CloseStatus, WebSocket
-from ocppj.transports.opening import Destination, Dial, Pings
+from ocppj.transports.handshake import Destination, Dial, Pings
 from ocppj.wire.codec import ReadOptions, Signer
 
 
@@ -341,7 +341,7 @@ class Station(anyio.AsyncContextManagerMixin):
 
 def endpoint_url(url: str, tls: ssl.SSLContext | None) -> SplitResult:
     """A CSMS's URL, checked. The errors leave the URL out, since it may hold a password."""
-    from ocppj.transports.client.handshake import check_url
+    from ocppj.transports.client import check_url
 
     try:
         parts = urlsplit(url)
@@ -363,6 +363,6 @@ def endpoint_url(url: str, tls: ssl.SSLContext | None) -> SplitResult:
 
 
 def dial(destination: Destination) -> AbstractAsyncContextManager[tuple[WebSocket, str | None]]:
-    from ocppj.transports.client import handshake  # httpx is slow to import, and a CSMS never needs it
+    from ocppj.transports import client  # httpx is slow to import, and a CSMS never needs it
 
-    return handshake.dial(destination)
+    return client.dial(destination)

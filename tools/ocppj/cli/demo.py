@@ -18,7 +18,7 @@ from ocppj.roles.station import Station, dial
 from ocppj.session.limits import Limits
 from ocppj.session.tasks import task_group
 from ocppj.testing import accepting
-from ocppj.transports.opening import Destination, Pings
+from ocppj.transports.handshake import Destination, Pings
 
 IDENTITY = "CP1"
 CUSTOM_DATA = {"vendorId": "com.example.meter", "cableTemperature": 31}

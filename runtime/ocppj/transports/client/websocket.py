@@ -28,8 +28,8 @@ from ocppj.session.transport import (
     too_big,
 )
 from ocppj.transports.client.stream import Stream
+from ocppj.transports.handshake import Pings
 from ocppj.transports.inflation import NOT_INFLATED, Inflater, TooBig
-from ocppj.transports.opening import Pings
 
 
 class ClientSocket:

@@ -22,11 +22,10 @@ from websockets.utils import accept_key
 from ocppj.model.errors import ConnectionLost, quote
 from ocppj.session.limits import Limits
 from ocppj.session.transport import WebSocket
-from ocppj.transports import certificates
-from ocppj.transports.opening import Address, BadRequest, Terms, Upgrade, UpgradeRequest, refusal_response
+from ocppj.transports.handshake import Address, BadRequest, Terms, Upgrade, UpgradeRequest, refusal_response
 from ocppj.transports.server.tls_layer import TlsLayer
 from ocppj.transports.server.websocket import SILENT, ServerWebSocket
-from ocppj.transports.tls import RECORD
+from ocppj.transports.tls import RECORD, certificate_of
 
 MAX_HEAD: Final = 2**14
 """Bytes of HTTP request, and again of frames sent before the response."""
@@ -249,7 +248,7 @@ class HttpConnection(asyncio.BufferedProtocol):
     def take_request(self) -> UpgradeRequest:
         if not isinstance(self._outcome, Request):
             raise cast(BadRequest, self._outcome)
-        certificate = certificates.from_socket(self._tls.get_extra_info("ssl_object") if self._tls else None)
+        certificate = certificate_of(self._tls.get_extra_info("ssl_object") if self._tls else None)
         return UpgradeRequest(self._outcome.path, list(self._outcome.headers.raw_items()), certificate)
 
     def check(self, upgrade: Upgrade) -> None:

@@ -10,7 +10,7 @@ from contextlib import suppress
 from http import HTTPStatus
 from typing import Any, Final, cast
 
-from ocppj.transports.opening import NEEDS_TLS, BadRequest
+from ocppj.transports.handshake import NEEDS_TLS, BadRequest
 from ocppj.transports.tls import RECORD, explain
 
 _PLAIN_ANSWER: Final = f"HTTP/1.1 400 {NEEDS_TLS}\r\nContent-Length: 0\r\nConnection: close\r\n\r\n".encode()

@@ -34,8 +34,8 @@ from ocppj.session.transport import (
     pause_for,
     too_big,
 )
+from ocppj.transports.handshake import Pings
 from ocppj.transports.inflation import NOT_INFLATED, Inflater, TooBig
-from ocppj.transports.opening import Pings
 from ocppj.wire.frames import BrokenText
 
 SILENT: Final = logging.Logger("ocppj.websockets", level=logging.CRITICAL + 1)

@@ -25,8 +25,8 @@ from ocppj.session.transport import (
     pause_for,
     too_big,
 )
-from ocppj.transports import certificates
-from ocppj.transports.opening import Address, Opening, Terms, Upgrade, UpgradeRequest, refusal_response
+from ocppj.transports.handshake import Address, Opening, Terms, Upgrade, UpgradeRequest, refusal_response
+from ocppj.transports.tls import certificate_from_text
 
 # The same types as Starlette's, Any included, so that mounting the app type-checks.
 AsgiEvent: TypeAlias = MutableMapping[str, Any]
@@ -91,7 +91,7 @@ class _AsgiSocket:
         tls = (scope.get("extensions") or {}).get("tls") or {}
         certificate = None
         if tls.get("client_cert_chain") and tls.get("client_cert_name") and not tls.get("client_cert_error"):
-            certificate = certificates.from_text(tls["client_cert_name"], next(iter(tls["client_cert_chain"])))
+            certificate = certificate_from_text(tls["client_cert_name"], next(iter(tls["client_cert_chain"])))
         return UpgradeRequest(f"{path}?{query}" if query else path, headers, certificate)
 
     @property

@@ -1,4 +1,4 @@
-"""Security profiles 1 to 3, the short way: TLS contexts, and checks to call from `authenticate`."""
+"""Hashing stations' passwords and checking them, also when a whole fleet arrives at once."""
 
 import hashlib
 import hmac
@@ -6,28 +6,18 @@ import os
 import re
 from base64 import b64decode, b64encode
 from collections import OrderedDict
-from contextlib import suppress
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from typing import Final
 
 import anyio
+from anyio.lowlevel import RunVar
 
-from ocppj.model.errors import Unauthorized
-from ocppj.roles.admission import Handshake
-from ocppj.roles.hashing import Hashers
-from ocppj.roles.proxies import Proxies
-from ocppj.transports.certificates import Certificate
-from ocppj.transports.tls import client_tls, server_tls
+from ocppj.model.errors import NotConnected, Unauthorized
+from ocppj.roles.admission import HANDSHAKE_DEADLINE, Handshake, HandshakeDeadline
 
-__all__ = [
-    "Certificate",
-    "Proxies",
-    "check_certificate",
-    "check_password",
-    "client_tls",
-    "hash_authorization_key",
-    "hash_password",
-    "server_tls",
-]
-
+WAITING_SHARE: Final = 0.8
+"""Of the time that a handshake has left. The rest is for the hash, or for the 503 to arrive in time."""
 _COST = (2**14, 8, 1)
 """scrypt's N, r and p: 16 MiB and some 50 ms. A fleet reconnects all at once, and its passwords are random."""
 _MAX_MEMORY = 2**28
@@ -79,17 +69,6 @@ async def check_password(handshake: Handshake, stored: str) -> None:
     raise Unauthorized("wrong password")
 
 
-def check_certificate(handshake: Handshake, *, organization: str, serial_number: str) -> None:
-    """Raise `Unauthorized` unless TLS verified a certificate whose O is the operator and whose CN is this station."""
-    certificate = handshake.certificate
-    if certificate is None:
-        raise Unauthorized("no verified client certificate can be seen")
-    if certificate.organization is None or certificate.organization != organization:
-        raise Unauthorized("the certificate names another operator")
-    if certificate.common_name is None or certificate.common_name != serial_number:
-        raise Unauthorized("the certificate is another station's")
-
-
 async def _hash(scheme: str, secret: bytes) -> str:
     if not secret:
         raise ValueError("the password is empty")
@@ -118,3 +97,71 @@ def _remember(proof: bytes) -> None:
     _verified[proof] = None
     if len(_verified) > _REMEMBERED:
         _verified.popitem(last=False)
+
+
+_HASHERS: RunVar["Hashers"] = RunVar("ocppj.hashers")
+
+
+class Hashers:
+    """One thread for each core, which the newest client gets first.
+
+    Under overload, first come first served would reach each client just as it gives up, and so admit nobody.
+    """
+
+    def __init__(self) -> None:
+        self._free = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        self.threads = anyio.CapacityLimiter(2 * self._free)
+        """Our own, so that a reconnecting fleet starves nothing else that needs threads."""
+        self._unhurried = anyio.Semaphore(self._free)
+        self._waiting: dict[anyio.Event, None] = {}
+        self._seconds = 0.0
+        """What a turn has taken lately."""
+
+    @staticmethod
+    def of_this_loop() -> "Hashers":
+        hashers = _HASHERS.get(None)
+        if hashers is None:
+            _HASHERS.set(hashers := Hashers())
+        return hashers
+
+    @asynccontextmanager
+    async def turn(self) -> AsyncIterator[None]:
+        """Raises `NotConnected`, which is a 503, if the client has left or could not be answered in time."""
+        deadline = HANDSHAKE_DEADLINE.get()
+        if deadline is None:  # no handshake is waiting for this, and it must not be passed over for ever
+            async with self._unhurried:
+                yield
+            return
+        await self._wait(deadline)
+        try:
+            if deadline.has_left():
+                raise NotConnected("it left before its password was checked")
+            began = anyio.current_time()
+            yield
+            self._seconds += (anyio.current_time() - began - self._seconds) / 4
+        finally:
+            self._pass_on()
+
+    async def _wait(self, deadline: HandshakeDeadline) -> None:
+        if self._free:
+            self._free -= 1
+            return
+        left, called = deadline.time - anyio.current_time(), anyio.Event()
+        self._waiting[called] = None
+        try:
+            with anyio.move_on_after(min(left * WAITING_SHARE, left - 2 * self._seconds)):
+                await called.wait()
+        except BaseException:
+            if called.is_set():
+                self._pass_on()
+            raise
+        finally:
+            self._waiting.pop(called, None)
+        if not called.is_set():
+            raise NotConnected("too many passwords are waiting to be checked")
+
+    def _pass_on(self) -> None:
+        if self._waiting:
+            self._waiting.popitem()[0].set()
+        else:
+            self._free += 1

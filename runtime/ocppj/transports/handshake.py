@@ -11,7 +11,7 @@ from typing import Final, Literal, Protocol, TypeAlias
 from ocppj.model.errors import NotConnected, OcppError, Unauthorized, UnknownStation, quote
 from ocppj.session.limits import Limits
 from ocppj.session.transport import WebSocket
-from ocppj.transports.certificates import Certificate
+from ocppj.transports.tls import Certificate
 
 _TIMER_SLACK = 0.001
 """uvloop rounds timers to milliseconds, so one can fire this much early."""

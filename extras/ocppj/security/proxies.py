@@ -6,9 +6,9 @@ from contextlib import suppress
 from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
 from urllib.parse import unquote
 
-from ocppj.transports import certificates
-from ocppj.transports.certificates import Certificate
-from ocppj.transports.opening import Address
+from ocppj.security import certificates
+from ocppj.transports.handshake import Address
+from ocppj.transports.tls import Certificate
 
 _WITH_PORT = re.compile(r"\[([^]]*)\](?::([0-9]{1,5}))?|([0-9.]*):([0-9]{1,5})").fullmatch
 _CHAIN = re.compile(rf"\s*(?:{certificates.PEM.pattern}\s*)+").fullmatch
@@ -36,9 +36,11 @@ class Proxies:
         address = _parse(peer[0].partition("%")[0]) if peer else None
         return address is not None and any(address in network for network in self._networks)
 
-    def _client(self, proxy: Address | None, headers: Mapping[str, str]) -> Address | None:
+    def _client(self, peer: Address | None, headers: Mapping[str, str]) -> Address | None:
         """Each proxy appends the address that it saw, so anything left of the first stranger may be made up."""
-        client = proxy
+        if not self._include(peer):
+            return None
+        client = peer
         for entry in reversed(headers.get("x-forwarded-for", "").split(",")):
             match = _WITH_PORT(entry.strip())
             address = _parse((match[1] or match[3] or "") if match else entry.strip())
