@@ -17,7 +17,7 @@ from ocppj.model.errors import UnknownStation
 from ocppj.model.tolerance import Tolerance
 from ocppj.model.version import FromCsms, R, Version, request_from
 from ocppj.roles.admission import Authenticate, Handshake, basic_auth, read_options_for
-from ocppj.roles.server import Admitted, Engine, Prepare, Server, TrustedProxies, ask, log_disconnect
+from ocppj.roles.server import Attempt, Engine, Prepare, Server, TrustedProxies, ask, log_disconnect
 from ocppj.roles.station import dial, endpoint_url
 from ocppj.session.channel import Channel, Endpoint
 from ocppj.session.hooks import Instrumentation, Middleware, Observer, monitor_of
@@ -95,32 +95,32 @@ class LocalController:
         checked = request_from("csms", request)
         return cast(R, checked.result(await self._server.connection(identity, checked).call(checked, timeout)))
 
-    async def _enter(self, admitted: Admitted) -> None:
+    async def _enter(self, attempt: Attempt) -> None:
         """The CSMS is asked first, because its answer is the station's answer."""
-        handshake = admitted.handshake
+        handshake = attempt.handshake
         offered = [name for name in handshake.subprotocols if name in self._versions]
         if handshake.subprotocols and not offered:
-            await admitted.attempt.close_unagreed(self._versions)
+            await attempt.close_unagreed(self._versions)
             return
         async with anyio.create_task_group() as watching, AsyncExitStack() as stack:  # a watcher outlasts both legs
             try:
                 upstream = await self._upstream(handshake, offered)
                 csms, subprotocol = await stack.enter_async_context(dial(upstream))
             except Exception as error:
-                await admitted.attempt.refuse(error)
+                await attempt.refuse(error)
                 return
             with self._server.records.borrowed(handshake.identity) as record:
-                if channel := await self._accept(admitted, subprotocol, record.log):
+                if channel := await self._accept(attempt, subprotocol, record.log):
                     await self._relay(channel, handshake.client, csms, watching)
 
-    async def _accept(self, admitted: Admitted, subprotocol: str | None, log: PeerLog) -> Channel | None:
-        fallback = None if admitted.handshake.subprotocols else admitted.admission.fallback_version
+    async def _accept(self, attempt: Attempt, subprotocol: str | None, log: PeerLog) -> Channel | None:
+        fallback = None if attempt.handshake.subprotocols else attempt.admission.fallback_version
         version = self._versions.get(subprotocol or (fallback.subprotocol if fallback else ""))
         if version is None:
-            await admitted.attempt.close_unagreed(["the versions that the CSMS serves"])
+            await attempt.close_unagreed(["the versions that the CSMS serves"])
             return None
-        transport = await admitted.attempt.accept(subprotocol, admitted.pings)
-        options = read_options_for(admitted.admission, self._tolerance)
+        transport = await attempt.accept(subprotocol)
+        options = read_options_for(attempt.admission, self._tolerance)
         return None if transport is None else Channel(transport, self._endpoint, log, version, options)
 
     async def _relay(self, channel: Channel, client: Address | None, csms: WebSocket, watching: TaskGroup) -> None:

@@ -22,7 +22,7 @@ from ocppj.session.transport import (
     WebSocket,
     feed_from,
 )
-from ocppj.transports.handshake import Address, Destination, Handle, Terms, Upgrade, UpgradeRequest, refusal_error
+from ocppj.transports.handshake import Address, Destination, Handle, Pings, Upgrade, join_headers, refusal_error
 
 BUFFER: Final = 1024
 """Messages that one end can have unread, as a socket's buffers would."""
@@ -89,22 +89,23 @@ class MemoryTransport:
 
 @dataclass(slots=True)
 class _MemoryOpening:
-    request: UpgradeRequest
+    request: Upgrade
     transport: WebSocket
     answered: anyio.Event = field(default_factory=anyio.Event)
     subprotocol: str | None = None
     refusal: HTTPStatus | None = None
     peer: Address | None = None
     has_left = False
+    certificate = None
 
-    def take_request(self) -> UpgradeRequest:
+    def read_request(self) -> Upgrade:
         return self.request
 
     def check(self, upgrade: Upgrade) -> None:
         """There is no HTTP here to get wrong."""
 
-    async def accept(self, terms: Terms) -> WebSocket:
-        self.subprotocol = terms.subprotocol
+    async def accept(self, subprotocol: str | None, pings: Pings, takes_broken_text: bool) -> WebSocket:
+        self.subprotocol = subprotocol
         self.answered.set()
         return self.transport
 
@@ -121,7 +122,7 @@ async def dial(
     near, far = MemoryTransport.pair(destination.limits, limits)
     url = urlsplit(destination.url)
     headers = [*destination.headers.items(), ("Sec-WebSocket-Protocol", ", ".join(destination.subprotocols))]
-    opening = _MemoryOpening(UpgradeRequest(f"{url.path}?{url.query}".removesuffix("?"), headers), far)
+    opening = _MemoryOpening(Upgrade(f"{url.path}?{url.query}".removesuffix("?"), join_headers(headers)), far)
     tasks.start_soon(handle, opening)
     try:
         await opening.answered.wait()

@@ -16,7 +16,7 @@ from ocppj.model.handlers import CsmsHandler, call_through
 from ocppj.model.tolerance import Tolerance
 from ocppj.model.version import FromCsms, R, Request, Version
 from ocppj.roles.admission import Admission, Authenticate, read_options_for
-from ocppj.roles.server import Admitted, Engine, Prepare, Server, TrustedProxies, log_disconnect
+from ocppj.roles.server import Attempt, Engine, Prepare, Server, TrustedProxies, log_disconnect
 from ocppj.session.channel import Channel, Endpoint
 from ocppj.session.hooks import Instrumentation, Middleware, Monitor, Observer, monitor_of
 from ocppj.session.limits import Limits
@@ -163,17 +163,17 @@ class Csms:
             return await self._member.call(identity, request, timeout, message_id)
         return await self._server.connection(identity, request).caller.call(request, timeout, message_id)
 
-    async def _enter(self, admitted: Admitted) -> Awaitable[None] | None:
-        handshake, routes = admitted.handshake, self._choose(admitted)
+    async def _enter(self, attempt: Attempt) -> Awaitable[None] | None:
+        handshake, routes = attempt.handshake, self._choose(attempt)
         if routes is None:
-            await admitted.attempt.close_unagreed(self._routes)
+            await attempt.close_unagreed(self._routes)
             return None
         subprotocol = routes.version.subprotocol if handshake.subprotocols else None
-        takes_broken_text = Tolerance.FRAMING in read_options_for(admitted.admission, self._tolerance).tolerance
-        transport = await admitted.attempt.accept(subprotocol, admitted.pings, takes_broken_text)
+        takes_broken_text = Tolerance.FRAMING in read_options_for(attempt.admission, self._tolerance).tolerance
+        transport = await attempt.accept(subprotocol, takes_broken_text)
         if transport is None:
             return None
-        return self._run(transport, routes, handshake.identity, handshake.client, admitted.admission)
+        return self._run(transport, routes, handshake.identity, handshake.client, attempt.admission)
 
     async def _run(
         self, transport: WebSocket, routes: Routes, identity: str, client: Address | None, admission: Admission
@@ -195,9 +195,9 @@ class Csms:
             self._server.register(identity, session)
             await session.run(hooks)
 
-    def _choose(self, admitted: Admitted) -> Routes | None:
-        fallback = admitted.admission.fallback_version
-        offered = admitted.handshake.subprotocols or ((fallback.subprotocol,) if fallback else ())
+    def _choose(self, attempt: Attempt) -> Routes | None:
+        fallback = attempt.admission.fallback_version
+        offered = attempt.handshake.subprotocols or ((fallback.subprotocol,) if fallback else ())
         return next((self._routes[name] for name in offered if name in self._routes), None)
 
     def _left(self, client: Address | None, session: Session, status: CloseStatus) -> None:

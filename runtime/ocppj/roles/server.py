@@ -2,10 +2,10 @@
 
 import re
 import ssl
-from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 from contextlib import suppress
 from contextvars import copy_context
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
 from http import HTTPStatus
 from inspect import iscoroutinefunction
@@ -32,21 +32,19 @@ from ocppj.session.limits import Limits, unwinding
 from ocppj.session.record import PeerLog, StationRecords
 from ocppj.session.tasks import FAILURES, TaskSet, as_failure
 from ocppj.session.transport import ABNORMAL_CLOSURE, GOING_AWAY, NORMAL_CLOSURE, PROTOCOL_ERROR, CloseStatus, WebSocket
-from ocppj.transports.handshake import Address, BadRequest, Opening, Pings, Terms, Upgrade, show_address
+from ocppj.transports.handshake import Address, BadRequest, Opening, Pings, Upgrade, show_address
 from ocppj.transports.tls import Certificate
 
 Prepare: TypeAlias = Callable[[Upgrade], Upgrade]
+"""A function that mends a charger's request before it is checked."""
+Engine: TypeAlias = Literal["websockets", "picows"]
+"""The names that `serve` accepts for its one engine."""
 
-_STATUSES: Final = {
-    UnknownStation: HTTPStatus.NOT_FOUND,
-    Unauthorized: HTTPStatus.UNAUTHORIZED,
-    NotConnected: HTTPStatus.SERVICE_UNAVAILABLE,
-}
-_CAUSES: Final = {
-    UnknownStation: "unknown_station",
-    Unauthorized: "unauthorized",
-    NotConnected: "unavailable",
-    BadRequest: "bad_request",
+SHUTTING_DOWN: Final = "the server is shutting down"
+_REFUSALS: Final = {
+    UnknownStation: (HTTPStatus.NOT_FOUND, "unknown_station"),
+    Unauthorized: (HTTPStatus.UNAUTHORIZED, "unauthorized"),
+    NotConnected: (HTTPStatus.SERVICE_UNAVAILABLE, "unavailable"),
 }
 _TOKEN: Final = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII).fullmatch
 
@@ -61,50 +59,48 @@ class TrustedProxies(Protocol):
 
 
 class Attempt:
-    """However it fails, it logs once, with as much as it has learnt about the client."""
+    """One client's attempt to connect: from its request to a `Handshake`, and then to a WebSocket or a refusal.
 
-    def __init__(self, opening: Opening, log: PeerLog, monitor: Monitor | None) -> None:
+    However it fails, it logs once, with as much as it has learnt about the client.
+    """
+
+    handshake: Handshake
+    """Set by `read`."""
+    admission: Admission
+    """Set once `authenticate` has let the station through."""
+
+    def __init__(self, opening: Opening, pings: Pings, log: PeerLog, monitor: Monitor | None) -> None:
         self._opening = opening
+        self._pings = pings
         self._log = log
         self._monitor = monitor
         self._client = opening.peer
-        self._identity: str | None = None
+        self._target = ""
         self._remark = ""
-        self._spelt: Sequence[str] = ()
-        """The subprotocols as the station wrote them."""
-        self._offered: Sequence[str] = ()
+        self._as_sent: Mapping[str, str] = {}
+        """The headers before `prepare`."""
 
     def read(self, prepare: Prepare | None, proxies: TrustedProxies | None) -> Handshake:
-        try:
-            request = self._opening.take_request()
-        except BadRequest as failure:
-            self._guess_identity(failure.target)
-            raise
-        self._guess_identity(request.target)
-        headers, certificate = _by_name(request.headers), request.certificate
-        self._spelt = read_subprotocols(headers)
-        if proxies is not None and (client := proxies._client(self._client, headers)):
-            self._client, certificate = client, None  # TLS shows only the proxy's
+        upgrade, certificate = self._opening.read_request(), self._opening.certificate
+        self._target, self._as_sent = upgrade.target, upgrade.headers
+        if proxies is not None and (client := proxies._client(upgrade.client, upgrade.headers)):
+            upgrade, self._client, certificate = replace(upgrade, client=client), client, None  # TLS shows the proxy's
             try:
-                certificate = proxies._certificate(headers)
+                certificate = proxies._certificate(upgrade.headers)
             except ValueError as error:
                 self._remark = f"; {error}"
-        upgrade = Upgrade(request.target, headers, self._client)
         if prepare is not None:
-            upgrade = _checked(prepare(upgrade))
-            self._client = upgrade.client
-            self._guess_identity(upgrade.target)
+            upgrade = _checked(prepare(replace(upgrade, headers=dict(upgrade.headers))))
+            self._target, self._client = upgrade.target, upgrade.client
         self._opening.check(upgrade)
-        handshake = read_handshake(upgrade, certificate)
-        self._offered = handshake.subprotocols
-        return handshake
+        self.handshake = read_handshake(upgrade, certificate)
+        return self.handshake
 
-    async def accept(self, subprotocol: str | None, pings: Pings, takes_broken_text: bool = False) -> WebSocket | None:
+    async def accept(self, subprotocol: str | None, takes_broken_text: bool = False) -> WebSocket | None:
         """None if the client has left."""
+        pings = pings_for(self.admission, self._pings)
         try:
-            return await self._opening.accept(
-                Terms(subprotocol and self._spelling(subprotocol), pings, takes_broken_text)
-            )
+            return await self._opening.accept(subprotocol and self._spelling(subprotocol), pings, takes_broken_text)
         except ConnectionLost:
             self._count("incomplete")
             self._warn("not connected: it left before its handshake was answered")
@@ -112,26 +108,27 @@ class Attempt:
 
     async def close_unagreed(self, served: Iterable[str]) -> None:
         """With no common subprotocol, the handshake is finished and the socket closed at once (section 3.2)."""
-        offered = quote(", ".join(self._offered), 80)
-        advice = f"it must offer one of {', '.join(served)}" if self._offered else "it needs a fallback_version"
+        offered = ", ".join(self.handshake.subprotocols)
+        advice = f"it must offer one of {', '.join(served)}" if offered else "it needs a fallback_version"
         self._count("no_subprotocol")
-        self._warn(f"refused: no common subprotocol in {offered}: {advice}")
+        self._warn(f"refused: no common subprotocol in {quote(offered, 80)}: {advice}")
         with suppress(ConnectionLost):
-            websocket = await self._opening.accept(Terms(None, Pings(0, 1)))
+            websocket = await self._opening.accept(None, Pings(0, 1), False)
             await websocket.close(PROTOCOL_ERROR, "no common subprotocol")
 
     async def refuse(self, error: Exception) -> None:
-        known = [status for kind, status in _STATUSES.items() if isinstance(error, kind)]
-        status = error.status if isinstance(error, BadRequest) else next(iter(known), HTTPStatus.INTERNAL_SERVER_ERROR)
-        self._count("incomplete" if status is None else cause_of(error))
+        status, cause = classify(error)
+        if isinstance(error, BadRequest):
+            self._target = error.target or self._target
+        self._count(cause)
         if status is None:
             self._warn(f"not connected: {error}")
             return
-        if known or isinstance(error, BadRequest):
-            self._warn(f"refused with HTTP {status:d}: {str(error) or status.phrase}")
-        else:
+        if cause == "error":
             client = show_address(self._client)
-            self._log.exception("refused, because admission failed (client %s)", client, identity=self._identity)
+            self._log.exception("refused, because admission failed (client %s)", client, identity=self._identity())
+        else:
+            self._warn(f"refused with HTTP {status:d}: {str(error) or status.phrase}")
         await self._opening.refuse(status)
 
     def _count(self, cause: str) -> None:
@@ -139,35 +136,32 @@ class Attempt:
             self._monitor.refused("csms", cause)
 
     def _warn(self, text: str) -> None:
-        self._log.warning("%s%s (client %s)", text, self._remark, show_address(self._client), identity=self._identity)
+        client = show_address(self._client)
+        self._log.warning("%s%s (client %s)", text, self._remark, client, identity=self._identity())
 
-    def _guess_identity(self, target: str) -> None:
-        self._identity = None
+    def _identity(self) -> str | None:
         with suppress(UnknownStation):
-            self._identity = read_identity(target)
+            return read_identity(self._target)
+        return None
 
     def _spelling(self, subprotocol: str) -> str | None:
         """A client fails a handshake that names what it did not offer. So undo a renaming, or else name nothing."""
-        if subprotocol in self._spelt:
+        sent, prepared = read_subprotocols(self._as_sent), self.handshake.subprotocols
+        if subprotocol in sent:
             return subprotocol
-        gone = [name for name in self._spelt if name not in self._offered]
-        new = [name for name in self._offered if name not in self._spelt]
+        gone = [name for name in sent if name not in prepared]
+        new = [name for name in prepared if name not in sent]
         alike = [name for name in gone if subprotocol in name.lower()]
         original = alike[0] if alike else gone[new.index(subprotocol)] if len(gone) == len(new) else ""
         return original if _TOKEN(original) else None
 
 
-def cause_of(error: Exception) -> str:
-    """Why a connection was refused, as a metric says it."""
-    return next((cause for kind, cause in _CAUSES.items() if isinstance(error, kind)), "error")
-
-
-def _by_name(headers: Iterable[tuple[str, str]]) -> dict[str, str]:
-    joined: dict[str, str] = {}
-    for given, value in headers:
-        name = given.lower()
-        joined[name] = f"{joined[name]}, {value}" if name in joined else value
-    return joined
+def classify(error: Exception) -> tuple[HTTPStatus | None, str]:
+    """The HTTP status that refuses a connection for this error, if one can be sent, and the cause for a metric."""
+    if isinstance(error, BadRequest):
+        return error.status, "bad_request" if error.status else "incomplete"
+    known = (outcome for kind, outcome in _REFUSALS.items() if isinstance(error, kind))
+    return next(known, (HTTPStatus.INTERNAL_SERVER_ERROR, "error"))
 
 
 def _checked(prepared: object) -> Upgrade:
@@ -176,11 +170,6 @@ def _checked(prepared: object) -> Upgrade:
     # A later spelling replaces an earlier one, as it is meant to in {**request.headers, "Connection": "Upgrade"}.
     headers = {name.lower(): value for name, value in prepared.headers.items()}
     return Upgrade(prepared.target, headers, prepared.client)
-
-
-Engine: TypeAlias = Literal["websockets", "picows"]
-
-SHUTTING_DOWN = "the server is shutting down"
 
 
 class LiveConnection(Protocol):
@@ -194,23 +183,13 @@ class LiveConnection(Protocol):
 T = TypeVar("T", bound=LiveConnection)
 
 
-@dataclass(frozen=True, slots=True)
-class Admitted:
-    """A station that `authenticate` has let through, and whose handshake is still to be answered."""
-
-    attempt: Attempt
-    handshake: Handshake
-    admission: Admission
-    pings: Pings
-
-
 class Server(Generic[T]):
     """`enter` answers a handshake, and returns what to await for the life of its connection."""
 
     def __init__(
         self,
         authenticate: Authenticate,
-        enter: Callable[[Admitted], Awaitable[Awaitable[None] | None]],
+        enter: Callable[[Attempt], Awaitable[Awaitable[None] | None]],
         limits: Limits,
         pings: Pings,
         prepare: Prepare | None,
@@ -281,11 +260,11 @@ class Server(Generic[T]):
 
     async def _admit(self, opening: Opening) -> Awaitable[None] | None:
         """Apart from `handle`, so that nothing of the handshake lives as long as the connection."""
-        attempt = Attempt(opening, self._log, self._monitor)
+        attempt = Attempt(opening, self._pings, self._log, self._monitor)
         try:
             handshake = attempt.read(self._prepare, self._proxies)
             self._check_room(handshake.identity)
-            admission = await self._ask(handshake, opening)
+            attempt.admission = await self._ask(handshake, opening)
             self._check_room(handshake.identity)
         except Exception as error:
             await attempt.refuse(error)
@@ -293,7 +272,7 @@ class Server(Generic[T]):
         if handshake.identity not in self.connections:
             self._entering[handshake.identity] = attempt
         try:
-            return await self._enter(Admitted(attempt, handshake, admission, pings_for(admission, self._pings)))
+            return await self._enter(attempt)
         finally:
             if self._entering.get(handshake.identity) is attempt:
                 del self._entering[handshake.identity]

@@ -20,7 +20,7 @@ from ocppj.model.handlers import StationHandler, call_through
 from ocppj.model.tolerance import Tolerance
 from ocppj.model.version import FromStation, R, Request, SentByStation, Version, request_from
 from ocppj.roles.admission import basic_auth, identity_fault
-from ocppj.roles.server import cause_of
+from ocppj.roles.server import classify
 from ocppj.session.channel import Channel, Endpoint
 from ocppj.session.hooks import Instrumentation, Middleware, Monitor, Observer, count_unsent, monitor_of
 from ocppj.session.limits import Limits
@@ -239,7 +239,7 @@ class Station(anyio.AsyncContextManagerMixin):
                 attempt = 0
             except OcppError as failure:
                 if self._monitor is not None:
-                    self._monitor.refused("station", cause_of(failure))
+                    self._monitor.refused("station", classify(failure)[1])
                 self._fail(failure)
             if self._state is StationState.CLOSED:
                 return

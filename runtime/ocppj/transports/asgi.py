@@ -25,8 +25,8 @@ from ocppj.session.transport import (
     pause_for,
     too_big,
 )
-from ocppj.transports.handshake import Address, Opening, Terms, Upgrade, UpgradeRequest, refusal_response
-from ocppj.transports.tls import certificate_from_text
+from ocppj.transports.handshake import Address, Opening, Pings, Upgrade, join_headers, refusal_response
+from ocppj.transports.tls import Certificate, certificate_from_text
 
 # The same types as Starlette's, Any included, so that mounting the app type-checks.
 AsgiEvent: TypeAlias = MutableMapping[str, Any]
@@ -82,17 +82,20 @@ class _AsgiSocket:
         self._feeding = anyio.CancelScope()
         self._is_asyncio = is_asyncio()
 
-    def take_request(self) -> UpgradeRequest:
+    def read_request(self) -> Upgrade:
         scope = self._scope
         # Only raw_path tells an encoded slash in an identity from a separator.
         path = scope["raw_path"].decode("latin-1").partition("?")[0] if scope.get("raw_path") else quote(scope["path"])
         query = scope.get("query_string", b"").decode("latin-1")
         headers = [(name.decode("latin-1"), value.decode("latin-1")) for name, value in scope["headers"]]
-        tls = (scope.get("extensions") or {}).get("tls") or {}
-        certificate = None
+        return Upgrade(f"{path}?{query}" if query else path, join_headers(headers), self.peer)
+
+    @property
+    def certificate(self) -> Certificate | None:
+        tls = (self._scope.get("extensions") or {}).get("tls") or {}
         if tls.get("client_cert_chain") and tls.get("client_cert_name") and not tls.get("client_cert_error"):
-            certificate = certificate_from_text(tls["client_cert_name"], next(iter(tls["client_cert_chain"])))
-        return UpgradeRequest(f"{path}?{query}" if query else path, headers, certificate)
+            return certificate_from_text(tls["client_cert_name"], next(iter(tls["client_cert_chain"])))
+        return None
 
     @property
     def peer(self) -> Address | None:
@@ -107,8 +110,8 @@ class _AsgiSocket:
     def check(self, upgrade: Upgrade) -> None:
         """The ASGI server has made the checks, on the request as it came."""
 
-    async def accept(self, terms: Terms) -> WebSocket:
-        await self._emit({"type": "websocket.accept", "subprotocol": terms.subprotocol})
+    async def accept(self, subprotocol: str | None, pings: Pings, takes_broken_text: bool) -> WebSocket:
+        await self._emit({"type": "websocket.accept", "subprotocol": subprotocol})
         return self
 
     async def refuse(self, status: HTTPStatus) -> None:

@@ -2,9 +2,11 @@
 
 import math
 import ssl
-from collections.abc import Callable, Coroutine, Mapping, Sequence
+from base64 import b64encode
+from collections.abc import Callable, Coroutine, Iterable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
+from hashlib import sha1
 from http import HTTPStatus
 from typing import Final, Literal, Protocol, TypeAlias
 
@@ -58,13 +60,13 @@ class Upgrade:
     """The address and port that it comes from."""
 
 
-@dataclass(frozen=True, slots=True)
-class UpgradeRequest:
-    """The same, as a server hands it over."""
-
-    target: str = field(repr=False)
-    headers: Sequence[tuple[str, str]] = field(repr=False)
-    certificate: Certificate | None = None
+def join_headers(headers: Iterable[tuple[str, str]]) -> dict[str, str]:
+    """Headers in the form that an `Upgrade` has them."""
+    joined: dict[str, str] = {}
+    for given, value in headers:
+        name = given.lower()
+        joined[name] = f"{joined[name]}, {value}" if name in joined else value
+    return joined
 
 
 class BadRequest(Exception):
@@ -77,17 +79,8 @@ class BadRequest(Exception):
         """If that much could be read, so that the log can name the station."""
 
 
-@dataclass(frozen=True, slots=True)
-class Terms:
-    """What a WebSocket is opened with."""
-
-    subprotocol: str | None
-    pings: Pings
-    takes_broken_text: bool = False
-
-
 class Opening(Protocol):
-    """A client that wants a WebSocket. It is either accepted or refused, once."""
+    """A transport's side of the opening handshake with one client, which is either accepted or refused, once."""
 
     @property
     def peer(self) -> Address | None:
@@ -96,13 +89,17 @@ class Opening(Protocol):
     @property
     def has_left(self) -> bool: ...
 
-    def take_request(self) -> UpgradeRequest:
-        """Called once, so that the headers are not kept for as long as the connection. Raises `BadRequest`."""
+    @property
+    def certificate(self) -> Certificate | None:
+        """The client's, if TLS has verified one."""
+
+    def read_request(self) -> Upgrade:
+        """Raises `BadRequest`."""
 
     def check(self, upgrade: Upgrade) -> None:
         """Make the checks of RFC 6455 on the request, as the application has prepared it. Raises `BadRequest`."""
 
-    async def accept(self, terms: Terms) -> WebSocket:
+    async def accept(self, subprotocol: str | None, pings: Pings, takes_broken_text: bool) -> WebSocket:
         """Raises `ConnectionLost` if the client has left meanwhile."""
 
     async def refuse(self, status: HTTPStatus) -> None: ...
@@ -125,6 +122,12 @@ class Destination:
 
 Dial: TypeAlias = Callable[[Destination], AbstractAsyncContextManager[tuple[WebSocket, str | None]]]
 """Opens a WebSocket and gives its subprotocol, or raises `NotConnected`, `UnknownStation` or `Unauthorized`."""
+
+
+def accept_token(key: str) -> str:
+    """The Sec-WebSocket-Accept for a Sec-WebSocket-Key (RFC 6455, section 4.2.2)."""
+    digest = sha1(f"{key}258EAFA5-E914-47DA-95CA-C5AB0DC85B11".encode("latin-1"), usedforsecurity=False).digest()
+    return b64encode(digest).decode()
 
 
 def refusal_response(status: HTTPStatus) -> tuple[list[tuple[str, str]], bytes]:

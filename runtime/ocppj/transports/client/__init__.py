@@ -14,13 +14,12 @@ import httpx
 from httpx_ws import AsyncWebSocketSession, WebSocketUpgradeError, aconnect_ws
 from wsproto import ConnectionType
 from wsproto.connection import Connection
-from wsproto.utilities import generate_accept_token
 
 from ocppj.model.errors import NotConnected, quote
 from ocppj.session.transport import WebSocket
 from ocppj.transports.client.stream import Stream, connect
 from ocppj.transports.client.websocket import OFFER, BoundedDeflate, ClientSocket
-from ocppj.transports.handshake import Destination, refusal_error
+from ocppj.transports.handshake import Destination, accept_token, refusal_error
 from ocppj.transports.tls import client_tls, explain
 
 
@@ -136,8 +135,7 @@ def _framing(session: AsyncWebSocketSession, destination: Destination) -> Connec
         raise ValueError("the server's Upgrade header is not websocket")
     if "upgrade" not in [each.lower() for each in response.headers.get_list("Connection", split_commas=True)]:
         raise ValueError("the server's Connection header is not Upgrade")
-    token = generate_accept_token(response.request.headers["Sec-WebSocket-Key"].encode())
-    if response.headers.get("Sec-WebSocket-Accept") != token.decode():
+    if response.headers.get("Sec-WebSocket-Accept") != accept_token(response.request.headers["Sec-WebSocket-Key"]):
         raise ValueError("the server's Sec-WebSocket-Accept is wrong")
     if session.subprotocol and session.subprotocol not in destination.subprotocols:
         raise ValueError("the server chose a subprotocol that was not offered")

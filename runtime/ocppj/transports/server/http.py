@@ -9,6 +9,7 @@ import re
 import socket
 import ssl
 from dataclasses import dataclass, field
+from functools import lru_cache
 from http import HTTPStatus
 from typing import Final, cast
 
@@ -17,15 +18,14 @@ from websockets.exceptions import HeaderLineTooLong, InvalidHeader, InvalidUpgra
 from websockets.extensions.permessage_deflate import PerMessageDeflate, ServerPerMessageDeflateFactory
 from websockets.http11 import Request, Response
 from websockets.server import ServerProtocol
-from websockets.utils import accept_key
 
 from ocppj.model.errors import ConnectionLost, quote
 from ocppj.session.limits import Limits
 from ocppj.session.transport import WebSocket
-from ocppj.transports.handshake import Address, BadRequest, Terms, Upgrade, UpgradeRequest, refusal_response
+from ocppj.transports.handshake import Address, BadRequest, Pings, Upgrade, accept_token, join_headers, refusal_response
 from ocppj.transports.server.tls_layer import TlsLayer
 from ocppj.transports.server.websocket import SILENT, ServerWebSocket
-from ocppj.transports.tls import RECORD, certificate_of
+from ocppj.transports.tls import RECORD, Certificate, certificate_of
 
 MAX_HEAD: Final = 2**14
 """Bytes of HTTP request, and again of frames sent before the response."""
@@ -35,15 +35,14 @@ NEGOTIATOR: Final = ServerPerMessageDeflateFactory(
 """Small windows cost little on OCPP's short messages. The encoder that websockets makes is never used."""
 _REQUEST_LINE: Final = re.compile(rb"[A-Z]+ (.*) HTTP/1\.[01](\r?)").fullmatch
 _CHECKED: Final = (
-    *("connection", "upgrade", "sec-websocket-key", "sec-websocket-version"),
-    *("sec-websocket-protocol", "sec-websocket-extensions"),
+    *("connection", "upgrade", "sec-websocket-version"),
+    *("sec-websocket-protocol", "sec-websocket-extensions", "sec-websocket-key"),
 )
-
-
-@dataclass(frozen=True, slots=True)
-class Agreement:
-    response: Response
-    deflate: PerMessageDeflate | None
+_BLANK: Final = " \t,"
+_IS_KEY: Final = re.compile(r"[A-Za-z0-9+/]{22}==").fullmatch
+_ANY_KEY: Final = "A" * 22 + "=="
+_SWITCHING: Final = "HTTP/1.1 101 Switching Protocols\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n"
+READ_SIZE: Final = 2**16
 
 
 def split_request(received: bytes) -> tuple[Request, bytes] | None:
@@ -93,28 +92,22 @@ def _target(line: bytes) -> str:
     return target
 
 
-def agree(sent: Request, prepared: Upgrade, compression: bool) -> Agreement:
-    """The checks are made on the prepared request, and the answer is one that fits the request as it was sent."""
-    if sent.method != "GET":
-        raise BadRequest(HTTPStatus.METHOD_NOT_ALLOWED, f"its method is {quote(sent.method)}, not GET")
-    if sent.protocol != "HTTP/1.1":
-        raise BadRequest(HTTPStatus.HTTP_VERSION_NOT_SUPPORTED, "it speaks HTTP/1.0, and a WebSocket needs HTTP/1.1")
+@lru_cache(64)  # a fleet has few kinds of charger
+def _negotiate(values: tuple[str, ...], can_deflate: bool) -> tuple[str, PerMessageDeflate | None]:
+    """Check the values of the `_CHECKED` headers. Gives the answer's line on extensions, and the agreed compression."""
     headers = Headers()
-    for name in _CHECKED:
-        if value := prepared.headers.get(name, "").strip(" \t,"):  # an empty header is none
+    for name, given in zip(_CHECKED, values, strict=True):
+        if value := given.strip(_BLANK):  # an empty header is none
             # Upgrade need only include the keyword (RFC 6455, section 4.1), but websockets wants it alone.
             is_listed = name == "upgrade" and "websocket" in [each.strip() for each in value.lower().split(",")]
             headers[name] = "websocket" if is_listed else value
-    can_deflate = compression and "sec-websocket-extensions" in sent.headers
     protocol = ServerProtocol(extensions=[NEGOTIATOR] if can_deflate else None, logger=SILENT)
     response = protocol.accept(Request("/", headers))
     if response.status_code != HTTPStatus.SWITCHING_PROTOCOLS:
         raise BadRequest(HTTPStatus(response.status_code), _header_fault(protocol.handshake_exc, headers))
-    for key in sent.headers.get_all("sec-websocket-key")[:1]:
-        del response.headers["Sec-WebSocket-Accept"]
-        response.headers["Sec-WebSocket-Accept"] = accept_key(key)
-    agreed = next(iter(protocol.extensions), None)
-    return Agreement(response, agreed if isinstance(agreed, PerMessageDeflate) else None)
+    if isinstance(agreed := next(iter(protocol.extensions), None), PerMessageDeflate):
+        return f"Sec-WebSocket-Extensions: {response.headers['Sec-WebSocket-Extensions']}\r\n", agreed
+    return "", None
 
 
 def _header_fault(error: Exception | None, headers: Headers) -> str:
@@ -129,9 +122,6 @@ def _header_fault(error: Exception | None, headers: Headers) -> str:
     found = f"is {quote(headers[error.name], 80)}" if error.name in headers else "is missing"
     hint = " (a proxy may have dropped it)" if isinstance(error, InvalidUpgrade) and error.name not in headers else ""
     return f"its {error.name} header {found}{hint}, and must be {needs}"
-
-
-READ_SIZE: Final = 2**16
 
 
 @dataclass(slots=True)
@@ -150,14 +140,18 @@ class ServerState:
 class HttpConnection(asyncio.BufferedProtocol):
     """The built-in server's `Opening`."""
 
-    __slots__ = ("_agreement", "_outcome", "_received", "_server", "_stream", "_timer", "_tls", "_waiting", "peer")
+    __slots__ = (
+        *("_deflate", "_outcome", "_received", "_response", "_server"),
+        *("_stream", "_timer", "_tls", "_waiting", "peer"),
+    )
 
     def __init__(self, server: ServerState, peer: Address) -> None:
         self.peer = peer
         self._server = server
         self._received = b""
         self._outcome: Request | BadRequest | None = None
-        self._agreement: Agreement | None = None
+        self._response = ""
+        self._deflate: PerMessageDeflate | None = None
         self._stream: asyncio.Transport | None = None
         self._tls: TlsLayer | None = None
         self._timer: asyncio.TimerHandle | None = None
@@ -245,28 +239,41 @@ class HttpConnection(asyncio.BufferedProtocol):
     def has_left(self) -> bool:
         return self._stream is None or self._stream.is_closing()
 
-    def take_request(self) -> UpgradeRequest:
+    @property
+    def certificate(self) -> Certificate | None:
+        return certificate_of(self._tls.get_extra_info("ssl_object")) if self._tls else None
+
+    def read_request(self) -> Upgrade:
         if not isinstance(self._outcome, Request):
             raise cast(BadRequest, self._outcome)
-        certificate = certificate_of(self._tls.get_extra_info("ssl_object") if self._tls else None)
-        return UpgradeRequest(self._outcome.path, list(self._outcome.headers.raw_items()), certificate)
+        return Upgrade(self._outcome.path, join_headers(self._outcome.headers.raw_items()), self.peer)
 
     def check(self, upgrade: Upgrade) -> None:
-        self._agreement = agree(cast(Request, self._outcome), upgrade, self._server.compression)
+        """The checks are made on the prepared request, and the answer is one that fits the request as it was sent."""
+        sent = cast(Request, self._outcome)
+        if sent.method != "GET":
+            raise BadRequest(HTTPStatus.METHOD_NOT_ALLOWED, f"its method is {quote(sent.method)}, not GET")
+        if sent.protocol != "HTTP/1.1":
+            raise BadRequest(
+                HTTPStatus.HTTP_VERSION_NOT_SUPPORTED, "it speaks HTTP/1.0, and a WebSocket needs HTTP/1.1"
+            )
+        *values, key = [upgrade.headers.get(name, "") for name in _CHECKED]
+        key = key.strip(_BLANK)
+        can_deflate = self._server.compression and "sec-websocket-extensions" in sent.headers
+        extensions, self._deflate = _negotiate((*values, _ANY_KEY if _IS_KEY(key) else key), can_deflate)
+        token = accept_token(next(iter(sent.headers.get_all("sec-websocket-key")), key))
+        self._response = f"{_SWITCHING}Sec-WebSocket-Accept: {token}\r\n{extensions}"
 
-    async def accept(self, terms: Terms) -> WebSocket:
-        server, stream, agreement, early = self._server, self._stream, self._agreement, memoryview(self._received)
+    async def accept(self, subprotocol: str | None, pings: Pings, takes_broken_text: bool) -> WebSocket:
+        server, stream, response, early = self._server, self._stream, self._response, self._received
         if stream is None or stream.is_closing():
             raise ConnectionLost("it left before its handshake was answered")
-        assert agreement is not None
-        self._outcome, self._agreement, self._received = None, None, b""  # the request holds the password
+        self._outcome, self._response, self._received = None, "", b""  # the request holds the password
         server.unfinished.discard(self)
-        if terms.subprotocol is not None:
-            agreement.response.headers["Sec-WebSocket-Protocol"] = terms.subprotocol
-        stream.write(agreement.response.serialize())
-        websocket = ServerWebSocket(
-            stream, server.buffer, server.limits, terms.pings, agreement.deflate, terms.takes_broken_text
-        )
+        if subprotocol is not None:
+            response += f"Sec-WebSocket-Protocol: {subprotocol}\r\n"
+        stream.write(f"{response}\r\n".encode())
+        websocket = ServerWebSocket(stream, server.buffer, server.limits, pings, self._deflate, takes_broken_text)
         stream.set_protocol(websocket)
         if early:
             websocket.parse(early)
