@@ -32,10 +32,35 @@ _IS_PLAIN: Final = re.compile(rf"(?:[A-Za-z0-9._~{_PLAIN}-]|%[0-9A-Fa-f]{{2}})+"
 
 
 class LocalController:
-    """Relays each station to the CSMS at `url`, in any version, or only in `versions`.
+    """A local controller: a relay between the stations of a site and their CSMS.
 
-    `tls` and `compression` are for the connections to the CSMS; `serve` has its own. `credentials` gives the
-    password to use for a station, in place of the one that it sent.
+    Each station gets a connection of its own to the CSMS, and frames pass unchanged. It can also `call` the stations.
+
+    Args:
+        url: The CSMS's endpoint, without an identity, such as `wss://csms.example/ocpp`.
+        authenticate: Decides on each station before the CSMS is asked, as for a `Csms`.
+        versions: The only versions to relay. None for any. A watcher needs them, for their models.
+        watcher: Is shown each valid request that passes, and then its response, as a `Relayed`. It never holds up the
+            relay.
+        credentials: Gives the password to use at the CSMS for a station, or None for none. Without it, the station's
+            own Authorization header is passed on.
+        tls: A client's context for the connections to the CSMS. None trusts the system's roots.
+        compression: Whether to offer the CSMS permessage-deflate.
+        tolerance: The deviations that are accepted in what the watcher is shown, and in replies to `call`.
+        middleware: Functions that wrap the controller's own calls. The first is the outermost.
+        observer: A function that sees every WebSocket message of the stations, valid or not, passwords included. It
+            must not block.
+        ping_interval: Seconds of silence before a peer is pinged, or 0 for no pings.
+        ping_timeout: Seconds of further silence before it is dropped.
+        limits: The bounds on waits, queues, sizes and rates. None for the defaults.
+        prepare: A plain function that mends a charger's HTTP request before it is checked.
+        proxies: An `ocppj.security.Proxies`: the load balancers that are believed about a station's address and
+            certificate.
+        telemetry: An `ocppj.otel.Telemetry`, for traces and metrics.
+
+    Raises:
+        TypeError: An argument is of the wrong kind.
+        ValueError: The URL is not valid, a watcher has no `versions`, or a number is out of range.
     """
 
     def __init__(
@@ -82,7 +107,25 @@ class LocalController:
         compression: bool = True,
         task_status: TaskStatus[int] = anyio.TASK_STATUS_IGNORED,
     ) -> None:
-        """Listen for stations until `shutdown`, or until cancelled. `task_group.start` gets the port."""
+        """Run the built-in server until `shutdown`, or until cancelled. It needs asyncio.
+
+        When cancelled, it cancels the relays at once. Python cannot interrupt a thread, so `serve` does not end while
+        application code is waiting for one, or is inside a shielded cancel scope.
+
+        Args:
+            host: The address or name to listen on, such as `"0.0.0.0"`.
+            port: The TCP port, or 0 for any free one.
+            tls: A server's context, such as `ocppj.security.server_tls` gives. None for plain `ws://`.
+            engine: Has no effect: `"websockets"` and `"picows"` both mean the one engine.
+            compression: Whether to agree to permessage-deflate, as OCPP 2.x requires of a server.
+            task_status: Given by `task_group.start`, which returns the port once the server is listening.
+
+        Raises:
+            OSError: The address cannot be bound.
+            RuntimeError: The event loop is not asyncio's.
+            TypeError: `tls` is not a server's context.
+            ValueError: `engine` is another name.
+        """
         await self._server.serve(host, port, tls, engine, compression, task_status)
 
     async def shutdown(self) -> None:
@@ -91,7 +134,19 @@ class LocalController:
 
     # Any: the version is the CSMS's choice, so it is checked when the call is made.
     async def call(self, identity: str, request: FromCsms[Any, R], *, timeout: float | None = None) -> R:
-        """Send a request to a station and return its response. The CSMS sees neither."""
+        """Send a request to a station and return its response. The CSMS sees neither.
+
+        Args:
+            identity: The station.
+            request: A request that a CSMS may send, in the version that the station speaks.
+            timeout: Seconds to wait for the response, including the wait for its turn. None for `Limits.call_timeout`.
+
+        Returns:
+            The response, of the type that belongs to the request.
+
+        Raises:
+            OcppError: As `Csms.call` does.
+        """
         checked = request_from("csms", request)
         return cast(R, checked.result(await self._server.connection(identity, checked).call(checked, timeout)))
 

@@ -29,21 +29,27 @@ class Relayed:
     """A valid request that has passed the controller, or its response."""
 
     identity: str
+    """The station's identity."""
     version: Version
+    """The version of its connection."""
     sender: Role
     """Who sent the request."""
     action: str
+    """The action's name, such as `StatusNotification`."""
     message_id: str
+    """The id of the CALL."""
     request: Model
+    """The request, as a model."""
     response: Model | None
     """None when the request passes. It is shown again with its response."""
 
 
 Watcher: TypeAlias = Callable[[Relayed], Awaitable[object]]
+"""An async function that a `LocalController` shows the messages that it relays."""
 
 
 class Watch:
-    """One connection's frames, in order, to one watcher."""
+    """The queue that shows one connection's frames to a watcher, in order and as models."""
 
     def __init__(self, watcher: Watcher, channel: Channel) -> None:
         self._watcher = watcher
@@ -102,6 +108,8 @@ class Watch:
 
 
 class PassingCalls:
+    """The measurement of relayed calls, each from its request until its reply has passed too."""
+
     def __init__(self, monitor: Monitor, station: Channel) -> None:
         self._monitor = monitor
         self._station = station
@@ -148,6 +156,8 @@ class _Side:
 
 
 class Relay:
+    """One station's connection to the controller, joined to the controller's connection to the CSMS."""
+
     def __init__(
         self, station: Channel, csms: WebSocket, watch: Watch | None, on_end: Callable[["Relay", CloseStatus], object]
     ) -> None:

@@ -30,10 +30,25 @@ def server_tls(
     client_certificate_optional: bool = False,
     forward_secret_only: bool = False,
 ) -> ssl.SSLContext:
-    """TLS 1.2 or later, from PEM files. To serve every station, give an EC and an RSA certificate, in either order.
+    """A server's TLS context, from PEM files: TLS 1.2 or later, with the cipher suites that OCPP requires.
 
-    With `client_ca`, a station must show a certificate that it issued, or may, if `client_certificate_optional`.
-    `forward_secret_only` leaves out the two TLS_RSA suites that OCPP requires.
+    To serve every station, give an EC and an RSA certificate, in either order.
+
+    Args:
+        certificate: The server's certificate, followed by its chain.
+        key: Its private key, unless that is in `certificate`.
+        second_certificate: A certificate with the other kind of key.
+        second_key: Its private key, unless that is in `second_certificate`.
+        client_ca: The authorities that issue stations' certificates. With it, a station must show one (profile 3).
+        client_certificate_optional: Whether a station may show none, so that one port serves profiles 2 and 3.
+        forward_secret_only: Whether to leave out the two TLS_RSA suites that OCPP requires.
+
+    Returns:
+        The context, for `serve(tls=...)`.
+
+    Raises:
+        OSError: A file cannot be read, or does not hold what it should (`ssl.SSLError`).
+        ValueError: Both certificates have the same kind of key, or an argument lacks the one that it needs.
     """
     if second_key is not None and second_certificate is None:
         raise ValueError("a key was given without its certificate")
@@ -57,7 +72,16 @@ def server_tls(
 
 
 def check_certificate(handshake: Handshake, *, organization: str, serial_number: str) -> None:
-    """Raise `Unauthorized` unless TLS verified a certificate whose O is the operator and whose CN is this station."""
+    """The check of security profile 3, to call from `authenticate`.
+
+    Args:
+        handshake: The station's request.
+        organization: The operator's name, which the certificate's O must equal.
+        serial_number: This station's serial number, which the certificate's CN must equal.
+
+    Raises:
+        Unauthorized: TLS verified no certificate, or it is another operator's or another station's.
+    """
     certificate = handshake.certificate
     if certificate is None:
         raise Unauthorized("no verified client certificate can be seen")

@@ -30,22 +30,50 @@ _verified: OrderedDict[bytes, None] = OrderedDict()
 
 
 async def hash_password(password: bytes | str) -> str:
-    """A salted hash to store, for `check_password`."""
+    """A salted scrypt hash of a password, made in a worker thread.
+
+    Args:
+        password: A `str` is taken as UTF-8.
+
+    Returns:
+        The text to store, for `check_password`.
+
+    Raises:
+        ValueError: The password is empty.
+    """
     return await _hash("scrypt", password.encode() if isinstance(password, str) else password)
 
 
 async def hash_authorization_key(key: str) -> str:
-    """The same for a 1.6 AuthorizationKey, given in hex. The station may then send it in binary or as hex text."""
+    """A salted scrypt hash of a 1.6 AuthorizationKey, which the station may then send in binary or as hex text.
+
+    Args:
+        key: The key in hex.
+
+    Returns:
+        The text to store, for `check_password`.
+
+    Raises:
+        ValueError: The key is not an even number of hex digits.
+    """
     if not _HEX_KEY.fullmatch(key.encode()):
         raise ValueError("an AuthorizationKey is an even number of hex digits")
     return await _hash("scrypt-key", bytes.fromhex(key))
 
 
 async def check_password(handshake: Handshake, stored: str) -> None:
-    """Raise `Unauthorized` unless the station's password is the one that `stored` was made from.
+    """The check of security profiles 1 and 2, to call from `authenticate`.
 
-    A password that has matched this hash before is known at once. With too many others waiting to be checked, this
-    raises `NotConnected`, and the station gets a 503.
+    A password that has matched this hash before is known at once. Any other is hashed in a worker thread.
+
+    Args:
+        handshake: The station's request.
+        stored: What `hash_password` or `hash_authorization_key` gave.
+
+    Raises:
+        NotConnected: Too many passwords are waiting to be checked. The station gets HTTP 503.
+        Unauthorized: The password is missing or wrong.
+        ValueError: `stored` is not such a hash.
     """
     match = _STORED.fullmatch(stored)
     if match is None:
@@ -103,7 +131,7 @@ _HASHERS: RunVar["Hashers"] = RunVar("ocppj.hashers")
 
 
 class Hashers:
-    """One thread for each core, which the newest client gets first.
+    """The threads that hash passwords: one for each core, which the newest client gets first.
 
     Under overload, first come first served would reach each client just as it gives up, and so admit nobody.
     """

@@ -17,8 +17,14 @@ _CHAIN = re.compile(rf"\s*(?:{certificates.PEM.pattern}\s*)+").fullmatch
 class Proxies:
     """The load balancers in front of a server. Only what they say in X-Forwarded-For is believed.
 
-    `certificate_header` names the header in which they pass on the client certificate, as URL-encoded PEM. They must
-    have verified that certificate, and must replace any such header that a client sends.
+    Args:
+        networks: Their addresses or networks, such as `["10.0.0.0/8"]`.
+        certificate_header: The header in which they pass on the client certificate, as URL-encoded PEM. They must have
+            verified that certificate, and must replace any such header that a client sends.
+
+    Raises:
+        TypeError: `networks` is one string.
+        ValueError: A network or the header's name is not valid.
     """
 
     def __init__(self, networks: Iterable[str], *, certificate_header: str | None = None) -> None:

@@ -39,6 +39,8 @@ class _Pipe:
 
 
 class MemoryTransport:
+    """One end of a WebSocket in memory. It is both a `Transport` and a `WebSocket`."""
+
     _other: "MemoryTransport"
 
     def __init__(self, pipe: _Pipe, limits: Limits) -> None:

@@ -1,1 +1,1 @@
-"""The parties: CSMS, station and local controller."""
+"""The parties: the CSMS and the station, and the one way in to a server."""

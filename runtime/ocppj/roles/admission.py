@@ -21,38 +21,46 @@ MAX_IDENTITY = 48
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Handshake:
-    """A station's request to connect."""
+    """A station's request to connect, as `authenticate` is given it."""
 
     identity: str
+    """The last segment of the path, percent-decoded."""
     password: bytes | None = field(default=None, repr=False)
-    """From Basic auth. The user name has been checked against the identity."""
+    """The password of HTTP Basic auth, or None. The user name has been checked against the identity."""
     certificate: Certificate | None = None
     """The client certificate, if TLS or a trusted proxy has verified one."""
     headers: Mapping[str, str] = field(default_factory=dict, repr=False)
-    """By lower-case name."""
+    """The HTTP headers, by lower-case name."""
     path: str = ""
-    """Still percent-encoded."""
+    """The URL's path, still percent-encoded."""
     query: str = field(default="", repr=False)
+    """The URL's query, without the `?`."""
     subprotocols: tuple[str, ...] = ()
-    """In the station's order of preference."""
+    """The versions that it offers, such as `ocpp1.6`, in its order of preference."""
     client: tuple[str, int] | None = None
     """The address and port that it connects from."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Admission:
-    """The terms for one connection. None keeps the server's own setting."""
+    """The terms on which `authenticate` lets one connection in. None keeps the server's own setting.
+
+    Raises:
+        ValueError: A ping setting is out of range, or `registration` is no status.
+    """
 
     tolerance: Tolerance | None = None
+    """The deviations from the standard that are accepted from this station."""
     time_zone: tzinfo = UTC
-    """Of date-times that state none, under `Tolerance.TIMESTAMPS`."""
+    """The zone of a date-time that states none, under `Tolerance.TIMESTAMPS`."""
     repair: Callable[[str], str] | None = None
     """Given the text of a frame that would be refused, returns the text to try in its place."""
     ping_interval: float | None = None
-    """0 turns pings off."""
+    """Seconds of silence before the station is pinged, or 0 for no pings."""
     ping_timeout: float | None = None
+    """Seconds of further silence before it is dropped."""
     fallback_version: Version | None = None
-    """For a station that offers no subprotocol at all."""
+    """The version to speak with a station that offers no subprotocol at all."""
     must_boot: bool = False
     """Whether a station of unknown state must be accepted through BootNotification before anything else."""
     registration: str | None = None
@@ -65,6 +73,7 @@ class Admission:
 
 
 Authenticate: TypeAlias = Callable[[Handshake], Awaitable[Admission]]
+"""An async function that admits a station, or raises `UnknownStation`, `Unauthorized` or `NotConnected`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,7 +89,14 @@ HANDSHAKE_DEADLINE: ContextVar[HandshakeDeadline | None] = ContextVar("ocppj.han
 
 
 async def allow_anyone(handshake: Handshake) -> Admission:
-    """An `authenticate` that checks nothing: for development, or for a network that is closed by other means."""
+    """An `authenticate` that checks nothing: for development, or for a network that is closed by other means.
+
+    Args:
+        handshake: The station's request, which is ignored.
+
+    Returns:
+        An admission with the server's own settings.
+    """
     return Admission()
 
 

@@ -58,27 +58,49 @@ class Membership(Protocol):
 
 
 class Cluster(Protocol):
+    """What a CSMS needs of `ocppj.cluster.NatsCluster`, which it does not import."""
+
     def _join(self, node: LocalNode) -> Membership: ...
 
 
 class Connection:
-    """A station's connection to this CSMS."""
+    """One WebSocket connection of a station to a `Csms`, as `Csms.connections` and the two hooks give it.
+
+    Args:
+        session: The runtime's own state. An application never makes a `Connection`.
+        client: The address and port that the station connects from.
+    """
 
     __slots__ = ("_session", "client", "connected_at", "identity", "version")
 
     def __init__(self, session: Session, client: tuple[str, int] | None) -> None:
         self.identity = session.channel.identity
+        """The station's identity."""
         self.version = session.channel.version
+        """The version that was agreed."""
         self.client = client
         """The address and port that it connects from."""
         self.connected_at = datetime.now(UTC)
+        """When the handshake was answered."""
         self._session = session
 
     # Any: the version is the station's choice, so it is checked when the call is made.
     async def call(
         self, request: FromCsms[Any, R], *, timeout: float | None = None, message_id: str | None = None
     ) -> R:
-        """Like `Csms.call`, but on this connection and never on a later one."""
+        """Send a request on this connection, and never on a later one, and return its response.
+
+        Args:
+            request: A request that a CSMS may send, in this connection's version.
+            timeout: Seconds to wait for the response, including the wait for its turn. None for `Limits.call_timeout`.
+            message_id: The id of the CALL, of at most 36 characters. None for a new one.
+
+        Returns:
+            The response, of the type that belongs to the request.
+
+        Raises:
+            OcppError: As `Csms.call` does.
+        """
         return await call_through(self._session.caller.call, "csms", request, timeout, message_id)
 
     def close(self) -> None:
@@ -90,7 +112,37 @@ class Connection:
 
 
 class Csms:
-    """Serves the versions that it has handlers for, or those in `versions`."""
+    """A central system: the backend that charging stations connect to.
+
+    Run it with `serve`, or mount `asgi` in an ASGI app.
+
+    Args:
+        *handlers: Objects that inherit handler protocols, such as `v16.BootNotificationHandler`. An action with no
+            handler is answered with `NotSupported`.
+        authenticate: Decides on each station that wants to connect. It returns an `Admission`, or raises
+            `UnknownStation` (HTTP 404), `Unauthorized` (401) or `NotConnected` (503). `allow_anyone` admits everyone.
+        versions: The versions to serve, such as `[v16.VERSION]`. None for those that have handlers.
+        tolerance: The deviations from the standard that are accepted, unless a station's `Admission` says otherwise.
+        on_connect: Runs as a task for each connection. It starts before the first handler, and is cancelled when the
+            connection ends.
+        on_disconnect: Runs once for each connection, after its handlers, and is given the reason. The station's next
+            connection waits for it, for `Limits.grace` at most.
+        middleware: Functions that wrap every incoming and outgoing call. The first is the outermost.
+        observer: A function that sees every WebSocket message, valid or not, passwords included. It must not block.
+        ping_interval: Seconds of silence before a station is pinged, or 0 for no pings.
+        ping_timeout: Seconds of further silence before it is dropped.
+        limits: The bounds on waits, queues, sizes and rates. None for the defaults.
+        signing: An `ocppj.signing.Signing`, to sign messages and verify signatures.
+        cluster: An `ocppj.cluster.NatsCluster`, so that any process can call this one's stations.
+        prepare: A plain function that mends a charger's HTTP request before it is checked.
+        proxies: An `ocppj.security.Proxies`: the load balancers that are believed about a station's address and
+            certificate.
+        telemetry: An `ocppj.otel.Telemetry`, for traces and metrics.
+
+    Raises:
+        TypeError: A handler inherits no protocol or a station's, or an argument is of the wrong kind.
+        ValueError: Two handlers serve one action, there is no version to serve, or a number is out of range.
+    """
 
     def __init__(
         self,
@@ -142,18 +194,57 @@ class Csms:
         compression: bool = True,
         task_status: TaskStatus[int] = anyio.TASK_STATUS_IGNORED,
     ) -> None:
-        """Listen until `shutdown`, or until cancelled. `task_group.start` gets the port."""
+        """Run the built-in server until `shutdown`, or until cancelled. It needs asyncio.
+
+        When cancelled, it cancels the handlers at once. Python cannot interrupt a thread, so `serve` does not end while
+        application code is waiting for one, or is inside a shielded cancel scope.
+
+        Args:
+            host: The address or name to listen on, such as `"0.0.0.0"`.
+            port: The TCP port, or 0 for any free one.
+            tls: A server's context, such as `ocppj.security.server_tls` gives. None for plain `ws://`.
+            engine: Has no effect: `"websockets"` and `"picows"` both mean the one engine.
+            compression: Whether to agree to permessage-deflate, as OCPP 2.x requires of a server.
+            task_status: Given by `task_group.start`, which returns the port once the server is listening.
+
+        Raises:
+            OSError: The address cannot be bound.
+            RuntimeError: The event loop is not asyncio's.
+            TypeError: `tls` is not a server's context.
+            ValueError: `engine` is another name.
+        """
         await self._server.serve(host, port, tls, engine, compression, task_status)
 
     async def shutdown(self) -> None:
-        """Take no more stations or calls, let handlers reply, close every connection, wait for `on_disconnect`, and
-        end `serve`."""
+        """Stop gracefully: take no more stations or calls, let handlers reply, close every connection, and end `serve`.
+
+        Handlers have `Limits.grace` to finish, and `on_disconnect` then has as long again. After that this returns,
+        even if a handler is still stuck in a thread and so keeps `serve` from ending.
+        """
         await self._server.shutdown()
 
     async def call(
         self, identity: str, request: FromCsms[Any, R], *, timeout: float | None = None, message_id: str | None = None
     ) -> R:
-        """Send a request to a station and return its response."""
+        """Send a request to a station and return its response.
+
+        Args:
+            identity: The station, on this process or on any node of the cluster.
+            request: A request that a CSMS may send, in the version that the station speaks.
+            timeout: Seconds to wait for the response, including the wait for its turn. None for `Limits.call_timeout`.
+            message_id: The id of the CALL, of at most 36 characters. None for a new one.
+
+        Returns:
+            The response, of the type that belongs to the request.
+
+        Raises:
+            CallError: The station answered with a CALLERROR.
+            CallTimeout: No reply came in time.
+            ConnectionLost: The connection ended before the reply.
+            InvalidPayload: The reply is invalid.
+            NotConnected: The station is not connected, or speaks another version (`WrongVersion`). Nothing was sent.
+            QueueFull: Too many calls to this station are waiting. Nothing was sent.
+        """
         return await call_through(partial(self._carry, identity), "csms", request, timeout, message_id)
 
     async def _carry(

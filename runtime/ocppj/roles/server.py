@@ -184,7 +184,10 @@ T = TypeVar("T", bound=LiveConnection)
 
 
 class Server(Generic[T]):
-    """`enter` answers a handshake, and returns what to await for the life of its connection."""
+    """The admission of stations, and the list of those that are connected.
+
+    A role gives it `enter`, which answers a handshake and returns what to await for the life of its connection.
+    """
 
     def __init__(
         self,

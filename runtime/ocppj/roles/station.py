@@ -36,22 +36,32 @@ from ocppj.wire.codec import ReadOptions, Signer
 
 @dataclass(frozen=True, slots=True)
 class Backoff:
-    """How long a station waits before it tries to connect again, as the standard's RetryBackOff variables say.
+    """The waits between a station's attempts to connect, as the standard's RetryBackOff variables give them.
 
-    The wait begins at `wait_minimum` seconds and doubles up to `repeat_times` times. Up to `random_range` seconds are
-    added to each.
+    Raises:
+        ValueError: A value is negative or not finite.
     """
 
     wait_minimum: float = 5
+    """Seconds before the first attempt after a failure. It doubles with each further one."""
     random_range: float = 10
+    """The most seconds that are added at random to each wait."""
     repeat_times: int = 5
+    """How many times the wait doubles."""
 
     def __post_init__(self) -> None:
         if not all(0 <= value < math.inf for value in (self.wait_minimum, self.random_range, self.repeat_times)):
             raise ValueError("the values of a Backoff must be finite and not negative")
 
     def delay(self, attempt: int) -> float:
-        """Seconds to wait before this attempt, counted from 0."""
+        """The wait before an attempt, with a new random part.
+
+        Args:
+            attempt: The number of the attempt, counted from 0.
+
+        Returns:
+            Seconds.
+        """
         doublings = min(attempt, self.repeat_times, 64)  # more would overflow, and outlast the sun
         return self.wait_minimum * 2.0**doublings + random.uniform(0, self.random_range)
 
@@ -67,7 +77,18 @@ class Ticket(Protocol[Response]):
         """The same on every try, and after a restart."""
 
     async def response(self, *, timeout: float | None = None) -> Response:
-        """Wait for the CSMS's response. Raises why the message was set aside, if it was."""
+        """Wait for the CSMS's response.
+
+        Args:
+            timeout: Seconds to wait, or None for as long as it takes. The message stays queued either way.
+
+        Returns:
+            The response, of the type that belongs to the request.
+
+        Raises:
+            CallTimeout: The time ran out.
+            OcppError: Why the message was set aside, if it was.
+        """
 
 
 @dataclass(frozen=True, slots=True)
@@ -81,6 +102,8 @@ class Sender:
 
 
 class OpenQueue(Protocol):
+    """An outbox whose file is open, as its station sees it."""
+
     async def enqueue(self, request: Request, transaction: str | None) -> Ticket[Model]: ...
 
     async def deliver(self) -> None:
@@ -88,20 +111,57 @@ class OpenQueue(Protocol):
 
 
 class Queue(Protocol):
+    """What a station needs of `ocppj.outbox.Outbox`, which it does not import."""
+
     def _open(self, sender: Sender) -> AbstractAsyncContextManager[OpenQueue]: ...
 
 
 class StationState(Enum):
+    """Where a `Station` is in connecting to its CSMS."""
+
     CLOSED = auto()
     """Outside the `async with` block."""
     CONNECTING = auto()
+    """An attempt to connect is under way."""
     CONNECTED = auto()
+    """The WebSocket is open."""
     WAITING = auto()
     """Backing off before the next attempt."""
 
 
 class Station(anyio.AsyncContextManagerMixin):
-    """Inside `async with`, it keeps connecting to `url`/`identity`. Entering does not wait for the connection."""
+    """A charging station: the client's side of OCPP.
+
+    Inside `async with`, it keeps connecting to its CSMS, and backs off after each failure. Entering does not wait for
+    the connection. It runs on asyncio and trio.
+
+    Args:
+        url: The CSMS's endpoint, such as `wss://csms.example/ocpp`. The identity is appended to it.
+        identity: The station's name at the CSMS: at most 48 characters, with no colon.
+        *handlers: Objects that inherit a station's handler protocols, such as `v16.ResetHandler`. An action with no
+            handler is answered with `NotSupported`.
+        versions: The versions to offer, most preferred first. None for those that have handlers, newest first.
+        password: The password for HTTP Basic auth. A `str` is sent as UTF-8.
+        tls: A client's context, such as `ocppj.security.client_tls` gives. None trusts the system's roots for `wss://`.
+        backoff: The waits between attempts to connect. None for the defaults.
+        ping_interval: Seconds of silence before the CSMS is pinged, or 0 for no pings.
+        ping_timeout: Seconds of further silence before the connection is dropped.
+        compression: Whether to offer permessage-deflate.
+        tolerance: The deviations from the standard that are accepted from the CSMS.
+        time_zone: The zone of a date-time that states none, under `Tolerance.TIMESTAMPS`.
+        repair: Given the text of a frame that would be refused, returns the text to try in its place.
+        middleware: Functions that wrap every incoming and outgoing call. The first is the outermost.
+        observer: A function that sees every WebSocket message, valid or not, passwords included. It must not block.
+        limits: The bounds on waits, queues and sizes. None for the defaults.
+        signing: An `ocppj.signing.Signing`, to sign messages and verify signatures.
+        outbox: An `ocppj.outbox.Outbox`: the file in which `enqueue` keeps messages until they are delivered.
+        telemetry: An `ocppj.otel.Telemetry`, for traces and metrics.
+
+    Raises:
+        TypeError: A handler inherits no protocol or a CSMS's, or an argument is of the wrong kind.
+        ValueError: The URL or the identity is not valid, two handlers serve one action, there is no version to offer,
+            or a number is out of range.
+    """
 
     def __init__(
         self,
@@ -129,10 +189,11 @@ class Station(anyio.AsyncContextManagerMixin):
             raise ValueError(fault)
         base = endpoint_url(url, tls)
         self.identity = identity
+        """The station's name at the CSMS."""
         self.password = password
-        """A change takes effect on the next connection."""
+        """The password for Basic auth. A change takes effect on the next connection."""
         self.backoff = backoff or Backoff()
-        """A change takes effect on the next wait."""
+        """The waits between attempts. A change takes effect on the next wait."""
         self._url = base._replace(path=f"{base.path}/{quote(identity, safe='')}").geturl()
         self._tls = tls
         self._compression = compression
@@ -155,16 +216,17 @@ class Station(anyio.AsyncContextManagerMixin):
 
     @property
     def state(self) -> StationState:
+        """Where the station is in connecting."""
         return self._state
 
     @property
     def last_failure(self) -> OcppError | None:
-        """Why the last attempt failed or the last connection ended."""
+        """Why the last attempt failed or the last connection ended, or None if neither has happened."""
         return self._failure
 
     @property
     def version(self) -> Version | None:
-        """That of the connection, while there is one."""
+        """The version of the connection, or None while there is none."""
         return self._session.channel.version if self._session else None
 
     @property
@@ -179,7 +241,15 @@ class Station(anyio.AsyncContextManagerMixin):
             self._pings.on_change()
 
     async def wait_for(self, *states: StationState, timeout: float | None = None) -> None:
-        """Wait until the station is in, or passes through, one of these states. Raises `TimeoutError`."""
+        """Wait until the station is in, or passes through, one of these states.
+
+        Args:
+            *states: The states to wait for.
+            timeout: Seconds to wait, or None for as long as it takes.
+
+        Raises:
+            TimeoutError: The time ran out.
+        """
         with anyio.fail_after(timeout):
             await self._until(lambda: self._state in states)
 
@@ -187,18 +257,61 @@ class Station(anyio.AsyncContextManagerMixin):
     async def call(
         self, request: FromStation[Any, R], *, timeout: float | None = None, message_id: str | None = None
     ) -> R:
-        """Send a request and return its response. Offline, it waits within its timeout. It is never sent twice."""
+        """Send a request to the CSMS and return its response.
+
+        Offline, it waits for a connection within its timeout. It is never sent twice: `enqueue` does that.
+
+        Args:
+            request: A request that a station may send, in the version of the connection.
+            timeout: Seconds to wait for the response, including the wait for its turn. None for `Limits.call_timeout`.
+            message_id: The id of the CALL, of at most 36 characters. None for a new one.
+
+        Returns:
+            The response, of the type that belongs to the request.
+
+        Raises:
+            CallError: The CSMS answered with a CALLERROR.
+            CallTimeout: No reply came in time.
+            ConnectionLost: The connection ended before the reply.
+            InvalidPayload: The reply is invalid.
+            NotConnected: No connection came in time, or it speaks another version (`WrongVersion`). Nothing was sent.
+            QueueFull: Too many calls are waiting. Nothing was sent.
+        """
         return await call_through(self._carry, "station", request, timeout, message_id)
 
     async def send(self, message: SentByStation[Any], *, timeout: float | None = None) -> None:
-        """Send a message that is never answered. It does not wait behind a call."""
+        """Send a message that is never answered, as a SEND of OCPP 2.1. It does not wait behind a call.
+
+        Args:
+            message: Such as a `v21.NotifyPeriodicEventStream`.
+            timeout: Seconds to wait for a connection and for the socket. None for `Limits.call_timeout`.
+
+        Raises:
+            CallTimeout: The CSMS is not reading. The message may still arrive.
+            ConnectionLost: The connection ended while it was being written.
+            NotConnected: No connection came in time, or it speaks another version (`WrongVersion`). Nothing was sent.
+        """
         await self._carry(request_from("station", message, answered=False), timeout, None)
 
     async def enqueue(self, request: FromStation[Any, R], *, transaction: str | None = None) -> Ticket[R]:
-        """Put a request in the outbox. It is on disk when this returns.
+        """Put a request in the outbox, which delivers it in order once the station is accepted.
 
-        In 1.6, give a StartTransaction and its later messages the same `transaction`, a name of your own, and the
-        id that the CSMS assigns is filled in.
+        It is on disk when this returns.
+
+        Args:
+            request: A request that a station may send.
+            transaction: In 1.6, a name of your own that a StartTransaction and its later messages share. The id that
+                the CSMS assigns is then filled in.
+
+        Returns:
+            A ticket, with which the response can be awaited.
+
+        Raises:
+            OutboxError: The file cannot be written.
+            QueueFull: The outbox is full.
+            RuntimeError: The station has no outbox, or is outside its `async with` block.
+            ValueError: No transaction of that name is open.
+            WrongVersion: The station does not offer the request's version.
         """
         checked = self._offered(request_from("station", request))
         if self._queue is None:

@@ -24,6 +24,8 @@ from ocppj.wire.frames import Frame
 
 @dataclass(frozen=True, slots=True)
 class Endpoint:
+    """The settings that all the connections of one CSMS, station or local controller share."""
+
     role: Role
     limits: Limits
     middleware: Sequence[Middleware] = ()
@@ -71,6 +73,8 @@ _MENDING: Final = RunVar[anyio.CapacityLimiter]("ocppj_mending")
 
 
 class Channel:
+    """One connection's WebSocket, with what reading its messages takes: the codec, the signer and the station's log."""
+
     __slots__ = ("codec", "endpoint", "identity", "is_lost", "log", "signer", "transport", "version")
 
     def __init__(

@@ -17,33 +17,44 @@ Direction: TypeAlias = Literal["incoming", "outgoing"]
 
 @dataclass(frozen=True, slots=True)
 class Call:
-    """A valid request on its way to a handler or to the peer."""
+    """A valid request on its way to a handler or to the peer, as a middleware is given it."""
 
     identity: str
+    """The station's identity, on either side."""
     direction: Direction
+    """`"incoming"` from the peer, or `"outgoing"` to it."""
     version: Version
+    """The request's version."""
     action: str
+    """The action's name, such as `Heartbeat`."""
     message_id: str
+    """The id of the CALL."""
     request: Model
+    """The request, as a model."""
 
 
 Proceed: TypeAlias = Callable[[Model], Awaitable[Model | None]]
-"""Passes a request on, and returns its response: None for a message that is never answered."""
+"""The next step of a middleware. It passes a request on, and returns its response, or None if it is never answered."""
 Middleware: TypeAlias = Callable[[Call, Proceed], Awaitable[Model | None]]
+"""An async function that wraps a call. It returns `await proceed(call.request)`, or a response of its own."""
 
 
 @dataclass(frozen=True, slots=True)
 class RawFrame:
-    """One WebSocket message, valid or not."""
+    """One WebSocket message, valid or not, as an observer is given it."""
 
     identity: str
+    """The station's identity, on either side."""
     direction: Direction
+    """`"incoming"` from the peer, or `"outgoing"` to it."""
     version: Version
+    """The version of the connection."""
     data: str | bytes = field(repr=False)
-    """Exactly as on the wire, so it may hold a password."""
+    """The message exactly as on the wire, so it may hold a password."""
 
 
 Observer: TypeAlias = Callable[[RawFrame], object]
+"""A plain function that is shown every WebSocket message. It must not block."""
 
 
 def through(middleware: Sequence[Middleware], call: Call, last: Proceed) -> Awaitable[Model | None]:
@@ -80,6 +91,11 @@ class Exchange:
 
 
 class Monitor(Protocol):
+    """What the runtime reports to `ocppj.otel`. The core never imports OpenTelemetry.
+
+    Apart from an identity and a message id, a monitor is told only words from a fixed set, so a peer makes no series.
+    """
+
     def start(self, exchange: Exchange) -> Callable[[], None]:
         """Gives the function that ends the measurement."""
 
@@ -101,6 +117,8 @@ class Monitor(Protocol):
 
 
 class Instrumentation(Protocol):
+    """What a role needs of `ocppj.otel.Telemetry`, which it does not import."""
+
     @property
     def _monitor(self) -> Monitor: ...
 

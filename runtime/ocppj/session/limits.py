@@ -8,7 +8,11 @@ from ocppj.model.values import MAX_NESTING
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Limits:
-    """Times are in seconds. All but the last two hold for each connection alone."""
+    """The bounds on waits, queues and sizes. Times are in seconds.
+
+    Raises:
+        ValueError: A value is not positive and finite, or `nesting` is over 128.
+    """
 
     message_size: int = 4 * 2**20
     """Bytes in an incoming message, after inflation. A larger one closes the connection with code 1009."""
@@ -19,13 +23,13 @@ class Limits:
     outgoing_calls: int = 128
     """Calls that wait for their turn. More raise `QueueFull`."""
     call_timeout: float = 30
-    """For a call that gives no `timeout`."""
+    """The timeout of a call that gives none."""
     handshake_timeout: float = 10
-    """For the TLS and WebSocket handshakes, and for `authenticate`."""
+    """The time for each of the TLS handshake, the HTTP request and `authenticate`."""
     send_timeout: float = 30
     """How long a peer may leave data unread before it is dropped."""
     close_timeout: float = 2
-    """For the closing handshake, and for a station's handlers when its `async with` block ends."""
+    """The time for the closing handshake, and for a station's handlers when its `async with` block ends."""
     grace: float = 30
     """How long handlers and follow-ups may go on after their connection ends or a shutdown begins. `on_disconnect`
     then has as long again."""
@@ -43,6 +47,17 @@ class Limits:
             raise ValueError(f"Limits.nesting can be {MAX_NESTING} at most")
 
     def timeout(self, chosen: float | None) -> float:
+        """The timeout of one call.
+
+        Args:
+            chosen: The caller's own, or None for `call_timeout`.
+
+        Returns:
+            Seconds.
+
+        Raises:
+            ValueError: `chosen` is not positive and finite.
+        """
         if chosen is not None and not 0 < chosen < math.inf:
             raise ValueError("a timeout must be positive and finite")
         return chosen or self.call_timeout

@@ -43,6 +43,8 @@ class PendingCall:
 
 
 class OutgoingCalls:
+    """The one CALL that may be in flight on a connection, and the calls that wait for their turn."""
+
     __slots__ = ("_ended", "_limit", "_pending", "_queue", "_transport", "_waiting", "last_reply", "now")
 
     def __init__(self, transport: WebSocket, limit: int) -> None:
@@ -137,6 +139,8 @@ class OutgoingCalls:
 
 
 class Caller:
+    """The way from a request to its response on one connection: middleware, signing, sending and validation."""
+
     __slots__ = ("_channel", "_gate", "ended", "outgoing", "over")
 
     def __init__(self, channel: Channel, gate: Gate | None = None) -> None:
@@ -236,7 +240,7 @@ class Caller:
 
 
 class _DiscreetCallError(CallError):
-    """Its attributes are as they came. Only its text leaves the description out."""
+    """A peer's error whose text leaves out the description, which may quote a secret. The attribute is kept."""
 
     def __str__(self) -> str:
         return str(CallError(self.code, HIDDEN))

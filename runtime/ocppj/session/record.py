@@ -17,7 +17,10 @@ SECONDS_PER_RECORD = 5
 
 
 class PeerLog:
-    """Each level has its own allowance, so that a flood of bad frames cannot hide a failing handler."""
+    """The log about one peer, at a rate that the peer cannot raise.
+
+    Each level has its own allowance, so that a flood of bad frames cannot hide a failing handler.
+    """
 
     __slots__ = ("_allowances", "identity")
 
@@ -72,6 +75,8 @@ class Registration:
 
 
 class Gate:
+    """The boot gate of one connection: what its station may send before it has been accepted (1.6 erratum 3.8)."""
+
     __slots__ = ("_must_boot", "_on_change", "registration")
 
     def __init__(self, registration: Registration, must_boot: bool, on_change: Callable[[str, str], None]) -> None:
@@ -119,6 +124,8 @@ MAX_TURNS: Final = 64
 
 
 class StationRecord:
+    """What a role remembers of one station across its connections."""
+
     __slots__ = ("_turns", "borrowers", "log", "registration")
 
     def __init__(self, identity: str) -> None:
@@ -144,7 +151,7 @@ class StationRecord:
 
 
 class StationRecords:
-    """Those that a connection has borrowed, and the `size` that were used last. A forgotten station starts afresh."""
+    """A server's records: those that a connection has borrowed, and the `size` last used. Any other starts afresh."""
 
     def __init__(self, size: int) -> None:
         self._size = size

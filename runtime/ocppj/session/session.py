@@ -27,7 +27,7 @@ from ocppj.session.transport import GOING_AWAY, CloseStatus
 
 @dataclass(frozen=True, slots=True)
 class ConnectionHooks:
-    """What a CSMS does when a station comes and goes."""
+    """What a CSMS runs when a station comes and goes."""
 
     until_routable: Work | None = None
     """Waits until a cluster's other nodes can reach the station."""
@@ -39,7 +39,11 @@ _NO_HOOKS = ConnectionHooks()
 
 
 class Session:
-    """`link` and `outliving` are for a station, whose peer and follow-ups outlive any one connection."""
+    """One connection of a CSMS or a station, with its incoming and outgoing halves and the tasks that they start.
+
+    A station's peer and follow-ups outlive any one connection, so it gives its own `link` to call through, and the task
+    group `outliving` to run them in. `on_end` is called once, as soon as the connection has ended.
+    """
 
     __slots__ = (
         *("_connected", "_deadline", "_dispatcher", "_follow_ups", "_close_frame", "_on_connect_done", "_on_end"),

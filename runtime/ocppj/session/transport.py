@@ -44,16 +44,35 @@ LINK_LOST: Final = CloseStatus(ABNORMAL_CLOSURE, "the connection was lost")
 
 
 class Transport(Protocol):
-    """An open WebSocket, as a test uses it. Its only exception is `ConnectionLost`."""
+    """An open WebSocket, as a test uses it."""
 
     async def send(self, message: str | bytes, /) -> None:
-        """Any number of tasks may send. A cancelled send does no harm, and a peer that stops reading is dropped."""
+        """Send one WebSocket message. Any number of tasks may send, and a cancelled send does no harm.
+
+        Args:
+            message: A `str` for a text message, or `bytes` for a binary one.
+
+        Raises:
+            ConnectionLost: The connection has ended. A peer that stops reading is dropped.
+        """
 
     async def receive(self) -> str | bytes:
-        """One task at a time. Once the connection has ended and its messages are read, this raises at once."""
+        """Wait for the next message. Only one task may do so at a time.
+
+        Returns:
+            A `str` for a text message, or `bytes` for a binary one.
+
+        Raises:
+            ConnectionLost: The connection has ended, and all its messages have been read.
+        """
 
     async def close(self, code: int = NORMAL_CLOSURE, reason: str = "") -> None:
-        """Takes a bounded time, never raises, and may be called again."""
+        """Close the connection. It takes a bounded time, never raises, and may be called again.
+
+        Args:
+            code: The close code of RFC 6455.
+            reason: The text that goes with it.
+        """
 
 
 Pause: TypeAlias = Callable[[], Awaitable[None]]

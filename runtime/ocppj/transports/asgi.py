@@ -35,6 +35,8 @@ AsgiSend: TypeAlias = Callable[[AsgiEvent], Awaitable[None]]
 
 
 class Host(Protocol):
+    """What an ASGI app needs of a role's `Server`."""
+
     def open(self) -> None: ...
 
     async def handle(self, opening: Opening) -> None: ...
@@ -43,6 +45,8 @@ class Host(Protocol):
 
 
 class AsgiApp:
+    """A CSMS as an ASGI 3 application. It serves WebSockets and lifespan events, and answers plain HTTP with 426."""
+
     def __init__(self, host: Host, limits: Limits) -> None:
         self._host = host
         self._limits = limits
@@ -69,7 +73,7 @@ async def _respond(send: AsgiSend, prefix: str, status: HTTPStatus) -> None:
 
 
 class _AsgiSocket:
-    """First an `Opening`, then its `WebSocket`."""
+    """One ASGI WebSocket scope: first an `Opening`, and then its `WebSocket`."""
 
     __slots__ = ("_close_status", "_feeding", "_is_asyncio", "_limits", "_receive", "_scope", "_send")
 

@@ -21,7 +21,7 @@ _TIMER_SLACK = 0.001
 
 @dataclass(slots=True)
 class Pings:
-    """After `interval` seconds of silence the peer is pinged, and after `timeout` more it is dropped."""
+    """The keep-alive settings: a ping after `interval` seconds of silence, and a drop after `timeout` more."""
 
     interval: float
     timeout: float
@@ -50,12 +50,12 @@ Address: TypeAlias = tuple[str, int]
 
 @dataclass(frozen=True, slots=True)
 class Upgrade:
-    """A request to open a WebSocket, before anything is read from it."""
+    """An HTTP request to open a WebSocket, as `prepare` is given it: before anything is read from it."""
 
     target: str = field(repr=False)
     """The path and query, still percent-encoded."""
     headers: Mapping[str, str] = field(repr=False)
-    """By lower-case name. The values of a repeated header are joined with commas."""
+    """The headers, by lower-case name. The values of a repeated header are joined with commas."""
     client: Address | None = None
     """The address and port that it comes from."""
 
@@ -70,7 +70,7 @@ def join_headers(headers: Iterable[tuple[str, str]]) -> dict[str, str]:
 
 
 class BadRequest(Exception):
-    """A client that got no further than TLS or HTTP. `status` is None if it cannot be given an answer."""
+    """The failure of a client that got no further than TLS or HTTP. `status` is None if it cannot be answered."""
 
     def __init__(self, status: HTTPStatus | None, cause: str, target: str = "") -> None:
         super().__init__(cause)
@@ -111,6 +111,8 @@ Handle: TypeAlias = Callable[[Opening], Coroutine[object, object, None]]
 
 @dataclass(frozen=True, slots=True)
 class Destination:
+    """Where a client connects to, and with what settings."""
+
     url: str = field(repr=False)
     subprotocols: Sequence[str]
     headers: Mapping[str, str] = field(repr=False)

@@ -1,4 +1,4 @@
-"""Reading permessage-deflate (RFC 7692), for the client and for both of the server's engines."""
+"""Reading permessage-deflate (RFC 7692), for the client and the server."""
 
 import zlib
 from typing import Final
@@ -15,7 +15,7 @@ class TooBig(Exception):
 
 
 class Inflater:
-    """Between messages it keeps the window, and no decoder.
+    """A reader of permessage-deflate, which between messages keeps the window and no decoder.
 
     A message may end in a final block (section 7.2.3.4). zlib stops there for good, but the next message may still
     refer to earlier ones. So each message gets a new decoder, with the window as its dictionary.

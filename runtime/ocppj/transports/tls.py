@@ -40,11 +40,14 @@ _ESCAPE = re.compile(rb"\\(?:([0-9A-Fa-f]{2})|(.))", re.DOTALL)
 
 @dataclass(frozen=True, slots=True)
 class Certificate:
-    """A name is None if the subject has none, or more than one."""
+    """A client certificate whose chain TLS has verified, here or at a proxy."""
 
     common_name: str | None
+    """The subject's CN, or None if it has none or several."""
     organization: str | None
+    """The subject's O, or None if it has none or several."""
     der: bytes = field(repr=False)
+    """The whole certificate, in DER."""
 
 
 def certificate_of(tls: ssl.SSLObject | None) -> Certificate | None:
@@ -81,7 +84,20 @@ def check_readable(*files: FilePath | None) -> None:
 def client_tls(
     ca: FilePath | None = None, *, certificate: FilePath | None = None, key: FilePath | None = None
 ) -> ssl.SSLContext:
-    """TLS 1.2 or later that checks the server's name, and its chain against `ca` or else the system's roots."""
+    """A station's TLS context: TLS 1.2 or later, which checks the server's name and chain.
+
+    Args:
+        ca: A PEM file of the authorities to trust. None for the system's roots.
+        certificate: A PEM file with the station's own certificate, for security profile 3.
+        key: A PEM file with its private key, unless that is in `certificate`.
+
+    Returns:
+        The context, for `Station(tls=...)` or `LocalController(tls=...)`.
+
+    Raises:
+        OSError: A file cannot be read, or does not hold what it should (`ssl.SSLError`).
+        ValueError: A key is given without its certificate.
+    """
     check_readable(ca, certificate, key)
     context = ssl.create_default_context(cafile=ca)
     context.minimum_version = ssl.TLSVersion.TLSv1_2

@@ -22,7 +22,7 @@ _NONE = frozenset[type]()
 
 @dataclass(frozen=True, slots=True)
 class ReadOptions:
-    """How far one peer may stray."""
+    """The settings that say how far one peer's messages may stray from the standard."""
 
     tolerance: Tolerance = Tolerance.NONE
     time_zone: tzinfo = UTC
@@ -30,6 +30,8 @@ class ReadOptions:
 
 
 class Codec:
+    """The reader of one connection's frames and payloads, under that peer's options."""
+
     __slots__ = ("_deviating", "_nesting", "_repair", "_time_zone", "_tolerance", "dialect", "version")
 
     def __init__(self, version: Version, options: ReadOptions, nesting: int = ANY_DEPTH) -> None:

@@ -15,6 +15,8 @@ SEND: Final = 6
 
 @dataclass(frozen=True, slots=True)
 class Dialect:
+    """One version's frame types and error codes."""
+
     kinds: frozenset[int]
     """The message types."""
     unknown_kind: str | None

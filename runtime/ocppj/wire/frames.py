@@ -40,6 +40,8 @@ class BrokenText(bytes):
 
 @dataclass(slots=True)
 class Frame:
+    """One OCPP-J message, read as far as its payload, which is still text."""
+
     text: str
     kind: int | str | None
     id: str | None = None
@@ -82,6 +84,8 @@ class _Element(NamedTuple):
 
 
 class _Scan:
+    """The slow path: a reading of a frame element by element, which notes each flaw."""
+
     def __init__(self, data: str | bytes, dialect: Dialect) -> None:
         self._dialect = dialect
         self._flaws: list[tuple[Flaw, object]] = []

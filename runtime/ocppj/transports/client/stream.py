@@ -86,6 +86,8 @@ MAX_HELD: Final = 2**20
 
 
 class Stream:
+    """A connected socket, with or without TLS, that buffers what it cannot write at once."""
+
     def __init__(self, tcp: socket.socket) -> None:
         self._tcp = tcp
         self._tls: _Tls | None = None
@@ -180,6 +182,8 @@ class Stream:
 
 
 class _Tls:
+    """The client's TLS state, with no I/O."""
+
     def __init__(self, context: ssl.SSLContext, host: str) -> None:
         context.set_alpn_protocols(["http/1.1"])  # a context that is shared with an HTTP client may offer HTTP/2
         self.incoming, self.outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()

@@ -33,6 +33,8 @@ from ocppj.transports.inflation import NOT_INFLATED, Inflater, TooBig
 
 
 class ClientSocket:
+    """The client's `WebSocket`. It writes and pings only inside `running`."""
+
     def __init__(self, stream: Stream, framing: Connection, limits: Limits, pings: Pings) -> None:
         self._stream = stream
         self._framing = framing

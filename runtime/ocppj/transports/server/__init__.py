@@ -27,7 +27,10 @@ _REMEDIES: Final = {
 
 
 class Listener:
-    """It accepts by itself: out of files, asyncio's server logs a traceback for each client, and uvloop's nothing."""
+    """The listening sockets of one `serve`, and the tasks of their connections.
+
+    It accepts by itself: out of files, asyncio's server logs a traceback for each client, and uvloop's nothing.
+    """
 
     def __init__(self, handle: Handle, server: ServerState, sockets: list[socket.socket]) -> None:
         self.port: int = sockets[0].getsockname()[1]

@@ -138,7 +138,7 @@ class ServerState:
 
 
 class HttpConnection(asyncio.BufferedProtocol):
-    """The built-in server's `Opening`."""
+    """The built-in server's `Opening`, and its socket's asyncio protocol until the handshake is answered."""
 
     __slots__ = (
         *("_deflate", "_outcome", "_received", "_response", "_server"),
