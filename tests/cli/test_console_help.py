@@ -4,7 +4,7 @@ import pytest
 
 from ocppj import v16, v201
 from ocppj.cli.console.help import show_help, topics_of
-from ocppj.cli.console.words import Mistake
+from ocppj.cli.console.words import CommandError
 from tests.support.parties import VERSIONS
 
 
@@ -53,7 +53,7 @@ def test_the_list_has_only_what_a_csms_sends(shown):
     [("Rset", "did you mean Reset"), ("Reset typo", "did you mean type"), ("Reset a b", "help ACTION FIELD")],
 )
 def test_an_unknown_topic(shown, topic, explanation):
-    with pytest.raises(Mistake, match=explanation):
+    with pytest.raises(CommandError, match=explanation):
         shown([v16, v201], topic)
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from ocppj import v16, v201
 from ocppj.cli.console.commands import Send
-from ocppj.cli.console.history import MAX_LINES, HistoryFile, is_safe_to_keep
+from ocppj.cli.console.history import MAX_HISTORY_LINES, HistoryFile, is_safe_to_keep
 from ocppj.cli.console.requests import build
 from ocppj.cli.console.words import split
 
@@ -35,10 +35,10 @@ def test_a_line_that_may_have_a_secret_is_not_kept(v, line, is_safe):
 
 def test_the_file_is_private_and_bounded(tmp_path):
     path = tmp_path / "ocppj" / "history"
-    history, lines = HistoryFile(path), [f"CP{number} ClearCache" for number in range(2 * MAX_LINES)]
+    history, lines = HistoryFile(path), [f"CP{number} ClearCache" for number in range(2 * MAX_HISTORY_LINES)]
     for line in [*lines, "x" * 5000]:
         history.add(line)
-    assert history.load() == lines[MAX_LINES:] == path.read_text().splitlines()
+    assert history.load() == lines[MAX_HISTORY_LINES:] == path.read_text().splitlines()
     assert path.stat().st_mode & 0o077 == 0
 
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from ocppj import v16, v21, v201
 from ocppj.cli.console.requests import build, commands_of
-from ocppj.cli.console.words import Mistake, as_word, lines_in, split
+from ocppj.cli.console.words import CommandError, as_word, lines_in, split
 from tests.support.parties import VERSIONS
 from tests.support.samples import sample, schema_of
 
@@ -89,7 +89,7 @@ def test_a_time_can_be_counted_from_now():
     ],
 )
 def test_a_mistake_is_explained(v, line, explanation):
-    with pytest.raises(Mistake) as caught:
+    with pytest.raises(CommandError) as caught:
         payload(v, line)
     assert str(caught.value).startswith(explanation)
 
@@ -114,7 +114,7 @@ PIECES = ["data", "vendorId=v ", "customData", *" .=,01{}[]\"'\\", "null", "NaN"
 
 @given(st.lists(st.sampled_from(PIECES), max_size=12).map("".join))
 def test_any_line_is_a_request_or_a_mistake(text):
-    with suppress(Mistake):
+    with suppress(CommandError):
         assert "vendorId" in payload(v201, f"DataTransfer {text}")
 
 

@@ -9,7 +9,7 @@ import pytest
 from ocppj import Admission, CallError, Station, StationState, v16, v21, v201
 from ocppj.cli.simulator.charger import Charger
 from ocppj.cli.simulator.handlers import handlers
-from ocppj.cli.simulator.state import Plan
+from ocppj.cli.simulator.state import Scenario
 from ocppj.readings import readings
 from ocppj.session.tasks import task_group
 from ocppj.testing import sample
@@ -19,17 +19,17 @@ from tests.support.network import serving
 from tests.support.parties import QUICK, VERSIONS, handler, until
 from tests.support.samples import judge
 
-IDLE = Plan("TAG", 1, interval=1, stays=True, is_idle=True)
+IDLE = Scenario("TAG", 1, interval=1, stays=True, is_idle=True)
 each_version = pytest.mark.parametrize("v", VERSIONS)
 each_2x = pytest.mark.parametrize("v", [v201, v21])
 
 
 @asynccontextmanager
-async def simulated(v, *own, plan=IDLE, errors=(), is_ready=True, **options):
+async def simulated(v, *own, scenario=IDLE, errors=(), is_ready=True, **options):
     backend, chargers = Backend(v, *own, **options), {}
     async with serving(backend.csms) as url, task_group() as tasks:
         station = Station(url, "SIM", handlers(v.VERSION, chargers), backoff=QUICK)
-        chargers["SIM"] = Charger(station, plan, backend.errors.append)
+        chargers["SIM"] = Charger(station, scenario, backend.errors.append)
         tasks.start_soon(chargers["SIM"].run)
         if is_ready:
             await backend.hear_status(2, "Available")
@@ -121,7 +121,7 @@ async def test_availability(v):
 
 @each_version
 async def test_each_trigger_that_is_accepted_is_followed_by_its_message(v):
-    async with simulated(v, plan=Plan("TAG", 1, interval=3600, stays=True, is_idle=True)) as backend:
+    async with simulated(v, scenario=Scenario("TAG", 1, interval=3600, stays=True, is_idle=True)) as backend:
         elsewhere = {"connectorId": 3} if v is v16 else {"evse": {"id": 1, "connectorId": 2}}
         assert await backend.status("TriggerMessage", requestedMessage="MeterValues", **elsewhere) == "Rejected"
         await backend.start()
@@ -228,7 +228,9 @@ async def test_a_pending_station_starts_nothing_and_boots_again_when_triggered()
 
 @each_version
 async def test_a_transaction_outlives_its_connection(v):
-    async with simulated(v, plan=Plan("TAG", 1, 3600, stays=True, is_idle=True), errors=["ConnectionLost"]) as backend:
+    async with simulated(
+        v, scenario=Scenario("TAG", 1, 3600, stays=True, is_idle=True), errors=["ConnectionLost"]
+    ) as backend:
         await backend.start(1)
         transaction = await backend.hear_start()
         await backend.ask("TriggerMessage", requestedMessage="Heartbeat")
@@ -262,6 +264,8 @@ async def test_a_staying_station_goes_on_with_a_csms_that_is_half_written():
         raise CallError("NotSupported")
 
     own = [handler(v16.StatusNotificationHandler, refuse), handler(v16.MeterValuesHandler, refuse)]
-    async with simulated(v16, *own, plan=Plan("TAG", 2, stays=True), is_ready=False, errors=["CallError"]) as backend:
+    async with simulated(
+        v16, *own, scenario=Scenario("TAG", 2, stays=True), is_ready=False, errors=["CallError"]
+    ) as backend:
         assert (await backend.hear("StopTransaction")).meter_stop == 500
         assert await backend.start(2) == "Accepted"

@@ -6,7 +6,7 @@ import pytest
 
 from ocppj import CallError, RawFrame, v16, v21
 from ocppj.cli.recording import recording
-from ocppj.cli.simulator.report import Report
+from ocppj.cli.simulator.report import CallReport
 from ocppj.cli.traffic import Traffic
 from tests.support.parties import transfer_call
 
@@ -53,5 +53,5 @@ def test_an_error_is_cleared_alike_on_the_screen_and_in_a_recording(first, error
 
 
 def test_the_simulators_report_hides_a_password_in_a_url(capsys):
-    Report(is_live=True).fail("SIM", CallError("InternalError", "cannot reach postgres://app:hunter2@db/csms"))
+    CallReport(is_live=True).fail("SIM", CallError("InternalError", "cannot reach postgres://app:hunter2@db/csms"))
     assert "postgres://app:***@db/csms" in capsys.readouterr().out

@@ -12,11 +12,11 @@ from rich.progress import Progress
 
 from ocppj.cli import UsageError
 from ocppj.cli.bindings import load_versions
-from ocppj.cli.logs.audit import Audit, Tally
+from ocppj.cli.logs.audit import ActionCounts, Audit
 from ocppj.cli.logs.capture import Capture
 from ocppj.cli.logs.decoding import check_encoding, text_of
 from ocppj.cli.logs.inferring import with_versions
-from ocppj.cli.logs.repeats import Repeats
+from ocppj.cli.logs.repeats import Deduplicator
 from ocppj.cli.logs.reports import FileSummary, JsonReport, TextReport
 from ocppj.cli.terminal import names, printable
 from ocppj.model.tolerance import Tolerance
@@ -28,14 +28,14 @@ def run(
     """Whether every frame that the log shows is accepted."""
     tolerance, versions = _tolerance(tolerate), load_versions(version, bindings)
     check_encoding(encoding)
-    tallies: defaultdict[str, Tally] = defaultdict(Tally)
+    tallies: defaultdict[str, ActionCounts] = defaultdict(ActionCounts)
     summaries = []
     with JsonReport() if as_json else TextReport() as report:
         for path in files:
             name = "stdin" if str(path) == "-" else str(path)
             with _opened(path, name) as read:
                 capture = Capture(text_of(read, name, encoding))
-                repeats = Repeats(capture)
+                repeats = Deduplicator(capture)
                 present, entries = with_versions(iter(repeats), versions, name)
                 audit = Audit(present, versions, tolerance, tallies, may_grow=version is None)
                 is_inferred = False

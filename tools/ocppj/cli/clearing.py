@@ -17,16 +17,16 @@ _HOLDERS = frozenset({"key", "attributevalue", "variableattribute", "protected",
 """Properties that are secret or not by their neighbours, which a broken frame may have lost."""
 
 
-class CannotClear(Exception):
+class CannotRedact(Exception):
     """A frame may hold a secret that cannot be taken out. The text is the reason."""
 
 
-def cleared(text: str) -> str:
-    """JSON with its secrets replaced, or the very same text if it has none. Raises `CannotClear`."""
+def redacted(text: str) -> str:
+    """JSON with its secrets replaced, or the very same text if it has none. Raises `CannotRedact`."""
     try:
         body = text.removeprefix("\ufeff")
         value = LENIENT.decode(body)
-        safe = redact(_cleared_within(value))
+        safe = redact(_redacted_within(value))
         if safe != value:
             return text.removesuffix(body) + compact(safe)
         if not _repeats_a_property(body):
@@ -37,7 +37,7 @@ def cleared(text: str) -> str:
     except RecursionError:
         flaw = "it is nested too deeply"
     if may_hold_secret(text):
-        raise CannotClear(f"{flaw}, and may hold a secret")
+        raise CannotRedact(f"{flaw}, and may hold a secret")
     return text
 
 
@@ -53,28 +53,28 @@ def may_hold_secret(text: str) -> bool:
     )
 
 
-def _cleared_within(value: JsonValue) -> JsonValue:
+def _redacted_within(value: JsonValue) -> JsonValue:
     """Clear what `redact` does not look into: JSON inside a string, as in a DataTransfer, and a signed payload."""
     match value:
         case {"payload": str(encoded), "signature": _}:
             _check_signed(encoded)
         case str() if value.lstrip().startswith(("{", "[")):
             try:
-                return cleared(value)
-            except CannotClear:
+                return redacted(value)
+            except CannotRedact:
                 return HIDDEN
         case list():
-            return list(map(_cleared_within, value))
-    return {key: _cleared_within(item) for key, item in value.items()} if isinstance(value, dict) else value
+            return list(map(_redacted_within, value))
+    return {key: _redacted_within(item) for key, item in value.items()} if isinstance(value, dict) else value
 
 
 def _check_signed(encoded: str) -> None:
     try:
         payload = signed_payload(encoded)
     except InvalidPayload:
-        raise CannotClear("its signed payload cannot be read, and may hold a secret") from None
-    if cleared(payload) != payload:
-        raise CannotClear("its signed payload holds a secret")
+        raise CannotRedact("its signed payload cannot be read, and may hold a secret") from None
+    if redacted(payload) != payload:
+        raise CannotRedact("its signed payload holds a secret")
 
 
 def _repeats_a_property(text: str) -> bool:

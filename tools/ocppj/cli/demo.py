@@ -7,7 +7,7 @@ import anyio
 from ocppj.cli.bindings import load_versions
 from ocppj.cli.simulator.charger import Charger
 from ocppj.cli.simulator.handlers import handlers
-from ocppj.cli.simulator.state import Plan
+from ocppj.cli.simulator.state import Scenario
 from ocppj.cli.terminal import say
 from ocppj.cli.traffic import Traffic
 from ocppj.model.errors import OcppError
@@ -22,7 +22,7 @@ from ocppj.transports.handshake import Destination, Pings
 
 IDENTITY = "CP1"
 CUSTOM_DATA = {"vendorId": "com.example.meter", "cableTemperature": 31}
-PLAN = Plan("04A2B3C4", readings=2, custom_data=CUSTOM_DATA, is_idle=True)
+SCENARIO = Scenario("04A2B3C4", readings=2, custom_data=CUSTOM_DATA, is_idle=True)
 REMOTE_START_ID = 7
 
 
@@ -42,12 +42,12 @@ async def run() -> None:
 
 async def _transaction(csms: Csms, url: str, version: Version) -> None:
     if version.name == "1.6":
-        start = version.command("RemoteStartTransaction", {"idTag": PLAN.id_tag})
+        start = version.command("RemoteStartTransaction", {"idTag": SCENARIO.id_tag})
     else:
-        token = {"idToken": PLAN.id_tag, "type": "ISO14443"}
+        token = {"idToken": SCENARIO.id_tag, "type": "ISO14443"}
         start = version.command("RequestStartTransaction", {"idToken": token, "remoteStartId": REMOTE_START_ID})
     chargers: dict[str, Charger] = {}
-    charger = chargers[IDENTITY] = Charger(Station(url, IDENTITY, handlers(version, chargers)), PLAN, _fail)
+    charger = chargers[IDENTITY] = Charger(Station(url, IDENTITY, handlers(version, chargers)), SCENARIO, _fail)
     async with anyio.create_task_group() as tasks:
         tasks.start_soon(charger.run)
         await charger.state.until(lambda: charger.state.is_registered, 30)

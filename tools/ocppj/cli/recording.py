@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import BinaryIO
 
 from ocppj.cli import UsageError
-from ocppj.cli.clearing import CannotClear
-from ocppj.cli.refusals import Refusals
+from ocppj.cli.clearing import CannotRedact
+from ocppj.cli.refusals import FrameRedactor
 from ocppj.model.version import Role
 from ocppj.session.hooks import Observer, RawFrame
 
@@ -47,7 +47,7 @@ class _Recorder:
     def __init__(self, file: BinaryIO, role: Role) -> None:
         self._file = file
         self._from_station = "incoming" if role == "csms" else "outgoing"
-        self._refusals = Refusals()
+        self._redactor = FrameRedactor()
 
     def __call__(self, raw: RawFrame) -> None:
         entry = {
@@ -62,6 +62,6 @@ class _Recorder:
 
     def _content(self, raw: RawFrame) -> dict[str, str]:
         try:
-            return {"frame": self._refusals.cleared(raw)}
-        except CannotClear as reason:
+            return {"frame": self._redactor.redacted(raw)}
+        except CannotRedact as reason:
             return {"hidden": str(reason)}

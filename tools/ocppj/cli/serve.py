@@ -20,7 +20,7 @@ from ocppj.cli.bindings import load_settings, load_versions
 from ocppj.cli.console import stdin
 from ocppj.cli.console.commands import Console
 from ocppj.cli.console.script import run_script
-from ocppj.cli.console.servers import Server, add_observer, versions_of
+from ocppj.cli.console.servers import AnyServer, add_observer, versions_of
 from ocppj.cli.console.stations import Stations
 from ocppj.cli.terminal import say
 from ocppj.cli.traffic import Traffic, show_deviations
@@ -36,7 +36,7 @@ from ocppj.testing import accepting
 UNWIND_SECONDS = 0.5
 """How long cancelled handlers have for their `finally` blocks after a second signal."""
 
-Commands: TypeAlias = Callable[[], Awaitable[bool]]
+ConsoleRunner: TypeAlias = Callable[[], Awaitable[bool]]
 """A console at work. It returns when it is told to stop the server, with whether all went well."""
 
 
@@ -54,7 +54,7 @@ def development_csms(bindings: str | None) -> Csms:
     )
 
 
-def load(target: str) -> Server:
+def load(target: str) -> AnyServer:
     """An error inside the user's module keeps its traceback, which they need."""
     module_name, _, name = target.partition(":")
     if not name or not all(part.isidentifier() for part in module_name.split(".")):
@@ -102,7 +102,7 @@ def tls_context(
         raise UsageError(str(error)) from None
 
 
-def watch(server: Server, recorder: Observer | None, adds_traffic: bool) -> None:
+def watch(server: AnyServer, recorder: Observer | None, adds_traffic: bool) -> None:
     observers = [each for each in (Traffic("csms") if adds_traffic else None, recorder) if each is not None]
     for observer in observers:
         add_observer(server, observer)
@@ -111,18 +111,20 @@ def watch(server: Server, recorder: Observer | None, adds_traffic: bool) -> None
             load_settings(version)
 
 
-def console_for(server: Server, mode: stdin.Mode, timeout: float) -> Commands:
+def console_for(server: AnyServer, mode: stdin.InputMode, timeout: float) -> ConsoleRunner:
     console = Console(Stations(server), timeout)
     if mode == "script":
         add_observer(server, console.stations)
-        return lambda: run_script(console, stdin.lines())
+        return lambda: run_script(console, stdin.stdin_lines())
     require("cli", "prompt_toolkit")
     from ocppj.cli.console.prompt import run_prompt
 
     return partial(run_prompt, console)
 
 
-async def run(server: Server, host: str, port: int, tls: ssl.SSLContext | None, commands: Commands | None) -> bool:
+async def run(
+    server: AnyServer, host: str, port: int, tls: ssl.SSLContext | None, commands: ConsoleRunner | None
+) -> bool:
     """False if a script had a line that failed, and then said `quit`."""
     went_well = True
     async with task_group() as tasks:

@@ -18,8 +18,8 @@ from ocppj.cli.bindings import load_versions
 from ocppj.cli.recording import recording
 from ocppj.cli.simulator.charger import Charger
 from ocppj.cli.simulator.handlers import handlers
-from ocppj.cli.simulator.report import Report
-from ocppj.cli.simulator.state import Plan
+from ocppj.cli.simulator.report import CallReport
+from ocppj.cli.simulator.state import Scenario
 from ocppj.cli.terminal import say
 from ocppj.cli.traffic import Traffic
 from ocppj.roles.station import Backoff, Station
@@ -28,7 +28,7 @@ from ocppj.session.hooks import Observer, RawFrame
 from ocppj.session.limits import Limits
 from ocppj.session.tasks import task_group
 
-SOON = Backoff(wait_minimum=1, random_range=1, repeat_times=2)
+QUICK_BACKOFF = Backoff(wait_minimum=1, random_range=1, repeat_times=2)
 """A CSMS under development is restarted often, and its developer is waiting."""
 
 
@@ -61,15 +61,15 @@ def tls_context(ca: Path | None, certificate: Path | None, key: Path | None) -> 
         raise UsageError(f"the CA, certificate or key is not usable: {error}") from None
 
 
-async def run(fleet: Fleet, plan: Plan) -> bool:
+async def run(fleet: Fleet, scenario: Scenario) -> bool:
     """Whether nothing failed."""
-    report = Report(is_live=plan.stays)
+    report = CallReport(is_live=scenario.stays)
     with recording(fleet.record, "station") as recorder:
         observers = [each for each in (recorder, Traffic("station") if fleet.verbose else None) if each]
-        chargers = _chargers(fleet, plan, report, partial(_observe, observers) if observers else None)
+        chargers = _chargers(fleet, scenario, report, partial(_observe, observers) if observers else None)
         started = time.perf_counter()
         async with task_group() as watching, anyio.create_task_group() as playing:
-            if plan.stays:
+            if scenario.stays:
                 await watching.start(_close_on_signal, chargers, playing.cancel_scope)
                 say(f"Staying connected as {_names(fleet.identities)}. Ctrl-C stops.", "green")
                 sys.stdout.flush()
@@ -77,12 +77,12 @@ async def run(fleet: Fleet, plan: Plan) -> bool:
                 playing.start_soon(charger.run)
     finished = sum(each.state.finished > 0 for each in chargers)
     summary = f"{finished} of {len(chargers)} stations finished a transaction in {time.perf_counter() - started:.1f} s."
-    is_success = not report.errors and (plan.stays or finished == len(chargers))
+    is_success = not report.errors and (scenario.stays or finished == len(chargers))
     report.show(summary, is_success=is_success)
     return is_success
 
 
-def _chargers(fleet: Fleet, plan: Plan, report: Report, observer: Observer | None) -> Collection[Charger]:
+def _chargers(fleet: Fleet, scenario: Scenario, report: CallReport, observer: Observer | None) -> Collection[Charger]:
     chargers: dict[str, Charger] = {}
     answers = [handlers(version, chargers) for version in load_versions(fleet.version, fleet.bindings)]
     for identity in fleet.identities:
@@ -93,14 +93,14 @@ def _chargers(fleet: Fleet, plan: Plan, report: Report, observer: Observer | Non
                 *answers,
                 password=fleet.password,
                 tls=fleet.tls,
-                backoff=SOON if plan.stays else None,
+                backoff=QUICK_BACKOFF if scenario.stays else None,
                 middleware=[report.time],
                 observer=observer,
                 limits=Limits(call_timeout=fleet.timeout, handshake_timeout=fleet.timeout),
             )
         except ValueError as error:
             raise UsageError(str(error)) from None
-        chargers[identity] = Charger(station, plan, partial(report.fail, identity))
+        chargers[identity] = Charger(station, scenario, partial(report.fail, identity))
     return chargers.values()
 
 

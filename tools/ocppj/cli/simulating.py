@@ -52,7 +52,7 @@ def simulate(
 ) -> None:
     """Play stations through a transaction against a CSMS, and report errors and latency."""
     from ocppj.cli import simulate
-    from ocppj.cli.simulator.state import Plan
+    from ocppj.cli.simulator.state import Scenario
 
     logging.getLogger("ocppj").setLevel(logging.ERROR)  # the report has the failures
     with plain_errors():
@@ -67,6 +67,6 @@ def simulate(
             verbose,
             record,
         )
-        plan = Plan(id_tag, meter_values, interval, stays=stay or idle, is_idle=idle)
-        if not run_async(lambda: simulate.run(fleet, plan)):
+        scenario = Scenario(id_tag, meter_values, interval, stays=stay or idle, is_idle=idle)
+        if not run_async(lambda: simulate.run(fleet, scenario)):
             raise typer.Exit(FAULTS_FOUND)

@@ -2,8 +2,8 @@
 
 import sys
 
-from ocppj.cli.clearing import CannotClear, cleared
-from ocppj.cli.refusals import Refusals
+from ocppj.cli.clearing import CannotRedact, redacted
+from ocppj.cli.refusals import FrameRedactor
 from ocppj.cli.terminal import say
 from ocppj.model.base import Model
 from ocppj.model.errors import CallError
@@ -21,15 +21,15 @@ class Traffic:
 
     def __init__(self, role: Role) -> None:
         self._from_station = "incoming" if role == "csms" else "outgoing"
-        self._refusals = Refusals()
+        self._redactor = FrameRedactor()
 
     def __call__(self, raw: RawFrame) -> None:
         dialect = DIALECTS[raw.version.name]
         frame = scan_frame(raw.data, dialect)
         start = f"{raw.identity} {'->' if raw.direction == self._from_station else '<-'}"
         try:
-            safe, withheld = self._refusals.cleared(raw), ""
-        except CannotClear as reason:
+            safe, withheld = self._redactor.redacted(raw), ""
+        except CannotRedact as reason:
             safe, withheld = "", f"(not shown: {reason})"
         if frame.error is not None:
             error = scan_frame(safe, dialect).error or f"{CallError(frame.error.code)} {withheld}"
@@ -54,8 +54,8 @@ async def show_deviations(call: Call, proceed: Proceed) -> Model | None:
 
 def _shown(payload: str) -> str:
     try:
-        text = compact(LENIENT.decode(cleared(payload)))
-    except CannotClear as reason:
+        text = compact(LENIENT.decode(redacted(payload)))
+    except CannotRedact as reason:
         return f"(not shown: {reason})"
     except RecursionError:
         return "(nested too deeply to show)"

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from ocppj.cli.console.help import OVERVIEW, show_help
 from ocppj.cli.console.requests import Command, build, commands_of
 from ocppj.cli.console.stations import Stations
-from ocppj.cli.console.words import Mistake, Word, as_word, split
+from ocppj.cli.console.words import CommandError, Word, as_word, split
 from ocppj.cli.terminal import say, table
 from ocppj.model.errors import CallError, InvalidPayload, OcppError, did_you_mean, quote
 from ocppj.model.values import is_unicode
@@ -43,10 +43,10 @@ def words_of(line: str) -> list[Word]:
     if line.lstrip().startswith("#"):
         return []
     if not is_unicode(line):
-        raise Mistake("the line is not UTF-8")
+        raise CommandError("the line is not UTF-8")
     words = split(line)
     if flaw := next((word.flaw for word in words if word.flaw), None):
-        raise Mistake(flaw)
+        raise CommandError(flaw)
     return words
 
 
@@ -65,7 +65,7 @@ class Console:
         self.timeout = timeout
 
     def interpret(self, words: Sequence[Word]) -> Send | Sleep | Quit | None:
-        """Print what a line asks to be shown, or return what is to be done. Raises `Mistake`."""
+        """Print what a line asks to be shown, or return what is to be done. Raises `CommandError`."""
         if not is_own(words[0]):
             return self._request(words[0].text, words[1:])
         match [word.text if word.name is None else "" for word in words]:
@@ -78,7 +78,7 @@ class Console:
             case ["sleep", *rest]:
                 return Sleep(_seconds(rest))
             case _:
-                raise Mistake(f"nothing follows {words[0].text}; put a station of that name in quotes")
+                raise CommandError(f"nothing follows {words[0].text}; put a station of that name in quotes")
         return None
 
     async def send(self, send: Send) -> str | None:
@@ -108,9 +108,9 @@ class Console:
     def _request(self, identity: str, rest: Sequence[Word]) -> Send:
         version = self.stations.version_of(identity)
         if version is None:
-            raise Mistake(self._absent(identity, is_alone=not rest))
+            raise CommandError(self._absent(identity, is_alone=not rest))
         if not rest or rest[0].name is not None or rest[0].is_json:
-            raise Mistake(f"an action must follow the station (see: help {typed_identity(identity)})")
+            raise CommandError(f"an action must follow the station (see: help {typed_identity(identity)})")
         return Send(identity, version, build(version, rest[0].text, rest[1:]))
 
     def _absent(self, name: str, is_alone: bool) -> str:
@@ -141,4 +141,4 @@ def _seconds(texts: Sequence[str]) -> float:
     with suppress(ValueError):
         if len(texts) == 1 and 0 <= float(texts[0]) <= MAX_SLEEP:
             return float(texts[0])
-    raise Mistake(f"expected: sleep SECONDS, with at most {MAX_SLEEP}")
+    raise CommandError(f"expected: sleep SECONDS, with at most {MAX_SLEEP}")

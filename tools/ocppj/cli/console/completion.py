@@ -10,21 +10,21 @@ from prompt_toolkit.document import Document
 from ocppj.cli.console import docstrings
 from ocppj.cli.console.commands import OWN_WORDS, Console, is_own, typed_identity
 from ocppj.cli.console.help import fields_in_order, summary, topics_of
-from ocppj.cli.console.paths import Place, first_item, follow, spelt
+from ocppj.cli.console.paths import FieldPath, first_item, follow, spelt
 from ocppj.cli.console.requests import commands_of
 from ocppj.cli.console.settings import Setting, settings_of
-from ocppj.cli.console.words import Mistake, Word, as_word, split
+from ocppj.cli.console.words import CommandError, Word, as_word, split
 from ocppj.cli.terminal import printable
 from ocppj.model import shapes
 from ocppj.model.version import Action, Version
 
 MAX_OFFERS = 500
 
-Given: TypeAlias = dict[tuple[str | int, ...], str]
+GivenValues: TypeAlias = dict[tuple[str | int, ...], str]
 """The values that a line already has, by their path."""
 
 
-class Offer(NamedTuple):
+class Candidate(NamedTuple):
     name: str
     note: str = ""
     typed: str | None = None
@@ -44,16 +44,16 @@ class ConsoleCompleter(Completer):
             return
         try:
             begun, offers = self._offers(words, current)
-        except Mistake:
+        except CommandError:
             return
         replaced = len(begun) if words else len(line) - current.start
         for offer in _matching(offers, begun)[:MAX_OFFERS]:
             yield Completion(offer.typed or offer.name, -replaced, printable(offer.name), printable(offer.note))
 
-    def _offers(self, before: Sequence[Word], current: Word) -> tuple[str, Iterable[Offer]]:
+    def _offers(self, before: Sequence[Word], current: Word) -> tuple[str, Iterable[Candidate]]:
         """The end of the line that an offer replaces, and the offers."""
         if not before:
-            own = [Offer(word, note) for word, note in OWN_WORDS.items() if word != "sleep"]
+            own = [Candidate(word, note) for word, note in OWN_WORDS.items() if word != "sleep"]
             return current.text, [*self._identities(), *own]
         if is_own(before[0]):
             is_help = before[0].text == "help" and current.name is None
@@ -63,7 +63,9 @@ class ConsoleCompleter(Completer):
             return "", []
         if len(before) == 1:
             actions = commands_of(version).items()
-            return current.text, [Offer(name, docstrings.of_class(action.request)) for name, action in actions]
+            return current.text, [
+                Candidate(name, docstrings.class_docstring(action.request)) for name, action in actions
+            ]
         action = _action(version, before[1].text)
         if action is None:
             return "", []
@@ -76,26 +78,26 @@ class ConsoleCompleter(Completer):
         begun = current.text.rpartition(",")[2] if isinstance(place.shape, shapes.Array) else current.text
         return begun, _values(version, action, first_item(place), given)
 
-    def _identities(self) -> Iterator[Offer]:
+    def _identities(self) -> Iterator[Candidate]:
         for identity in self._stations.identities:
             if version := self._stations.version_of(identity):
-                yield Offer(identity, f"OCPP {version.name}", typed_identity(identity))
+                yield Candidate(identity, f"OCPP {version.name}", typed_identity(identity))
 
-    def _topics(self, topic: Sequence[str], begun: str) -> tuple[str, Iterable[Offer]]:
+    def _topics(self, topic: Sequence[str], begun: str) -> tuple[str, Iterable[Candidate]]:
         versions, rest = self._console.versions_for(topic)
         if not rest:
-            choosers = [] if topic else [*self._identities(), *map(Offer, self._stations.versions)]
-            return begun, [*choosers, *(Offer(name) for version in versions for name in topics_of(version))]
-        offers: list[Offer] = []
+            choosers = [] if topic else [*self._identities(), *map(Candidate, self._stations.versions)]
+            return begun, [*choosers, *(Candidate(name) for version in versions for name in topics_of(version))]
+        offers: list[Candidate] = []
         for action in filter(None, (_action(version, rest[0]) for version in versions)):
-            with suppress(Mistake):
-                offers += [Offer(offer.name, offer.note) for offer in _fields(action, begun, {})[1]]
+            with suppress(CommandError):
+                offers += [Candidate(offer.name, offer.note) for offer in _fields(action, begun, {})[1]]
         return begun.rpartition(".")[2], offers if len(rest) == 1 else []
 
 
-def _matching(offers: Iterable[Offer], begun: str) -> list[Offer]:
+def _matching(offers: Iterable[Candidate], begun: str) -> list[Candidate]:
     """Those that start with the text, or else those that have it anywhere."""
-    distinct: dict[str, Offer] = {}
+    distinct: dict[str, Candidate] = {}
     for offer in offers:
         distinct.setdefault(offer.typed or offer.name, offer)
     text = begun.lower()
@@ -108,48 +110,50 @@ def _action(version: Version, name: str) -> Action | None:
     return commands.get(spelt(name, commands) or "")
 
 
-def _given(action: Action, words: Sequence[Word]) -> Given:
+def _given(action: Action, words: Sequence[Word]) -> GivenValues:
     given = {}
     for word in words:
         if word.name is not None:
-            with suppress(Mistake):
+            with suppress(CommandError):
                 given[follow(action.request, word.name).steps] = word.text
     return given
 
 
-def _fields(action: Action, path: str, given: Given) -> tuple[str, list[Offer]]:
+def _fields(action: Action, path: str, given: GivenValues) -> tuple[str, list[Candidate]]:
     parent, _, begun = path.rpartition(".")
     place = first_item(follow(action.request, parent))
     offers = []
     if isinstance(place.shape, shapes.Record):
         for name, field in fields_in_order(place.shape):
             if (*place.steps, name) not in given:
-                is_object = isinstance(first_item(Place((), field.shape)).shape, shapes.Record)
-                offers.append(Offer(name, summary(field), name + ("." if is_object else "=")))
+                is_object = isinstance(first_item(FieldPath((), field.shape)).shape, shapes.Record)
+                offers.append(Candidate(name, summary(field), name + ("." if is_object else "=")))
     return begun, offers
 
 
-def _values(version: Version, action: Action, place: Place, given: Given) -> list[Offer]:
+def _values(version: Version, action: Action, place: FieldPath, given: GivenValues) -> list[Candidate]:
     match place.shape:
         case shapes.Choice(enum):
-            return [Offer(member.value, docstrings.of_attribute(enum, member.name)) for member in enum]
+            return [Candidate(member.value, docstrings.attribute_docstring(enum, member.name)) for member in enum]
         case shapes.Boolean():
-            return [Offer("true"), Offer("false")]
+            return [Candidate("true"), Candidate("false")]
         case shapes.Timestamp():
-            return [Offer("now"), Offer("now+1h")]
+            return [Candidate("now"), Candidate("now+1h")]
     is_change = action.name in ("ChangeConfiguration", "SetVariables")
     settings = [each for each in settings_of(version) if (each.can_be_written if is_change else each.can_be_read)]
     match place.steps:
         case ("key",) | ("key", int()) if action.name.endswith("Configuration"):
-            return [Offer(each.name, each.description) for each in settings]
+            return [Candidate(each.name, each.description) for each in settings]
         case (*_, "component", "name"):
-            return [Offer(each.component, typed=as_word(each.component)) for each in settings if each.component]
+            return [Candidate(each.component, typed=as_word(each.component)) for each in settings if each.component]
         case (*item, "variable", "name"):
             found = _of_component(settings, given.get((*item, "component", "name")))
-            return [Offer(each.name, each.description, as_word(each.name)) for each in found]
+            return [Candidate(each.name, each.description, as_word(each.name)) for each in found]
         case (*item, "variable", "instance"):
             found = _variables(settings, item, given)
-            return [Offer(each.instance, each.description, as_word(each.instance)) for each in found if each.instance]
+            return [
+                Candidate(each.instance, each.description, as_word(each.instance)) for each in found if each.instance
+            ]
     return []
 
 
@@ -157,7 +161,7 @@ def _named(settings: Iterable[Setting], name: str) -> list[Setting]:
     return [each for each in settings if each.name.lower() == name.lower()]
 
 
-def _variables(settings: list[Setting], item: Sequence[str | int], given: Given) -> list[Setting]:
+def _variables(settings: list[Setting], item: Sequence[str | int], given: GivenValues) -> list[Setting]:
     """Those with the component and the name that the line gives for this item of its list."""
     found = _of_component(settings, given.get((*item, "component", "name")))
     return _named(found, given.get((*item, "variable", "name"), ""))
@@ -171,7 +175,7 @@ def _of_component(settings: list[Setting], component: str | None) -> list[Settin
     return own + [each for each in settings if not each.component]
 
 
-def _setting(version: Version, action: Action, place: Place, given: Given) -> Setting | None:
+def _setting(version: Version, action: Action, place: FieldPath, given: GivenValues) -> Setting | None:
     """The key or variable whose new value belongs in this place."""
     settings = [each for each in settings_of(version) if each.can_be_written]
     match action.name, place.steps:
@@ -184,10 +188,10 @@ def _setting(version: Version, action: Action, place: Place, given: Given) -> Se
     return None
 
 
-def _options(setting: Setting, text: str) -> tuple[str, list[Offer]]:
+def _options(setting: Setting, text: str) -> tuple[str, list[Candidate]]:
     if not setting.is_list:
-        return text, [Offer(option, typed=as_word(option)) for option in setting.options]
+        return text, [Candidate(option, typed=as_word(option)) for option in setting.options]
     *chosen, begun = text.split(",")
     taken = {each.lower() for each in chosen}
     # A member that needs quotes cannot be added to a word that has none.
-    return begun, [Offer(each) for each in setting.options if each.lower() not in taken and as_word(each) == each]
+    return begun, [Candidate(each) for each in setting.options if each.lower() not in taken and as_word(each) == each]

@@ -11,18 +11,18 @@ _WIRE_NOTE = re.compile(r"^`\w+`: .*|`\w+` on the wire\.$|^Sent by .* as the .*"
 """The generator's closing line. The console shows the same facts in its own way."""
 
 
-def of_class(cls: type) -> str:
+def class_docstring(cls: type) -> str:
     return _plain(cls.__doc__ or "")
 
 
-def of_attribute(cls: type, name: str) -> str:
+def attribute_docstring(cls: type, name: str) -> str:
     """The docstring of a field or of an enum's member, or an empty text."""
-    found = (in_module(owner.__module__).get(f"{owner.__name__}.{name}") for owner in cls.__mro__)
+    found = (module_docstrings(owner.__module__).get(f"{owner.__name__}.{name}") for owner in cls.__mro__)
     return next(filter(None, found), "")
 
 
 @cache
-def in_module(module: str) -> dict[str, str]:
+def module_docstrings(module: str) -> dict[str, str]:
     """By `NAME`, or by `Class.name`. It is empty where the source is not installed."""
     if module.partition(".")[0] in ("pydantic", *sys.stdlib_module_names) or module not in sys.modules:
         return {}

@@ -6,16 +6,16 @@ from collections.abc import Iterator, Sequence
 from typing import TypeAlias
 
 from ocppj.cli.console import docstrings
-from ocppj.cli.console.paths import Place, first_item, follow, spelt
+from ocppj.cli.console.paths import FieldPath, first_item, follow, spelt
 from ocppj.cli.console.requests import commands_of
 from ocppj.cli.console.settings import settings_of
-from ocppj.cli.console.words import Mistake
+from ocppj.cli.console.words import CommandError
 from ocppj.cli.terminal import say
 from ocppj.model import kinds, shapes
 from ocppj.model.errors import did_you_mean, quote
 from ocppj.model.version import Action, Version
 
-Line: TypeAlias = tuple[int, str, str | None]
+HelpLine: TypeAlias = tuple[int, str, str | None]
 """An indent, a text and a colour."""
 
 OVERVIEW = """\
@@ -35,15 +35,15 @@ version such as 1.6 chooses the version to explain."""
 def show_help(versions: Sequence[Version], topic: Sequence[str]) -> None:
     """`topic` is empty for a list of actions. The versions that have the topic are shown one after another."""
     if len(topic) > 2:
-        raise Mistake("expected: help ACTION FIELD, with dots between the parts of a nested field")
-    sections, mistakes = [], []
+        raise CommandError("expected: help ACTION FIELD, with dots between the parts of a nested field")
+    sections, errors = [], []
     for version in versions:
         try:
             sections.append(list(_about(version, *topic) if topic else _actions(version)))
-        except Mistake as mistake:
-            mistakes.append(mistake)
+        except CommandError as error:
+            errors.append(error)
     if not any(sections):
-        raise mistakes[0] if mistakes else _unknown(topic[0], versions)
+        raise errors[0] if errors else _unknown(topic[0], versions)
     width = min(max(shutil.get_terminal_size().columns - 1, 40), 110)
     for number, section in enumerate(filter(None, sections)):
         if number:
@@ -58,18 +58,18 @@ def topics_of(version: Version) -> list[str]:
     return [*commands_of(version), *(setting.label for setting in settings_of(version))]
 
 
-def _unknown(name: str, versions: Sequence[Version]) -> Mistake:
+def _unknown(name: str, versions: Sequence[Version]) -> CommandError:
     hint = did_you_mean(name, (topic for version in versions for topic in topics_of(version)))
     names = " or ".join(version.name for version in versions)
-    return Mistake(f"OCPP {names} has no action, key or variable {quote(name)}{hint}")
+    return CommandError(f"OCPP {names} has no action, key or variable {quote(name)}{hint}")
 
 
-def _actions(version: Version) -> Iterator[Line]:
+def _actions(version: Version) -> Iterator[HelpLine]:
     yield 0, f"Actions in OCPP {version.name}", "cyan"
     yield 2, ", ".join(commands_of(version)), None
 
 
-def _about(version: Version, name: str, path: str = "") -> Iterator[Line]:
+def _about(version: Version, name: str, path: str = "") -> Iterator[HelpLine]:
     if action := version.actions.get(spelt(name, version.actions) or ""):
         yield from _action(version, action, path)
         return
@@ -82,7 +82,7 @@ def _about(version: Version, name: str, path: str = "") -> Iterator[Line]:
                 yield 2, f"{'Members' if setting.is_list else 'Options'}: {', '.join(setting.options)}", None
 
 
-def _action(version: Version, action: Action, path: str) -> Iterator[Line]:
+def _action(version: Version, action: Action, path: str) -> Iterator[HelpLine]:
     place = follow(action.request, path)
     while place.steps and not isinstance(first_item(place).shape, shapes.Record):  # a plain field is shown by itself
         parent = follow(action.request, ".".join(map(str, place.steps[:-1])))
@@ -97,22 +97,22 @@ def _action(version: Version, action: Action, path: str) -> Iterator[Line]:
     yield from _fields(action, place)
 
 
-def _fields(action: Action, place: Place, only: str | None = None) -> Iterator[Line]:
+def _fields(action: Action, place: FieldPath, only: str | None = None) -> Iterator[HelpLine]:
     if not isinstance(place.shape, shapes.Record):
         return
     model = place.shape.model
     if only is None:
-        yield 2, docstrings.of_class(model), None
+        yield 2, docstrings.class_docstring(model), None
     prefix = "".join(f"{step}." for step in place.steps if isinstance(step, str))
     for name, field in fields_in_order(place.shape):
         if only not in (None, name):
             continue
         yield 2, f"{prefix}{name}: {summary(field)}", "green"
-        yield 6, docstrings.of_attribute(model, field.name), None
-        match first_item(Place((), field.shape)).shape:
+        yield 6, docstrings.attribute_docstring(model, field.name), None
+        match first_item(FieldPath((), field.shape)).shape:
             case shapes.Choice(enum):
                 for member in enum:
-                    if text := docstrings.of_attribute(enum, member.name):
+                    if text := docstrings.attribute_docstring(enum, member.name):
                         yield 6, f"{member.value}: {text}", None
             case shapes.Record() if name != "customData":
                 yield 6, f"See: help {action.name} {prefix}{name}", None

@@ -7,16 +7,16 @@ from pathlib import Path
 
 from pydantic import JsonValue
 
-from ocppj.cli.clearing import CannotClear, cleared, may_hold_secret
+from ocppj.cli.clearing import CannotRedact, may_hold_secret, redacted
 from ocppj.cli.console.commands import Send
 from ocppj.cli.console.settings import settings_of
 from ocppj.model.values import compact
 
-MAX_LINES = 1000
-MAX_LINE_LENGTH = 4096
+MAX_HISTORY_LINES = 1000
+MAX_HISTORY_LINE_LENGTH = 4096
 
 
-def default_path() -> Path | None:
+def history_path() -> Path | None:
     with suppress(RuntimeError):  # there is no home folder
         return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state") / "ocppj" / "history"
     return None
@@ -34,14 +34,14 @@ class HistoryFile:
         with suppress(OSError):
             if self._path is not None:
                 with self._path.open("rb") as file:
-                    file.seek(max(0, self._path.stat().st_size - 2 * MAX_LINES * MAX_LINE_LENGTH))
+                    file.seek(max(0, self._path.stat().st_size - 2 * MAX_HISTORY_LINES * MAX_HISTORY_LINE_LENGTH))
                     lines = file.read().decode(errors="replace").splitlines()
-                if len(lines) >= 2 * MAX_LINES:
-                    self._path.write_text("".join(f"{line}\n" for line in lines[-MAX_LINES:]), "utf-8")
-        return lines[-MAX_LINES:]
+                if len(lines) >= 2 * MAX_HISTORY_LINES:
+                    self._path.write_text("".join(f"{line}\n" for line in lines[-MAX_HISTORY_LINES:]), "utf-8")
+        return lines[-MAX_HISTORY_LINES:]
 
     def add(self, line: str) -> None:
-        if self._path is None or len(line.encode()) >= MAX_LINE_LENGTH or not line.isprintable():
+        if self._path is None or len(line.encode()) >= MAX_HISTORY_LINE_LENGTH or not line.isprintable():
             return
         with suppress(OSError):
             self._path.parent.mkdir(0o700, parents=True, exist_ok=True)
@@ -55,9 +55,9 @@ def is_safe_to_keep(send: Send) -> bool:
     password, or a misspelt AuthorizationKey."""
     text = compact(send.command.payload)
     try:
-        if cleared(text) != text:
+        if redacted(text) != text:
             return False
-    except CannotClear:
+    except CannotRedact:
         return False
     if "data" in send.command.payload and may_hold_secret(text):  # a DataTransfer has no known structure
         return False

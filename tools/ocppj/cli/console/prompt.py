@@ -14,10 +14,10 @@ from prompt_toolkit.output.vt100 import Vt100_Output
 
 from ocppj.cli.console.commands import Console, Quit, Send, Sleep, words_of
 from ocppj.cli.console.completion import ConsoleCompleter
-from ocppj.cli.console.history import HistoryFile, default_path, is_safe_to_keep
+from ocppj.cli.console.history import HistoryFile, history_path, is_safe_to_keep
 from ocppj.cli.console.screen import output_above
 from ocppj.cli.console.stdin import until_in_foreground
-from ocppj.cli.console.words import Mistake, lines_in
+from ocppj.cli.console.words import CommandError, lines_in
 from ocppj.cli.terminal import say
 from ocppj.session.tasks import task_group
 
@@ -31,7 +31,7 @@ class _Suspended(Exception):
 async def run_prompt(console: Console) -> bool:
     """Returns when the user asks to stop. It is always True: a mistake at the prompt is no failure of the run."""
     await until_in_foreground()
-    history = HistoryFile(default_path())
+    history = HistoryFile(history_path())
     session = _session(console, history.load())
     say("Type help to see the commands. Tab completes them.")
     with output_above(session.app):
@@ -41,8 +41,8 @@ async def run_prompt(console: Console) -> bool:
                     try:
                         if isinstance(_carry_out(console, line, calls, history), Quit):
                             return True
-                    except Mistake as mistake:
-                        say(str(mistake), "red")
+                    except CommandError as error:
+                        say(str(error), "red")
                         break  # the rest of a paste may depend on this line
     return True
 
@@ -56,7 +56,7 @@ def _carry_out(console: Console, line: str, calls: TaskGroup, history: HistoryFi
             if is_safe_to_keep(send):
                 history.add(line)
         case Sleep():
-            raise Mistake("sleep is for scripts")
+            raise CommandError("sleep is for scripts")
         case Quit() as ending:
             return ending
     return None

@@ -6,9 +6,9 @@ from typing import Any
 
 from pydantic import JsonValue
 
-from ocppj.cli.console.paths import Place, follow, spelt
+from ocppj.cli.console.paths import FieldPath, follow, spelt
 from ocppj.cli.console.values import read_json, read_value
-from ocppj.cli.console.words import Mistake, Word
+from ocppj.cli.console.words import CommandError, Word
 from ocppj.model.base import Model
 from ocppj.model.errors import InvalidCommand, InvalidPayload, Rule
 from ocppj.model.version import Action, FromCsms, Version
@@ -33,10 +33,12 @@ def build(version: Version, action_name: str, words: Sequence[Word]) -> Command:
     try:
         return Command(name, payload, version.command(name, payload))
     except InvalidCommand as error:
-        raise Mistake(str(error)) from None
+        raise CommandError(str(error)) from None
     except InvalidPayload as error:  # its own text names a tolerance, which is no help to a sender
         lacks_field = any(fault.rule is Rule.MISSING_PROPERTY for fault in error.faults)
-        raise Mistake("; ".join(map(str, error.faults)) + (f" (see: help {name})" if lacks_field else "")) from None
+        raise CommandError(
+            "; ".join(map(str, error.faults)) + (f" (see: help {name})" if lacks_field else "")
+        ) from None
 
 
 def _payload(action: Action, words: Sequence[Word]) -> dict[str, JsonValue]:
@@ -46,16 +48,18 @@ def _payload(action: Action, words: Sequence[Word]) -> dict[str, JsonValue]:
             place = follow(action.request, word.name)
             try:
                 _put(payload, place, read_value(place.shape, word))
-            except Mistake as mistake:
-                raise Mistake(f"{place}: {mistake}") from None
+            except CommandError as error:
+                raise CommandError(f"{place}: {error}") from None
         elif number == 1 and word.text.startswith("{") and isinstance(whole := read_json(word.text), dict):
             payload = whole
         else:
-            raise Mistake(f"word {number} after {action.name} is not field=value; a value with spaces needs quotes")
+            raise CommandError(
+                f"word {number} after {action.name} is not field=value; a value with spaces needs quotes"
+            )
     return payload
 
 
-def _put(payload: dict[str, JsonValue], place: Place, value: JsonValue) -> None:
+def _put(payload: dict[str, JsonValue], place: FieldPath, value: JsonValue) -> None:
     holder: JsonValue = payload
     for step, following in zip(place.steps, [*place.steps[1:], None], strict=True):
         new: JsonValue = value if following is None else [] if isinstance(following, int) else {}
@@ -64,11 +68,11 @@ def _put(payload: dict[str, JsonValue], place: Place, value: JsonValue) -> None:
             holder = holder.setdefault(step, new)
         elif isinstance(holder, list) and isinstance(step, int):
             if step > len(holder):
-                raise Mistake(f"give item {len(holder)} first: a list is counted from 0")
+                raise CommandError(f"give item {len(holder)} first: a list is counted from 0")
             if not (is_taken := step < len(holder)):
                 holder.append(new)
             holder = holder[step]
         else:
-            raise Mistake("an earlier value leaves no room for it")
+            raise CommandError("an earlier value leaves no room for it")
         if is_taken and following is None:
-            raise Mistake("given twice")
+            raise CommandError("given twice")

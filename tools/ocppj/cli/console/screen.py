@@ -24,7 +24,7 @@ def output_above(app: Application[str]) -> Iterator[None]:
         for stream, redirect in ((sys.stdout, redirect_stdout), (sys.stderr, redirect_stderr)):
             if stream is None or not stream.isatty():
                 continue
-            above = _Above(app, stream)
+            above = _PromptStream(app, stream)
             stack.callback(above.release)
             stack.enter_context(redirect(cast(TextIO, above)))
             for handler in _log_handlers():
@@ -39,7 +39,7 @@ def _log_handlers() -> list[logging.Handler]:
     return [handler for logger in loggers if isinstance(logger, logging.Logger) for handler in logger.handlers]
 
 
-class _Above(io.TextIOBase):
+class _PromptStream(io.TextIOBase):
     """Holds text back until its line is whole, since the prompt is drawn anew over the line that the cursor is on."""
 
     def __init__(self, app: Application[str], stream: TextIO) -> None:

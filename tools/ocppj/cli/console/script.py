@@ -8,7 +8,7 @@ import anyio
 
 from ocppj.cli.console.commands import Console, Quit, Send, Sleep, is_own, words_of
 from ocppj.cli.console.stdin import MAX_LINE_LENGTH
-from ocppj.cli.console.words import Mistake
+from ocppj.cli.console.words import CommandError
 from ocppj.cli.terminal import say
 
 
@@ -21,9 +21,9 @@ async def run_script(console: Console, lines: AsyncGenerator[str | None]) -> boo
             try:
                 if isinstance(await _carry_out(console, line), Quit):
                     return not has_failed
-            except Mistake as mistake:
+            except CommandError as error:
                 has_failed = True
-                say(f"line {number}: {mistake}", "red", err=True)
+                say(f"line {number}: {error}", "red", err=True)
             sys.stdout.flush()
             await anyio.lowlevel.checkpoint()
     while True:
@@ -32,14 +32,14 @@ async def run_script(console: Console, lines: AsyncGenerator[str | None]) -> boo
 
 async def _carry_out(console: Console, line: str | None) -> Quit | None:
     if line is None:
-        raise Mistake(f"a line has at most {MAX_LINE_LENGTH} characters")
+        raise CommandError(f"a line has at most {MAX_LINE_LENGTH} characters")
     words = words_of(line)
     if len(words) > 1 and not is_own(words[0]):
         await console.stations.wait_for(words[0].text, console.timeout)
     match console.interpret(words) if words else None:
         case Send() as send:
             if failure := await console.send(send):
-                raise Mistake(failure)
+                raise CommandError(failure)
         case Sleep(seconds):
             await anyio.sleep(seconds)
         case Quit() as ending:

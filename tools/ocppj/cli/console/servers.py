@@ -8,16 +8,16 @@ from ocppj.model.version import Version
 from ocppj.roles.csms import Csms
 from ocppj.session.hooks import Observer, RawFrame
 
-Server: TypeAlias = Csms | LocalController
+AnyServer: TypeAlias = Csms | LocalController
 
 
-def versions_of(server: Server) -> list[Version]:
+def versions_of(server: AnyServer) -> list[Version]:
     if isinstance(server, Csms):
         return [routes.version for routes in server._routes.values()]
     return list(server._versions.values())
 
 
-def add_observer(server: Server, observer: Observer) -> None:
+def add_observer(server: AnyServer, observer: Observer) -> None:
     """The server's own observer stays. Each sees every frame, even if the other fails."""
     earlier = server._endpoint.observer
 

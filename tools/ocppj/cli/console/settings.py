@@ -37,7 +37,7 @@ class Setting:
 
     @property
     def description(self) -> str:
-        return docstrings.in_module(self._module).get(self._attribute, "")
+        return docstrings.module_docstrings(self._module).get(self._attribute, "")
 
 
 @cache

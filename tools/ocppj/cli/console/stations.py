@@ -6,7 +6,7 @@ from typing import cast
 import anyio
 
 from ocppj.cli.bindings import load_versions
-from ocppj.cli.console.servers import Server, versions_of
+from ocppj.cli.console.servers import AnyServer, versions_of
 from ocppj.controller.relay import Relay
 from ocppj.model.version import Version
 from ocppj.roles.csms import Csms
@@ -20,7 +20,7 @@ POLL_SECONDS = 0.05
 class Stations:
     """It is also an observer, which learns when a new connection has had its first answer."""
 
-    def __init__(self, server: Server) -> None:
+    def __init__(self, server: AnyServer) -> None:
         self.server = server
         # A local controller may relay a version for which it has no models.
         served = [each if each.actions else load_versions(each.name)[0] for each in versions_of(server)]

@@ -11,14 +11,14 @@ from typing import Literal, TypeAlias
 
 import anyio
 
-Mode: TypeAlias = Literal["prompt", "script"]
+InputMode: TypeAlias = Literal["prompt", "script"]
 
 MAX_LINE_LENGTH = 2**20
 _CHUNK = 2**16
 _POLL_SECONDS = 0.2
 
 
-def mode_for(is_asked: bool) -> Mode | None:
+def mode_for(is_asked: bool) -> InputMode | None:
     """None if there is nothing to read. A terminal that cannot show a prompt may be another program's, as it is in
     `ocppj serve | less`, so it is read only if the user has asked for the console."""
     if sys.stdin is None or sys.stdin.closed:
@@ -43,7 +43,7 @@ def _is_in_background() -> bool:
         return False
 
 
-async def lines() -> AsyncGenerator[str | None]:
+async def stdin_lines() -> AsyncGenerator[str | None]:
     """Each line, or None in the place of one that is too long. Bytes that are not UTF-8 become lone surrogates."""
     decoder: codecs.IncrementalDecoder | None = None
     held, is_too_long = "", False

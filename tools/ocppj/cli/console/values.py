@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 from pydantic import JsonValue
 
 from ocppj.cli.console.paths import spelt
-from ocppj.cli.console.words import Mistake, Word
+from ocppj.cli.console.words import CommandError, Word
 from ocppj.model import kinds, shapes, timestamps
 from ocppj.model.errors import did_you_mean
 from ocppj.model.values import why_not_json
@@ -24,7 +24,7 @@ def read_value(shape: shapes.Shape, word: Word) -> JsonValue:
         case shapes.Anything():
             try:
                 return word.text if word.is_quoted else read_json(word.text)
-            except Mistake:
+            except CommandError:
                 return word.text
         case shapes.Array() if word.is_quoted:
             return [_scalar(shape.item, word.text)]
@@ -37,13 +37,13 @@ def read_json(text: str) -> JsonValue:
     try:
         value: JsonValue = json.loads(text, object_pairs_hook=_without_repeats)
     except (ValueError, RecursionError) as error:
-        raise Mistake(why_not_json(error)) from None
+        raise CommandError(why_not_json(error)) from None
     return value
 
 
 def _without_repeats(pairs: list[tuple[str, JsonValue]]) -> dict[str, JsonValue]:
     if len(found := dict(pairs)) < len(pairs):
-        raise Mistake("the JSON gives a property twice")
+        raise CommandError("the JSON gives a property twice")
     return found
 
 
@@ -59,12 +59,12 @@ def _scalar(shape: shapes.Shape, text: str) -> JsonValue:
         case shapes.Choice():
             options = [member.value for member in shape.enum]
             if (option := spelt(text, options)) is None:
-                raise Mistake(f"expected one of {', '.join(options)}{did_you_mean(text, options)}")
+                raise CommandError(f"expected one of {', '.join(options)}{did_you_mean(text, options)}")
             return option
         case shapes.Timestamp():
             return timestamps.write(_moment(text))
         case shapes.Record() | shapes.Array():
-            raise Mistake("expected JSON, or a dot and the name of one of its fields")
+            raise CommandError("expected JSON, or a dot and the name of one of its fields")
     return text
 
 
@@ -72,7 +72,7 @@ def _parsed(kind: kinds.Kind[kinds.Read, kinds.Written], text: str) -> kinds.Rea
     try:
         return kind.parse(text)
     except ValueError:
-        raise Mistake(f"expected {kind.name}") from None
+        raise CommandError(f"expected {kind.name}") from None
 
 
 def _moment(text: str) -> datetime:
@@ -82,4 +82,6 @@ def _moment(text: str) -> datetime:
     try:
         return kinds.DATE_TIME.parse(text)
     except ValueError:
-        raise Mistake("expected a date-time with a zone, such as 2030-01-31T12:00:00Z, or now, or now+15m") from None
+        raise CommandError(
+            "expected a date-time with a zone, such as 2030-01-31T12:00:00Z, or now, or now+15m"
+        ) from None

@@ -13,7 +13,7 @@ _QUOTED = re.compile(rf"{_STRING}|'[^']*'")
 _JSON_PART = re.compile(rf'{_STRING}|["{{}}\[\]]')
 
 
-class Mistake(Exception):
+class CommandError(Exception):
     """A line cannot be carried out. The text says why, and does not repeat a value that may be a secret."""
 
 

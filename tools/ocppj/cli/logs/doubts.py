@@ -6,7 +6,7 @@ from collections import Counter
 from functools import reduce
 from operator import or_
 
-from ocppj.cli.logs.entries import ELLIPSIS, Entry, Hidden, Source
+from ocppj.cli.logs.entries import ELLIPSIS, Hidden, LogEntry, Source
 from ocppj.cli.logs.verdicts import Verdict
 from ocppj.model.errors import Fault, InvalidPayload, Rule, quote
 from ocppj.model.secrets import HIDDEN, is_secret
@@ -29,19 +29,19 @@ def _check_keys(pairs: list[tuple[str, object]]) -> None:
 _KEY_CHECKER = json.JSONDecoder(object_pairs_hook=_check_keys, strict=False)
 
 
-def explanation(entry: Entry, invalid: InvalidPayload) -> Hidden | None:
+def explanation(entry: LogEntry, invalid: InvalidPayload) -> Hidden | None:
     """How the log may have made a valid frame look invalid."""
     if entry.doubt or entry.source is Source.RECORDER or not ELLIPSIS.search(entry.text):
         return entry.doubt
     payload = _payload(entry.text)
     for fault in invalid.faults:
-        _, _, value = _place(payload, fault)
+        _, _, value = _locate(payload, fault)
         if fault.rule in (Rule.MISSING_PROPERTY, Rule.FRAME) or ELLIPSIS.search(f"{fault.path} {value}"):
             return Hidden.SHORTENED
     return None
 
 
-def unmasked(entry: Entry, verdict: Verdict) -> Verdict:
+def unmasked(entry: LogEntry, verdict: Verdict) -> Verdict:
     """The verdict without the faults of values that the log has replaced."""
     if verdict.invalid is None or not _MASK.search(entry.text):
         return verdict
@@ -70,8 +70,8 @@ def repeated_key(text: str) -> str | None:
     return None
 
 
-def _is_masked(entry: Entry, payload: object, fault: Fault) -> bool:
-    name, siblings, value = _place(payload, fault)
+def _is_masked(entry: LogEntry, payload: object, fault: Fault) -> bool:
+    name, siblings, value = _locate(payload, fault)
     if fault.rule is Rule.UNKNOWN_PROPERTY or not isinstance(value, str):
         return False
     if entry.source is Source.RECORDER:
@@ -86,7 +86,7 @@ def _payload(text: str) -> object:
         return None
 
 
-def _place(payload: object, fault: Fault) -> tuple[str, dict[str, object], object]:
+def _locate(payload: object, fault: Fault) -> tuple[str, dict[str, object], object]:
     """The name of the property that a fault is about, its object with keys in lower case, and its value."""
     name, value = "", payload
     siblings: dict[str, object] = {}

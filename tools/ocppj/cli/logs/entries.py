@@ -40,7 +40,7 @@ class Source(Enum):
 
 
 @dataclass(slots=True)
-class Entry:
+class LogEntry:
     text: str
     """The frame as it was sent. If it is hidden, as much of its start as is known."""
     hidden: Hidden | None = None

@@ -7,10 +7,10 @@ from functools import partial
 from itertools import accumulate, islice
 from typing import NamedTuple
 
-from ocppj.cli.logs.entries import Entry, Hidden
+from ocppj.cli.logs.entries import Hidden, LogEntry
 from ocppj.cli.logs.heads import HEAD
 from ocppj.cli.logs.lines import MAX_FRAME, Lines
-from ocppj.cli.logs.reading import Reading, State, read
+from ocppj.cli.logs.reading import ParseResult, ParseState, parse_frame
 
 MAX_LINES = 200_000
 MAX_PREFIX = 300
@@ -25,8 +25,8 @@ _INDENT = " \t\xa0]}"
 _SEPARATORS = frozenset(":]|>)")
 
 
-class Joined(NamedTuple):
-    entries: list[Entry]
+class JoinedFrame(NamedTuple):
+    entries: list[LogEntry]
     lines: int
     """How many further lines the frame takes."""
     end: int
@@ -41,7 +41,7 @@ class Joiner:
     def passed(self, line: str) -> None:
         self._allowance += _EFFORT * (len(line) + _LINE_COST)
 
-    def join(self, line: str, start: int) -> Joined | None:
+    def join(self, line: str, start: int) -> JoinedFrame | None:
         """The frame that begins at `start` and is unfinished at the end of the line, if the next lines finish it."""
         prefix = _TOKEN.findall(line, 0, min(start, MAX_PREFIX))
         rules: list[Callable[[str], int]] = [partial(_prefix_length, prefix, False), lambda _: 0]
@@ -55,9 +55,9 @@ class Joiner:
             last = bisect_left(ends, reading.end)
             if not last:
                 continue
-            joined = Joined(reading.entries, last, cuts[last] + reading.end - ends[last - 1])
+            joined = JoinedFrame(reading.entries, last, cuts[last] + reading.end - ends[last - 1])
             is_indented = pieces[0].rstrip()[-1] in "[{," and all(each[:1] in _INDENT for each in pieces[1 : last + 1])
-            if reading.state is State.WHOLE:
+            if reading.state is ParseState.WHOLE:
                 is_prefix_known = not line[:start].strip() or (rule is rules[0] and all(cuts[1 : last + 1]))
                 if not (is_indented or (is_prefix_known and _is_regular(pieces[: last + 1], len(line) - cuts[1]))):
                     for entry in reading.entries:
@@ -67,7 +67,7 @@ class Joiner:
                 failed = joined if is_indented else _unjoined(reading, HEAD.match(line, start) is not None)
         return failed
 
-    def _attempt(self, first: str, rule: Callable[[str], int]) -> tuple[Reading, list[str], list[int]] | None:
+    def _attempt(self, first: str, rule: Callable[[str], int]) -> tuple[ParseResult, list[str], list[int]] | None:
         """Twice as many lines each time, so that a long frame is not parsed over and over."""
         pieces, cuts = [first], [0]
         following = self._following(first)
@@ -82,8 +82,10 @@ class Joiner:
                 if len(pieces) > 2 * _HEAD_LINES:
                     return None
                 continue
-            result = read(text, head), pieces, cuts
-            if result[0].state is not State.OPEN and (result[0].state is State.WHOLE or result[0].end < len(text)):
+            result = parse_frame(text, head), pieces, cuts
+            if result[0].state is not ParseState.OPEN and (
+                result[0].state is ParseState.WHOLE or result[0].end < len(text)
+            ):
                 break
         return result
 
@@ -112,12 +114,12 @@ def _backslashes(text: str, start: int) -> int:
     return len(quote) - len(quote.lstrip("\\"))
 
 
-def _unjoined(reading: Reading, has_head: bool) -> Joined | None:
+def _unjoined(reading: ParseResult, has_head: bool) -> JoinedFrame | None:
     """None if the first line tells all that is known: it has the head, and no later line closes the brackets."""
     entry = reading.entries[0]
-    if has_head and (reading.state is State.OPEN or not entry.text.endswith("}]")):
+    if has_head and (reading.state is ParseState.OPEN or not entry.text.endswith("}]")):
         return None
-    return Joined([Entry(entry.text, entry.hidden or Hidden.WRAPPED)], 0, 0)
+    return JoinedFrame([LogEntry(entry.text, entry.hidden or Hidden.WRAPPED)], 0, 0)
 
 
 def _prefix_length(prefix: list[str], any_word: bool, line: str) -> int:

@@ -6,7 +6,7 @@ import re
 from contextlib import suppress
 from functools import lru_cache
 
-from ocppj.cli.logs.entries import Entry, Hidden, Source
+from ocppj.cli.logs.entries import Hidden, LogEntry, Source
 from ocppj.model.version import Role
 
 MAX_CONTEXT = 400
@@ -32,7 +32,7 @@ _ERROR = re.compile(
 )
 
 
-def recorded(line: str) -> Entry | None:
+def recorded(line: str) -> LogEntry | None:
     """The frame in a line that `--record` wrote."""
     if not (line.lstrip().startswith("{") and '_station"' in line):
         return None
@@ -41,7 +41,7 @@ def recorded(line: str) -> Entry | None:
             case {"identity": str(station), "direction": str(way), "version": str(version), **rest} if way in _SENDERS:
                 text = rest.get("frame")
                 if isinstance(text, str) or (text is None and "hidden" in rest):
-                    return Entry(
+                    return LogEntry(
                         text or "",
                         Hidden.WITHHELD if text is None else None,
                         source=Source.RECORDER,
@@ -52,7 +52,7 @@ def recorded(line: str) -> Entry | None:
     return None
 
 
-class Labels:
+class Labeller:
     def __init__(self) -> None:
         self._column: tuple[str, int] | None = None
         """The delimiter of a table, and which of its columns names the station."""
@@ -65,7 +65,7 @@ class Labels:
                     self._column = delimiter, index
                     return
 
-    def label(self, entry: Entry, before: str, after: str) -> None:
+    def label(self, entry: LogEntry, before: str, after: str) -> None:
         around = f"{before}{after}"
         if not around:
             return

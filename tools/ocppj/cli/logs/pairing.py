@@ -3,7 +3,7 @@
 from collections import OrderedDict
 from typing import NamedTuple
 
-from ocppj.cli.logs.entries import Entry, Source
+from ocppj.cli.logs.entries import LogEntry, Source
 from ocppj.model.version import Role, Version
 
 MAX_UNANSWERED = 10_000
@@ -11,21 +11,21 @@ MAX_PER_ID = 64
 """Both sides, and the stations of a log that does not name them, may use the same id at once."""
 
 
-class Asked(NamedTuple):
+class PendingRequest(NamedTuple):
     action: str
     versions: tuple[Version, ...]
     """Those that the request fits equally well. It is empty if the action is unknown."""
     sender: Role | None
 
 
-class Unanswered:
+class PendingRequests:
     def __init__(self) -> None:
         self.count = 0
         """It includes those that have been forgotten."""
-        self._waiting: OrderedDict[tuple[str | None, str], list[Asked]] = OrderedDict()
+        self._waiting: OrderedDict[tuple[str | None, str], list[PendingRequest]] = OrderedDict()
         self._last_station: dict[str, str | None] = {}
 
-    def add(self, entry: Entry, message_id: str, asked: Asked) -> None:
+    def add(self, entry: LogEntry, message_id: str, asked: PendingRequest) -> None:
         self.count += 1
         waiting = self._waiting.setdefault((entry.station, message_id), [])
         waiting.append(asked)
@@ -34,19 +34,19 @@ class Unanswered:
         if len(self._waiting) > MAX_UNANSWERED:
             self._forget(next(iter(self._waiting)))
 
-    def candidates(self, entry: Entry, message_id: str) -> list[Asked]:
+    def candidates(self, entry: LogEntry, message_id: str) -> list[PendingRequest]:
         """The requests that a reply may answer, oldest first."""
         waiting = self._waiting.get(self._key(entry, message_id), [])
         return [each for each in waiting if each.sender is None or each.sender != entry.sender]
 
-    def answer(self, entry: Entry, message_id: str, asked: Asked) -> None:
+    def answer(self, entry: LogEntry, message_id: str, asked: PendingRequest) -> None:
         self.count -= 1
         key = self._key(entry, message_id)
         self._waiting[key].remove(asked)
         if not self._waiting[key]:
             self._forget(key)
 
-    def _key(self, entry: Entry, message_id: str) -> tuple[str | None, str]:
+    def _key(self, entry: LogEntry, message_id: str) -> tuple[str | None, str]:
         """A log may name the station on only one of the two lines."""
         if (entry.station, message_id) in self._waiting or entry.source is Source.RECORDER:
             return entry.station, message_id

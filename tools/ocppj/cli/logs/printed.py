@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ocppj.cli.logs.quoting import unescape
 
-_TOKEN = re.compile(
+_VALUE_TOKEN = re.compile(
     r"""\s*+(?:u?(?P<string>'(?:[^'\\]++|\\.)*+'|"(?:[^"\\]++|\\.)*+"|`(?:[^`\\]++|\\.)*+`)"""
     r"|(?P<number>-?\d[\d.eE+-]*+(?![\w:]))"
     r"|(?P<key>[A-Za-z_$][\w$]*+(?=:)|:\w++(?=\s?=>))"
@@ -18,7 +18,7 @@ _UNFINISHED = re.compile(r"""\s*+(?:u?['"`]|[\w=-]*+\s*+\Z)""")
 _WORDS = {"True": "true", "False": "false", "None": "null", "nil": "null", "=>": ":"}
 
 
-class Converted(NamedTuple):
+class ConvertedValue(NamedTuple):
     text: str
     """JSON, as far as the value could be read."""
     end: int
@@ -26,10 +26,10 @@ class Converted(NamedTuple):
     may_go_on: bool = False
 
 
-def convert(text: str, start: int) -> Converted:
+def printed_to_json(text: str, start: int) -> ConvertedValue:
     parts: list[str] = []
     depth, at = 0, start
-    while token := _TOKEN.match(text, at):
+    while token := _VALUE_TOKEN.match(text, at):
         at, kind = token.end(), token.lastgroup or ""
         part = token[kind]
         if kind == "string":
@@ -46,6 +46,6 @@ def convert(text: str, start: int) -> Converted:
                 parts.pop()
         parts.append(_WORDS.get(part, part))
         if not depth:
-            return Converted("".join(parts), at, is_whole=True)
+            return ConvertedValue("".join(parts), at, is_whole=True)
     may_go_on = _UNFINISHED.match(text, at) is not None
-    return Converted("".join(parts), len(text) if may_go_on else at, may_go_on=may_go_on)
+    return ConvertedValue("".join(parts), len(text) if may_go_on else at, may_go_on=may_go_on)

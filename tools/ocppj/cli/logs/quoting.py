@@ -34,22 +34,22 @@ def _unescaped(match: re.Match[str]) -> str:
         return text
 
 
-class Layer(NamedTuple):
+class Quoting(NamedTuple):
     body: re.Pattern[str]
     """Matches up to the closing quote."""
     decode: Callable[[str], str]
 
 
-DOUBLED = Layer(re.compile(r'(?:[^"]++|"")*+'), lambda text: text.replace('""', '"'))
-ESCAPED = Layer(re.compile(r'(?:[^"\\]++|\\.?)*+', re.DOTALL), unescape)
-APOSTROPHES = Layer(re.compile(r"(?:[^'\\]++|\\.?)*+", re.DOTALL), unescape)
-DOUBLED_APOSTROPHES = Layer(re.compile(r"(?:[^']++|'')*+"), lambda text: text.replace("''", "'"))
+DOUBLED = Quoting(re.compile(r'(?:[^"]++|"")*+'), lambda text: text.replace('""', '"'))
+ESCAPED = Quoting(re.compile(r'(?:[^"\\]++|\\.?)*+', re.DOTALL), unescape)
+APOSTROPHES = Quoting(re.compile(r"(?:[^'\\]++|\\.?)*+", re.DOTALL), unescape)
+DOUBLED_APOSTROPHES = Quoting(re.compile(r"(?:[^']++|'')*+"), lambda text: text.replace("''", "'"))
 _SHELL_APOSTROPHE = re.compile(r"""'(?:"'"|\\')'""")
-SHELL = Layer(re.compile(rf"(?:[^']++|{_SHELL_APOSTROPHE.pattern})*+"), partial(_SHELL_APOSTROPHE.sub, "'"))
-_POWERSHELL = Layer(re.compile(r'(?:[^"`]++|`.?)*+', re.DOTALL), partial(re.compile(r'`(["`$])').sub, r"\1"))
-ESCAPED_COMMAS = Layer(re.compile(r"(?:[^,\\]++|\\.?)*+", re.DOTALL), unescape)
-_ENTITIES = Layer(re.compile(r'[^"<]*+'), html.unescape)
-_TYPESET = Layer(re.compile(r".*+", re.DOTALL), lambda text: text.replace("\u201c", '"').replace("\u201d", '"'))
+SHELL = Quoting(re.compile(rf"(?:[^']++|{_SHELL_APOSTROPHE.pattern})*+"), partial(_SHELL_APOSTROPHE.sub, "'"))
+_POWERSHELL = Quoting(re.compile(r'(?:[^"`]++|`.?)*+', re.DOTALL), partial(re.compile(r'`(["`$])').sub, r"\1"))
+ESCAPED_COMMAS = Quoting(re.compile(r"(?:[^,\\]++|\\.?)*+", re.DOTALL), unescape)
+_ENTITIES = Quoting(re.compile(r'[^"<]*+'), html.unescape)
+_TYPESET = Quoting(re.compile(r".*+", re.DOTALL), lambda text: text.replace("\u201c", '"').replace("\u201d", '"'))
 
 _LAYERS = (
     (re.compile(r'\\*+""(?!\s*+[,\]])'), DOUBLED),  # two quotes before a comma are an empty id
@@ -64,7 +64,7 @@ _BEFORE_OPENING = re.compile(r'(?:(?:[^"\\]++|\\.)*+"(?:[^"\\]++|\\.)*+")*?((?:[
 _MAX_BEFORE = 2000
 
 
-def layer_around(text: str, start: int) -> Layer | None:
+def layer_around(text: str, start: int) -> Quoting | None:
     """The quoting of a frame that has no double quotes of its own to show it, going by an open quote before it."""
     before = _BEFORE_OPENING.fullmatch(text, 0, start) if start < _MAX_BEFORE else None
     if before is None:
@@ -72,6 +72,6 @@ def layer_around(text: str, start: int) -> Layer | None:
     return ESCAPED if before[1].rstrip().endswith((":", "=")) else DOUBLED
 
 
-def layer_at(text: str, quote: int) -> Layer | None:
+def layer_at(text: str, quote: int) -> Quoting | None:
     """The outermost quoting, going by how one of the frame's own quotes is written."""
     return next((layer for pattern, layer in _LAYERS if pattern.match(text, quote)), None)

@@ -6,7 +6,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from ocppj.cli.logs import printed, quoting
-from ocppj.cli.logs.entries import ELLIPSIS, Entry, Hidden, Source
+from ocppj.cli.logs.entries import ELLIPSIS, Hidden, LogEntry, Source
 from ocppj.cli.logs.heads import HEAD
 
 MAX_LAYERS = 5
@@ -24,21 +24,21 @@ _ASSIGNMENT = re.compile(r"[\w.]{1,80} ?=")
 _SYSLOG_SPACE = re.compile(r"#01[125]")
 
 
-class State(Enum):
+class ParseState(Enum):
     WHOLE = auto()
     OPEN = auto()
     """The text ends before the frame does."""
     BROKEN = auto()
 
 
-class Reading(NamedTuple):
-    state: State
+class ParseResult(NamedTuple):
+    state: ParseState
     end: int
-    entries: list[Entry]
+    entries: list[LogEntry]
     """One, unless a quoted text holds several."""
 
 
-def read(text: str, head: re.Match[str], depth: int = 0) -> Reading:
+def parse_frame(text: str, head: re.Match[str], depth: int = 0) -> ParseResult:
     start, quote = head.span()
     if "\\," in head[0]:
         return _quoted(text, start, quoting.ESCAPED_COMMAS, depth)
@@ -55,24 +55,24 @@ def read(text: str, head: re.Match[str], depth: int = 0) -> Reading:
     return _json(text, head)
 
 
-def _quoted(text: str, start: int, layer: quoting.Layer, depth: int) -> Reading:
+def _quoted(text: str, start: int, layer: quoting.Quoting, depth: int) -> ParseResult:
     body = layer.body.match(text, start)
     end = body.end() if body else len(text)
     opening = _OPENING_APOSTROPHE.search(text, max(start - 2, 0), start)
     is_around = opening is not None and layer in (quoting.DOUBLED, quoting.ESCAPED)  # a repr inside this layer
     inner = layer.decode(text[opening.start() if opening and is_around else start : end])
-    entries, at, state = [], 0, State.WHOLE
+    entries, at, state = [], 0, ParseState.WHOLE
     while depth < MAX_LAYERS and (head := HEAD.search(inner, at)):
-        state, at, found = read(inner, head, depth + 1)
+        state, at, found = parse_frame(inner, head, depth + 1)
         entries += found
-    if state is State.OPEN and end < len(text):
-        state = State.BROKEN  # the quote is closed, so no later line belongs to it
+    if state is ParseState.OPEN and end < len(text):
+        state = ParseState.BROKEN  # the quote is closed, so no later line belongs to it
     if not entries:
-        return Reading(State.BROKEN, max(end, start + 1), [Entry("", Hidden.ENCODED)])
-    return Reading(state, end, entries)
+        return ParseResult(ParseState.BROKEN, max(end, start + 1), [LogEntry("", Hidden.ENCODED)])
+    return ParseResult(state, end, entries)
 
 
-def _in_apostrophes(text: str, start: int, depth: int) -> Reading | None:
+def _in_apostrophes(text: str, start: int, depth: int) -> ParseResult | None:
     """A repr, SQL and a shell each escape an apostrophe in their own way, and a format string does not."""
     opening = _OPENING_APOSTROPHE.search(text, max(start - 2, 0), start)
     if opening is None or depth >= MAX_LAYERS:
@@ -84,7 +84,7 @@ def _in_apostrophes(text: str, start: int, depth: int) -> Reading | None:
         inner = layer.decode(body[0])
         if size := _SIZE.match(text, body.end()):  # websockets, which leaves out the middle of a long frame
             is_short = "..." in inner and len(inner.encode(errors="replace")) != int(size[1])
-            return Reading(State.WHOLE, body.end(), [Entry(inner, Hidden.SHORTENED if is_short else None)])
+            return ParseResult(ParseState.WHOLE, body.end(), [LogEntry(inner, Hidden.SHORTENED if is_short else None)])
         if opening["bytes"] or _is_json(inner):
             return _quoted(text, start, layer, depth)
     return None
@@ -98,19 +98,19 @@ def _is_json(text: str) -> bool:
     return True
 
 
-def _printed(text: str, start: int) -> Reading:
-    value = printed.convert(text, start)
-    entry = Entry(value.text, source=Source.VALUE)
+def _printed(text: str, start: int) -> ParseResult:
+    value = printed.printed_to_json(text, start)
+    entry = LogEntry(value.text, source=Source.VALUE)
     if value.is_whole and _is_json(value.text):
-        return Reading(State.WHOLE, value.end, [entry])
+        return ParseResult(ParseState.WHOLE, value.end, [entry])
     if ELLIPSIS.search(text, start, value.end + 20):
         entry.hidden = Hidden.SHORTENED
     else:
         entry.hidden = Hidden.CUT if value.may_go_on else Hidden.UNTYPED
-    return Reading(State.OPEN if value.may_go_on else State.BROKEN, value.end, [entry])
+    return ParseResult(ParseState.OPEN if value.may_go_on else ParseState.BROKEN, value.end, [entry])
 
 
-def _json(text: str, head: re.Match[str]) -> Reading:
+def _json(text: str, head: re.Match[str]) -> ParseResult:
     """It parses a window that grows, since the parser's errors take time in proportion to all the text before them."""
     start, size = head.start(), _FIRST_WINDOW
     while True:
@@ -123,19 +123,19 @@ def _json(text: str, head: re.Match[str]) -> Reading:
             _, length = _LENIENT.raw_decode(window)
         except RecursionError:
             end = _balanced(text, start, len(text)) or len(text)
-            return Reading(State.BROKEN, end, [Entry(text[start:end])])
+            return ParseResult(ParseState.BROKEN, end, [LogEntry(text[start:end])])
         except json.JSONDecodeError as error:
             if not (error.msg.startswith("Unterminated") or _LAST_TOKEN.match(window, error.pos)):
                 return _broken(text, head, start + error.pos)
         else:
-            return Reading(State.WHOLE, start + length, [Entry(window[:length])])
+            return ParseResult(ParseState.WHOLE, start + length, [LogEntry(window[:length])])
         if start + size >= len(text):
             reason = Hidden.SHORTENED if ELLIPSIS.search(window) else Hidden.CUT
-            return Reading(State.OPEN, len(text), [Entry(window, reason)])
+            return ParseResult(ParseState.OPEN, len(text), [LogEntry(window, reason)])
         size *= 4
 
 
-def _broken(text: str, head: re.Match[str], broken_at: int) -> Reading:
+def _broken(text: str, head: re.Match[str], broken_at: int) -> ParseResult:
     """It goes on until its brackets are closed, but never takes in the next frame."""
     start = head.start()
     if text.startswith(("=>", "%{"), broken_at):
@@ -146,7 +146,7 @@ def _broken(text: str, head: re.Match[str], broken_at: int) -> Reading:
     limit = following.start() if following else len(text)
     closed = _balanced(text, start, limit)
     end = closed or limit
-    entry = Entry(text[start:end])
+    entry = LogEntry(text[start:end])
     if ELLIPSIS.search(entry.text):
         entry.hidden = Hidden.SHORTENED
     elif _ASSIGNMENT.match(text, broken_at):
@@ -155,7 +155,7 @@ def _broken(text: str, head: re.Match[str], broken_at: int) -> Reading:
         entry.hidden = Hidden.ENCODED
     elif closed is None and "}" not in text[broken_at:end]:
         entry.hidden = Hidden.CUT  # what follows is the rest of the log's line
-    return Reading(State.BROKEN, end, [entry])
+    return ParseResult(ParseState.BROKEN, end, [entry])
 
 
 def _balanced(text: str, start: int, limit: int) -> int | None:

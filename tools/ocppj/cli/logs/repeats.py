@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from ocppj.cli.logs.entries import ELLIPSIS, Entry, Hidden, Source
+from ocppj.cli.logs.entries import ELLIPSIS, Hidden, LogEntry, Source
 
 WINDOW = 64
 """How many frames apart a copy may be."""
@@ -14,19 +14,19 @@ _SHORTEST_STEM = len('[3,"1"')
 
 @dataclass(slots=True)
 class _Held:
-    entry: Entry
+    entry: LogEntry
     sources: tuple[Source, ...]
     stem: str | None = None
 
 
-class Repeats:
+class Deduplicator:
     """A second line of the same sort is a retry, and is kept. Frames are held back, since a copy may come first."""
 
-    def __init__(self, entries: Iterable[Entry]) -> None:
+    def __init__(self, entries: Iterable[LogEntry]) -> None:
         self.count = 0
         self._entries = entries
 
-    def __iter__(self) -> Iterator[Entry]:
+    def __iter__(self) -> Iterator[LogEntry]:
         held: deque[_Held] = deque()
         size = since_unusual = 0
         for entry in self._entries:
@@ -50,7 +50,7 @@ class Repeats:
         yield from (each.entry for each in held)
 
 
-def _is_better(new: Entry, old: Entry) -> bool:
+def _is_better(new: LogEntry, old: LogEntry) -> bool:
     return not new.hidden and (old.hidden is not None or (old.source is Source.VALUE and new.source is Source.TRAFFIC))
 
 

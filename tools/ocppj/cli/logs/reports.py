@@ -9,8 +9,8 @@ from functools import reduce
 from operator import or_
 from typing import Self
 
-from ocppj.cli.logs.audit import Finding, Tally
-from ocppj.cli.logs.entries import Entry, Source
+from ocppj.cli.logs.audit import ActionCounts, Finding
+from ocppj.cli.logs.entries import LogEntry, Source
 from ocppj.cli.terminal import names, say, table
 from ocppj.model.tolerance import Tolerance
 
@@ -52,7 +52,7 @@ class _Notices:
                 self.unlisted += 1
 
 
-def _needed(tallies: Mapping[str, Tally]) -> Tolerance:
+def _needed(tallies: Mapping[str, ActionCounts]) -> Tolerance:
     """Each deviation has one kind, so the union is the smallest set."""
     return reduce(or_, (tally.needed for tally in tallies.values()), Tolerance.NONE)
 
@@ -68,7 +68,7 @@ class TextReport:
     def __exit__(self, *_: object) -> None:
         sys.stdout.flush()
 
-    def finding(self, file: str, entry: Entry, finding: Finding) -> None:
+    def finding(self, file: str, entry: LogEntry, finding: Finding) -> None:
         self._has_findings = True
         where = f"{file}:{entry.line}: {finding.action} {finding.part}"
         if entry.source is Source.RECORDER:
@@ -79,7 +79,7 @@ class TextReport:
         for kind, cause in self._notices.of(file, finding):
             say(f"{where}: {kind}: {cause}", "cyan")
 
-    def summary(self, files: Sequence[FileSummary], tallies: Mapping[str, Tally]) -> None:
+    def summary(self, files: Sequence[FileSummary], tallies: Mapping[str, ActionCounts]) -> None:
         if self._notices.unlisted:
             say(f"Further warnings and hidden frames like those above: {self._notices.unlisted}.", "cyan")
         if self._has_findings:
@@ -92,15 +92,15 @@ class TextReport:
         say()
         for each in files:
             say(_overview(each))
-        hopeless, needed = sum(each.hopeless for each in tallies.values()), _needed(tallies)
+        intolerable, needed = sum(each.intolerable for each in tallies.values()), _needed(tallies)
         if hidden := sum(each.hidden_frames for each in files):
             say(f"Frames that the log's form hides, and that were not checked: {hidden}.", "yellow")
-        if hopeless:
-            say(f"Frames that no tolerance accepts: {hopeless}.", "red")
+        if intolerable:
+            say(f"Frames that no tolerance accepts: {intolerable}.", "red")
         if needed:
             flags = " | ".join(f"Tolerance.{name}" for name in names(needed))
-            say(f"The smallest tolerance that accepts {'the rest' if hopeless else 'it all'}: {flags}", "yellow")
-        elif not hopeless:
+            say(f"The smallest tolerance that accepts {'the rest' if intolerable else 'it all'}: {flags}", "yellow")
+        elif not intolerable:
             say("No faults in the frames that could be checked." if hidden else "No faults.", "green")
 
 
@@ -134,7 +134,7 @@ class JsonReport:
         notices = {"notices": self._listed} if self._listed or not error else {}
         print(f"\n], {json.dumps(tail | notices)[1:]}", flush=True)
 
-    def finding(self, file: str, entry: Entry, finding: Finding) -> None:
+    def finding(self, file: str, entry: LogEntry, finding: Finding) -> None:
         where = {
             "file": file,
             "line": entry.line,
@@ -148,7 +148,7 @@ class JsonReport:
             sys.stdout.write(f"{self._separator}\n{json.dumps(where | what)}")
             self._separator = ","
 
-    def summary(self, files: Sequence[FileSummary], tallies: Mapping[str, Tally]) -> None:
+    def summary(self, files: Sequence[FileSummary], tallies: Mapping[str, ActionCounts]) -> None:
         self._tail = {
             "files": [asdict(each) for each in files],
             "actions": {
@@ -157,5 +157,5 @@ class JsonReport:
                 for action, each in tallies.items()
             },
             "tolerances": names(_needed(tallies)),
-            "never_accepted": sum(each.hopeless for each in tallies.values()),
+            "never_accepted": sum(each.intolerable for each in tallies.values()),
         }

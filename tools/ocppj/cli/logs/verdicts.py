@@ -11,7 +11,7 @@ from ocppj.wire.codec import Codec, ReadOptions, signed_payload
 from ocppj.wire.dialects import CALL, CALLERROR, CALLRESULTERROR, SEND
 from ocppj.wire.frames import CHATTER, UNREADABLE, Frame, scan_frame
 
-VALID, MENDABLE, HOPELESS = range(3)
+VALID, TOLERABLE, INTOLERABLE = range(3)
 
 
 class Verdict(NamedTuple):
@@ -23,11 +23,11 @@ class Verdict(NamedTuple):
     warning: str | None = None
 
     @property
-    def badness(self) -> int:
-        return VALID if self.invalid is None else MENDABLE if self.invalid.tolerance else HOPELESS
+    def severity(self) -> int:
+        return VALID if self.invalid is None else TOLERABLE if self.invalid.tolerance else INTOLERABLE
 
 
-class Judge:
+class FrameValidator:
     def __init__(self, version: Version, tolerance: Tolerance) -> None:
         self._version = version
         self.codec = Codec(version, ReadOptions(tolerance), Limits().nesting)

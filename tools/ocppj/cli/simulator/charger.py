@@ -8,8 +8,8 @@ from anyio.abc import TaskGroup
 
 from ocppj.cli.simulator import settings
 from ocppj.cli.simulator.charging import charge
-from ocppj.cli.simulator.link import Link, expect_accepted
-from ocppj.cli.simulator.state import Connector, Plan, State, Transaction
+from ocppj.cli.simulator.link import CsmsLink, expect_accepted
+from ocppj.cli.simulator.state import ChargerState, Connector, Scenario, Transaction
 from ocppj.model.errors import NotConnected, OcppError
 from ocppj.model.handlers import Context
 from ocppj.model.version import Version
@@ -18,27 +18,27 @@ from ocppj.session.tasks import task_group
 
 BOOT_RETRY = 10
 """Seconds until the next BootNotification, if the CSMS has named none."""
-PATIENCE = 5
+SETTLE_SECONDS = 5
 """Seconds to wait for what should take a moment: a reply to be written, or an answer that a command has overtaken."""
 
 
 class Charger:
     _tasks: TaskGroup
 
-    def __init__(self, station: Station, plan: Plan, report: Callable[[OcppError], None]) -> None:
+    def __init__(self, station: Station, scenario: Scenario, report: Callable[[OcppError], None]) -> None:
         self.station = station
-        self.state = State(plan)
+        self.state = ChargerState(scenario)
         self._report = report
         self._boot_reason = "PowerUp"
         self._boot_retry = BOOT_RETRY
-        self._has_played = plan.is_idle
+        self._has_played = scenario.is_idle
 
     async def run(self) -> None:
         """Returns after `close`, or, unless the plan is to stay, after the first transaction."""
         state = self.state
         while not state.is_closing:
             async with self.station, task_group() as self._tasks:
-                self._tasks.start_soon(self._stay if state.plan.stays else self._visit)
+                self._tasks.start_soon(self._stay if state.scenario.stays else self._visit)
                 await state.until(lambda: state.is_closing or (state.reset == "due" and not state.running))
                 await self._wind_down()
             self._lose_registration()
@@ -49,8 +49,8 @@ class Charger:
         self.state.is_closing = True
         self.state.stop(self.state.transactions(), "Local")
 
-    def link(self, version: Version) -> Link:
-        return Link(self.station, version, self._report)
+    def link(self, version: Version) -> CsmsLink:
+        return CsmsLink(self.station, version, self._report)
 
     def after_reply(self, context: Context[object], work: Callable[[], Awaitable[object]]) -> None:
         """Unlike `context.after_reply`, the work is also done if the reply is lost: the station has agreed to it."""
@@ -60,7 +60,7 @@ class Charger:
             replied.set()
 
         async def wait_and_work() -> None:
-            with anyio.move_on_after(PATIENCE):
+            with anyio.move_on_after(SETTLE_SECONDS):
                 await replied.wait()
             await self._reporting(work)
 
@@ -70,9 +70,9 @@ class Charger:
 
     async def settle(self) -> None:
         """A CSMS may send a command on the heels of an answer, and the command may be handled first."""
-        await self.state.until(lambda: not self.state.unanswered, PATIENCE)
+        await self.state.until(lambda: not self.state.unanswered, SETTLE_SECONDS)
 
-    async def boot(self, link: Link, reason: str | None = None) -> None:
+    async def boot(self, link: CsmsLink, reason: str | None = None) -> None:
         state = self.state
         state.unanswered.add("BootNotification")
         self._boot_retry, heartbeat = BOOT_RETRY, state.settings[settings.HEARTBEAT_INTERVAL]
@@ -89,7 +89,7 @@ class Charger:
             state.changed()
         expect_accepted("BootNotification", response["status"])
 
-    async def announce(self, link: Link, number: int | None = None) -> None:
+    async def announce(self, link: CsmsLink, number: int | None = None) -> None:
         """Send the status of one connector, or of all and of the station itself."""
         connectors = self.state.select(number)
         if not number and link.version.name == "1.6":
@@ -115,7 +115,7 @@ class Charger:
         try:
             link = await self._connected()
             await self.boot(link)
-            if state.plan.is_idle:
+            if state.scenario.is_idle:
                 await state.until(lambda: state.running)
                 await state.until(lambda: not state.running)
             elif connector := self._first_transaction():
@@ -139,7 +139,7 @@ class Charger:
                 self._lose_registration()  # a CSMS under development has often been restarted, and remembers nothing
             await self.station.wait_for(StationState.CONNECTING, StationState.CONNECTED)
 
-    async def _online(self, link: Link) -> None:
+    async def _online(self, link: CsmsLink) -> None:
         state = self.state
         while True:
             while not state.is_registered:
@@ -153,7 +153,7 @@ class Charger:
                 if state.is_registered:
                     await link.tell(("Heartbeat", {}))
 
-    async def _connected(self) -> Link:
+    async def _connected(self) -> CsmsLink:
         await self.station.wait_for(StationState.CONNECTED, StationState.WAITING)
         if self.station.version is None:
             raise self.station.last_failure or NotConnected()
@@ -162,8 +162,10 @@ class Charger:
     def _first_transaction(self) -> Connector | None:
         if self._has_played:
             return None
-        plan = self.state.plan
-        connector = self.state.claim(None, Transaction({"idToken": plan.id_tag, "type": "ISO14443"}, plan.readings))
+        scenario = self.state.scenario
+        connector = self.state.claim(
+            None, Transaction({"idToken": scenario.id_tag, "type": "ISO14443"}, scenario.readings)
+        )
         self._has_played = connector is not None
         return connector
 

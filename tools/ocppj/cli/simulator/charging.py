@@ -3,13 +3,13 @@
 import anyio
 
 from ocppj.cli.simulator import settings
-from ocppj.cli.simulator.link import Link, expect_accepted
+from ocppj.cli.simulator.link import CsmsLink, expect_accepted
 from ocppj.cli.simulator.messages import PERIODIC, verdict
-from ocppj.cli.simulator.state import WH_PER_READING, Connector, State, Transaction
+from ocppj.cli.simulator.state import WH_PER_READING, ChargerState, Connector, Transaction
 from ocppj.model.errors import OcppError
 
 
-async def charge(state: State, link: Link, connector: Connector) -> None:
+async def charge(state: ChargerState, link: CsmsLink, connector: Connector) -> None:
     """Run the transaction that has claimed `connector`. A failure is reported, and not raised."""
     transaction = connector.transaction
     assert transaction is not None
@@ -29,13 +29,13 @@ async def charge(state: State, link: Link, connector: Connector) -> None:
     state.changed()
 
 
-async def _announce(state: State, link: Link, connector: Connector) -> None:
+async def _announce(state: ChargerState, link: CsmsLink, connector: Connector) -> None:
     is_news = link.version.name == "1.6" or connector.status not in ("Charging", "Finishing")  # 2.x: still Occupied
-    if state.plan.stays and state.is_registered and is_news:
+    if state.scenario.stays and state.is_registered and is_news:
         await link.tell(link.messages.status(connector))
 
 
-async def _start(state: State, link: Link, connector: Connector, transaction: Transaction) -> bool:
+async def _start(state: ChargerState, link: CsmsLink, connector: Connector, transaction: Transaction) -> bool:
     if not transaction.is_remote or state.settings[settings.AUTHORIZE_REMOTE_START]:
         expect_accepted("Authorize", verdict(await link.call(link.messages.authorize(transaction))))
     if transaction.stop_reason:
@@ -54,27 +54,27 @@ async def _start(state: State, link: Link, connector: Connector, transaction: Tr
     return True
 
 
-async def _meter(state: State, link: Link, connector: Connector, transaction: Transaction) -> None:
-    plan, taken = state.plan, 0
-    send = link.tell if plan.stays else link.call
+async def _meter(state: ChargerState, link: CsmsLink, connector: Connector, transaction: Transaction) -> None:
+    scenario, taken = state.scenario, 0
+    send = link.tell if scenario.stays else link.call
     while taken != transaction.readings:
         if transaction.readings is None:
             await state.interval(settings.SAMPLE_INTERVAL, lambda: transaction.stop_reason)
         else:
-            await state.until(lambda: transaction.stop_reason, plan.interval)
+            await state.until(lambda: transaction.stop_reason, scenario.interval)
         if transaction.stop_reason:
             return
         taken += 1
         if transaction.readings is not None:
             connector.wh += WH_PER_READING
         if state.is_registered and (measurands := state.settings[settings.MEASURANDS]):
-            await send(link.messages.reading(connector, measurands, PERIODIC, plan.custom_data))
+            await send(link.messages.reading(connector, measurands, PERIODIC, scenario.custom_data))
 
 
-async def _stop(state: State, link: Link, connector: Connector, transaction: Transaction) -> None:
+async def _stop(state: ChargerState, link: CsmsLink, connector: Connector, transaction: Transaction) -> None:
     connector.measure()
     transaction.phase, transaction.stop_reason = "Finishing", transaction.stop_reason or "Local"
     message = link.messages.stop(connector, transaction)
-    if state.plan.stays:  # the CSMS must hear of it, however long it is away
+    if state.scenario.stays:  # the CSMS must hear of it, however long it is away
         await state.until(lambda: state.is_registered or state.is_closing or state.reset)
     await link.call(message)

@@ -7,9 +7,9 @@ from functools import partial
 from ocppj.cli.simulator import settings
 from ocppj.cli.simulator.charger import Charger
 from ocppj.cli.simulator.charging import charge
-from ocppj.cli.simulator.link import Link
+from ocppj.cli.simulator.link import CsmsLink
 from ocppj.cli.simulator.messages import TRIGGER, Payload
-from ocppj.cli.simulator.state import Connector, State, StopReason, Transaction
+from ocppj.cli.simulator.state import ChargerState, Connector, StopReason, Transaction
 from ocppj.model.handlers import Context
 
 ACCEPTED, REJECTED, SCHEDULED = ({"status": status} for status in ("Accepted", "Rejected", "Scheduled"))
@@ -18,7 +18,7 @@ _IDLE = {f"{name}StatusNotification" for name in ("Diagnostics", "Firmware", "Lo
 
 
 @dataclass(frozen=True)
-class Command:
+class IncomingCommand:
     """One request, and the station that has received it."""
 
     charger: Charger
@@ -27,11 +27,11 @@ class Command:
     context: Context[object]
 
     @property
-    def state(self) -> State:
+    def state(self) -> ChargerState:
         return self.charger.state
 
     @property
-    def link(self) -> Link:
+    def link(self) -> CsmsLink:
         return self.charger.link(self.context.version)
 
     @property
@@ -45,10 +45,10 @@ class Command:
         self.charger.after_reply(self.context, work)
 
 
-def start(command: Command) -> Payload:
-    request, plan = command.request, command.state.plan
+def start(command: IncomingCommand) -> Payload:
+    request, scenario = command.request, command.state.scenario
     token = request.get("idToken") or {"idToken": request["idTag"]}
-    transaction = Transaction(token, None if plan.stays else plan.readings, True, request.get("remoteStartId"))
+    transaction = Transaction(token, None if scenario.stays else scenario.readings, True, request.get("remoteStartId"))
     connector = command.state.claim(command.number, transaction)
     if connector is None:
         return REJECTED
@@ -56,7 +56,7 @@ def start(command: Command) -> Payload:
     return ACCEPTED
 
 
-def stop(command: Command) -> Payload:
+def stop(command: IncomingCommand) -> Payload:
     async def stop_it() -> None:
         command.state.stop(found, "Remote")
 
@@ -66,17 +66,17 @@ def stop(command: Command) -> Payload:
     return ACCEPTED
 
 
-def transaction_status(command: Command) -> Payload:
+def transaction_status(command: IncomingCommand) -> Payload:
     ongoing = {"ongoingIndicator": bool(_named(command))} if "transactionId" in command.request else {}
     return ongoing | {"messagesInQueue": False}
 
 
-def _named(command: Command) -> list[Transaction]:
+def _named(command: IncomingCommand) -> list[Transaction]:
     wanted = command.request["transactionId"]
     return [each for each in command.state.transactions() if each.id == wanted and each.phase != "Finishing"]
 
 
-def reset(command: Command) -> Payload:
+def reset(command: IncomingCommand) -> Payload:
     state, kind = command.state, command.request["type"]
 
     async def begin() -> None:
@@ -90,7 +90,7 @@ def reset(command: Command) -> Payload:
     return SCHEDULED if kind == "OnIdle" and state.transactions() else ACCEPTED
 
 
-def change_availability(command: Command) -> Payload:
+def change_availability(command: IncomingCommand) -> Payload:
     connectors = command.state.select(command.number)
     is_operative = command.request.get("type", command.request.get("operationalStatus")) == "Operative"
     if not connectors:
@@ -103,7 +103,7 @@ def change_availability(command: Command) -> Payload:
     return SCHEDULED if not is_operative and any(each.transaction for each in connectors) else ACCEPTED
 
 
-def trigger(command: Command) -> Payload:
+def trigger(command: IncomingCommand) -> Payload:
     charger, link, wanted = command.charger, command.link, command.request["requestedMessage"]
     connectors = command.state.select(command.number)
     if wanted == "BootNotification":
@@ -126,7 +126,7 @@ def trigger(command: Command) -> Payload:
     return ACCEPTED
 
 
-async def _statuses(command: Command) -> None:
+async def _statuses(command: IncomingCommand) -> None:
     is_station_alone = command.number == 0 and command.link.version.name == "1.6"  # section 5.17
     if is_station_alone:
         await command.link.tell(command.link.messages.status(command.state.whole()))
@@ -134,7 +134,7 @@ async def _statuses(command: Command) -> None:
         await command.charger.announce(command.link, command.number)
 
 
-async def _readings(command: Command, wanted: str, connectors: list[Connector]) -> None:
+async def _readings(command: IncomingCommand, wanted: str, connectors: list[Connector]) -> None:
     link, measurands = command.link, command.state.settings[settings.MEASURANDS] or [settings.ENERGY]
     for connector in connectors:
         if wanted == "MeterValues":

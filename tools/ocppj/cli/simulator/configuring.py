@@ -3,15 +3,15 @@
 from functools import partial
 
 from ocppj.cli.simulator import settings
-from ocppj.cli.simulator.commands import ACCEPTED, REJECTED, Command
+from ocppj.cli.simulator.commands import ACCEPTED, REJECTED, IncomingCommand
 from ocppj.cli.simulator.messages import Payload, now, present
-from ocppj.cli.simulator.settings import Setting
+from ocppj.cli.simulator.settings import SimulatedSetting
 
-_KEYS = {each.key.lower(): each for each in settings.ALL if each.key}
-_VARIABLES = [each for each in settings.ALL if each.component]
+_KEYS = {each.key.lower(): each for each in settings.SETTINGS if each.key}
+_VARIABLES = [each for each in settings.SETTINGS if each.component]
 
 
-def get_configuration(command: Command) -> Payload:
+def get_configuration(command: IncomingCommand) -> Payload:
     names = command.request.get("key") or list(_KEYS)
     found = [_KEYS[name.lower()] for name in names if name.lower() in _KEYS]
     entries = [
@@ -21,14 +21,14 @@ def get_configuration(command: Command) -> Payload:
     return present(configurationKey=entries or None, unknownKey=unknown or None)
 
 
-def change_configuration(command: Command) -> Payload:
+def change_configuration(command: IncomingCommand) -> Payload:
     setting = _KEYS.get(command.request["key"].lower())
     if setting is None:
         return {"status": "NotSupported"}
     return ACCEPTED if _change(command, setting, command.request["value"]) else REJECTED
 
 
-def get_variables(command: Command) -> Payload:
+def get_variables(command: IncomingCommand) -> Payload:
     def result(entry: Payload) -> Payload:
         setting = _addressed(entry)
         if isinstance(setting, str):
@@ -39,7 +39,7 @@ def get_variables(command: Command) -> Payload:
     return {"getVariableResult": list(map(result, command.request["getVariableData"]))}
 
 
-def set_variables(command: Command) -> Payload:
+def set_variables(command: IncomingCommand) -> Payload:
     def result(entry: Payload) -> Payload:
         setting = _addressed(entry)
         if isinstance(setting, str):
@@ -49,14 +49,14 @@ def set_variables(command: Command) -> Payload:
     return {"setVariableResult": list(map(result, command.request["setVariableData"]))}
 
 
-def get_base_report(command: Command) -> Payload:
+def get_base_report(command: IncomingCommand) -> Payload:
     if command.request["reportBase"] == "SummaryInventory":
         return {"status": "NotSupported"}
     is_full = command.request["reportBase"] == "FullInventory"
     return _report(command, [each for each in _VARIABLES if is_full or each.mutability != "ReadOnly"])
 
 
-def get_report(command: Command) -> Payload:
+def get_report(command: IncomingCommand) -> Payload:
     if "componentCriteria" in command.request:
         return {"status": "NotSupported"}
     wanted = command.request.get("componentVariable")
@@ -64,7 +64,7 @@ def get_report(command: Command) -> Payload:
     return _report(command, list(dict.fromkeys(found)))
 
 
-def _report(command: Command, found: list[Setting]) -> Payload:
+def _report(command: IncomingCommand, found: list[SimulatedSetting]) -> Payload:
     if not found:
         return {"status": "EmptyResultSet"}
     data = [
@@ -85,11 +85,11 @@ def _report(command: Command, found: list[Setting]) -> Payload:
     return ACCEPTED
 
 
-def _shown(command: Command, setting: Setting) -> str | None:
+def _shown(command: IncomingCommand, setting: SimulatedSetting) -> str | None:
     return None if setting.mutability == "WriteOnly" else command.state.settings.text(setting)
 
 
-def _change(command: Command, setting: Setting, text: str) -> bool:
+def _change(command: IncomingCommand, setting: SimulatedSetting, text: str) -> bool:
     if not command.state.settings.change(setting, text):
         return False
     if setting.mutability == "WriteOnly":
@@ -98,7 +98,7 @@ def _change(command: Command, setting: Setting, text: str) -> bool:
     return True
 
 
-def _matching(entry: Payload) -> list[Setting]:
+def _matching(entry: Payload) -> list[SimulatedSetting]:
     """The variables of the entry's component, or only the one that it names."""
 
     def is_named(part: Payload, name: str | None) -> bool:
@@ -108,7 +108,7 @@ def _matching(entry: Payload) -> list[Setting]:
     return [each for each in found if "variable" not in entry or is_named(entry["variable"], each.variable)]
 
 
-def _addressed(entry: Payload) -> Setting | str:
+def _addressed(entry: Payload) -> SimulatedSetting | str:
     """The setting that the entry is about, or the status that says why there is none."""
     if found := _matching(entry):
         return found[0] if entry.get("attributeType", "Actual") == "Actual" else "NotSupportedAttributeType"

@@ -5,7 +5,7 @@ from functools import partial
 
 from ocppj.cli.simulator import commands, configuring
 from ocppj.cli.simulator.charger import Charger
-from ocppj.cli.simulator.commands import Command
+from ocppj.cli.simulator.commands import IncomingCommand
 from ocppj.cli.simulator.messages import Payload
 from ocppj.model.base import Model
 from ocppj.model.handlers import Context
@@ -13,7 +13,7 @@ from ocppj.model.version import Action, Version
 from ocppj.session.routes import Fallbacks
 from ocppj.testing.answers import agreeable_handlers
 
-_COMMANDS: dict[str, Callable[[Command], Payload]] = {
+_COMMANDS: dict[str, Callable[[IncomingCommand], Payload]] = {
     "ChangeAvailability": commands.change_availability,
     "ExtendedTriggerMessage": commands.trigger,
     "GetTransactionStatus": commands.transaction_status,
@@ -45,6 +45,6 @@ async def _answer(chargers: Mapping[str, Charger], action: Action, request: Mode
     charger = chargers[context.identity]
     if action.name in _COMMANDS:
         await charger.settle()
-    response = _ANSWERS[action.name](Command(charger, action.name, request.to_dict(), context))
+    response = _ANSWERS[action.name](IncomingCommand(charger, action.name, request.to_dict(), context))
     charger.state.changed()
     return action.response.from_dict(response)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import cast
 
-from ocppj.cli.simulator.messages import Message, Messages, Payload, messages_of
+from ocppj.cli.simulator.messages import ActionPayload, Messages, Payload, messages_of
 from ocppj.model.base import Model
 from ocppj.model.errors import NotConnected, OcppError
 from ocppj.model.version import FromStation, Version
@@ -16,7 +16,7 @@ class Declined(OcppError):
 
 
 @dataclass(frozen=True)
-class Link:
+class CsmsLink:
     station: Station
     version: Version
     report: Callable[[OcppError], None]
@@ -25,14 +25,14 @@ class Link:
     def messages(self) -> Messages:
         return messages_of(self.version)
 
-    async def call(self, message: Message) -> Payload:
+    async def call(self, message: ActionPayload) -> Payload:
         action, payload = message
         if action not in self.version.actions:
             raise NotConnected(f"these bindings for OCPP {self.version.name} have no {action}")
         request = self.version.actions[action].request.from_dict(payload)
         return (await self.station.call(cast(FromStation[object, Model], request))).to_dict()
 
-    async def tell(self, message: Message) -> None:
+    async def tell(self, message: ActionPayload) -> None:
         """A call whose failure is reported, and stops nothing."""
         try:
             await self.call(message)

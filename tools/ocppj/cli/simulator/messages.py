@@ -11,7 +11,7 @@ from ocppj.model.version import Version
 
 # Any: plain JSON, which a model of the connection's version validates.
 Payload: TypeAlias = dict[str, Any]
-Message: TypeAlias = tuple[str, Payload]
+ActionPayload: TypeAlias = tuple[str, Payload]
 """An action, and its request."""
 
 PERIODIC, TRIGGER = "Sample.Periodic", "Trigger"
@@ -32,21 +32,21 @@ def verdict(response: Payload) -> str:
 
 
 class Messages16:
-    def boot(self, reason: str) -> Message:
+    def boot(self, reason: str) -> ActionPayload:
         return "BootNotification", {"chargePointVendor": "ocppj", "chargePointModel": "Simulator"}
 
-    def status(self, connector: Connector) -> Message:
+    def status(self, connector: Connector) -> ActionPayload:
         state = {"connectorId": connector.id, "status": connector.status}
         return "StatusNotification", state | {"errorCode": "NoError", "timestamp": now()}
 
-    def authorize(self, transaction: Transaction) -> Message:
+    def authorize(self, transaction: Transaction) -> ActionPayload:
         return "Authorize", {"idTag": transaction.token["idToken"]}
 
-    def start(self, connector: Connector, transaction: Transaction) -> Message:
+    def start(self, connector: Connector, transaction: Transaction) -> ActionPayload:
         who = {"connectorId": connector.id, "idTag": transaction.token["idToken"]}
         return "StartTransaction", who | {"meterStart": int(connector.wh), "timestamp": now()}
 
-    def reading(self, connector: Connector, measurands: Sequence[str], context: str, _: object = None) -> Message:
+    def reading(self, connector: Connector, measurands: Sequence[str], context: str, _: object = None) -> ActionPayload:
         values, running = connector.measure(), connector.transaction if connector.status == "Charging" else None
         samples = [
             {"value": str(values[name]), "context": context, "measurand": name, "unit": UNITS[name]}
@@ -57,24 +57,24 @@ class Messages16:
 
     meter_values = reading
 
-    def stop(self, connector: Connector, transaction: Transaction) -> Message:
+    def stop(self, connector: Connector, transaction: Transaction) -> ActionPayload:
         end = {"transactionId": transaction.id, "meterStop": int(connector.wh), "timestamp": now()}
         return "StopTransaction", end | {"reason": transaction.stop_reason}
 
 
 class Messages2x:
-    def boot(self, reason: str) -> Message:
+    def boot(self, reason: str) -> ActionPayload:
         return "BootNotification", {"reason": reason, "chargingStation": {"vendorName": "ocppj", "model": "Simulator"}}
 
-    def status(self, connector: Connector) -> Message:
+    def status(self, connector: Connector) -> ActionPayload:
         status = "Occupied" if connector.transaction else connector.status
         place = {"evseId": connector.id, "connectorId": 1}
         return "StatusNotification", place | {"connectorStatus": status, "timestamp": now()}
 
-    def authorize(self, transaction: Transaction) -> Message:
+    def authorize(self, transaction: Transaction) -> ActionPayload:
         return "Authorize", {"idToken": transaction.token}
 
-    def start(self, connector: Connector, transaction: Transaction) -> Message:
+    def start(self, connector: Connector, transaction: Transaction) -> ActionPayload:
         return _event(
             transaction,
             "Started",
@@ -85,16 +85,18 @@ class Messages2x:
             meterValue=_meter_value(connector, [ENERGY], "Transaction.Begin"),
         )
 
-    def reading(self, connector: Connector, measurands: Sequence[str], context: str, custom: object = None) -> Message:
+    def reading(
+        self, connector: Connector, measurands: Sequence[str], context: str, custom: object = None
+    ) -> ActionPayload:
         assert connector.transaction is not None
         trigger, info = ("Trigger", {"chargingState": "Charging"}) if context == TRIGGER else ("MeterValuePeriodic", {})
         groups = _meter_value(connector, measurands, context)
         return _event(connector.transaction, "Updated", trigger, info, meterValue=groups, customData=custom)
 
-    def meter_values(self, connector: Connector, measurands: Sequence[str], context: str) -> Message:
+    def meter_values(self, connector: Connector, measurands: Sequence[str], context: str) -> ActionPayload:
         return "MeterValues", {"evseId": connector.id, "meterValue": _meter_value(connector, measurands, context)}
 
-    def stop(self, connector: Connector, transaction: Transaction) -> Message:
+    def stop(self, connector: Connector, transaction: Transaction) -> ActionPayload:
         trigger = _STOP_TRIGGERS.get(transaction.stop_reason or "Local", "ResetCommand")
         groups = _meter_value(connector, [ENERGY, POWER], "Transaction.End")
         return _event(transaction, "Ended", trigger, {"stoppedReason": transaction.stop_reason}, meterValue=groups)
@@ -107,7 +109,7 @@ def messages_of(version: Version) -> Messages:
     return Messages16() if version.name == "1.6" else Messages2x()
 
 
-def _event(transaction: Transaction, kind: str, trigger: str, info: Payload, **rest: object) -> Message:
+def _event(transaction: Transaction, kind: str, trigger: str, info: Payload, **rest: object) -> ActionPayload:
     head = {"eventType": kind, "timestamp": now(), "triggerReason": trigger, "seqNo": transaction.events}
     transaction.events += 1
     return "TransactionEvent", head | present(transactionInfo={"transactionId": transaction.id} | info, **rest)

@@ -19,7 +19,7 @@ MAX_LATENCIES_KEPT = 1_000_000
 
 
 @dataclass
-class _Calls:
+class _Latencies:
     count: int = 0
     failed: int = 0
     slowest: float = 0
@@ -31,12 +31,12 @@ class _Calls:
         return [round(1000 * seconds, 1) for seconds in (*percentiles, self.slowest)]
 
 
-class Report:
+class CallReport:
     """With `is_live`, each different error is also printed when it first happens."""
 
     def __init__(self, *, is_live: bool) -> None:
         self.errors: Counter[str] = Counter()
-        self._calls: defaultdict[str, _Calls] = defaultdict(_Calls)
+        self._calls: defaultdict[str, _Latencies] = defaultdict(_Latencies)
         self._is_live = is_live
 
     async def time(self, call: Call, proceed: Proceed) -> Model | None:

@@ -21,7 +21,7 @@ _KINDS: dict[str, kinds.Kind[Any, Any]] = {
 
 
 @dataclass(frozen=True)
-class Setting:
+class SimulatedSetting:
     key: str | None
     component: str | None
     variable: str | None
@@ -31,16 +31,20 @@ class Setting:
     pattern: str = ".*"
 
 
-HEARTBEAT_INTERVAL = Setting("HeartbeatInterval", "OCPPCommCtrlr", "HeartbeatInterval", "integer", "300")
-SAMPLE_INTERVAL = Setting("MeterValueSampleInterval", "SampledDataCtrlr", "TxUpdatedInterval", "integer", "10")
-MEASURANDS = Setting(
+HEARTBEAT_INTERVAL = SimulatedSetting("HeartbeatInterval", "OCPPCommCtrlr", "HeartbeatInterval", "integer", "300")
+SAMPLE_INTERVAL = SimulatedSetting("MeterValueSampleInterval", "SampledDataCtrlr", "TxUpdatedInterval", "integer", "10")
+MEASURANDS = SimulatedSetting(
     "MeterValuesSampledData", "SampledDataCtrlr", "TxUpdatedMeasurands", "MemberList", f"{ENERGY},{POWER}"
 )
-AUTHORIZE_REMOTE_START = Setting("AuthorizeRemoteTxRequests", "AuthCtrlr", "AuthorizeRemoteStart", "boolean", "true")
-STOP_ON_INVALID_ID = Setting("StopTransactionOnInvalidId", "TxCtrlr", "StopTxOnInvalidId", "boolean", "true")
-AUTHORIZATION_KEY = Setting("AuthorizationKey", None, None, "string", "", "WriteOnly", "([0-9A-Fa-f]{2}){16,20}")
-PASSWORD = Setting(None, "SecurityCtrlr", "BasicAuthPassword", "string", "", "WriteOnly", ".{16,64}")
-ALL = (
+AUTHORIZE_REMOTE_START = SimulatedSetting(
+    "AuthorizeRemoteTxRequests", "AuthCtrlr", "AuthorizeRemoteStart", "boolean", "true"
+)
+STOP_ON_INVALID_ID = SimulatedSetting("StopTransactionOnInvalidId", "TxCtrlr", "StopTxOnInvalidId", "boolean", "true")
+AUTHORIZATION_KEY = SimulatedSetting(
+    "AuthorizationKey", None, None, "string", "", "WriteOnly", "([0-9A-Fa-f]{2}){16,20}"
+)
+PASSWORD = SimulatedSetting(None, "SecurityCtrlr", "BasicAuthPassword", "string", "", "WriteOnly", ".{16,64}")
+SETTINGS = (
     HEARTBEAT_INTERVAL,
     SAMPLE_INTERVAL,
     MEASURANDS,
@@ -48,30 +52,30 @@ ALL = (
     STOP_ON_INVALID_ID,
     AUTHORIZATION_KEY,
     PASSWORD,
-    Setting("ConnectionTimeOut", "TxCtrlr", "EVConnectionTimeOut", "integer", "60"),
-    Setting("LocalAuthorizeOffline", "AuthCtrlr", "LocalAuthorizeOffline", "boolean", "false"),
-    Setting("LocalPreAuthorize", "AuthCtrlr", "LocalPreAuthorize", "boolean", "false"),
-    Setting("ResetRetries", "OCPPCommCtrlr", "ResetRetries", "integer", "1"),
-    Setting("StopTransactionOnEVSideDisconnect", "TxCtrlr", "StopTxOnEVSideDisconnect", "boolean", "true"),
-    Setting("NumberOfConnectors", None, None, "integer", str(CONNECTORS), "ReadOnly"),
-    Setting("SupportedFeatureProfiles", None, None, "string", "Core,RemoteTrigger", "ReadOnly"),
-    Setting(None, "ChargingStation", "Model", "string", "Simulator", "ReadOnly"),
-    Setting(None, "ChargingStation", "VendorName", "string", "ocppj", "ReadOnly"),
+    SimulatedSetting("ConnectionTimeOut", "TxCtrlr", "EVConnectionTimeOut", "integer", "60"),
+    SimulatedSetting("LocalAuthorizeOffline", "AuthCtrlr", "LocalAuthorizeOffline", "boolean", "false"),
+    SimulatedSetting("LocalPreAuthorize", "AuthCtrlr", "LocalPreAuthorize", "boolean", "false"),
+    SimulatedSetting("ResetRetries", "OCPPCommCtrlr", "ResetRetries", "integer", "1"),
+    SimulatedSetting("StopTransactionOnEVSideDisconnect", "TxCtrlr", "StopTxOnEVSideDisconnect", "boolean", "true"),
+    SimulatedSetting("NumberOfConnectors", None, None, "integer", str(CONNECTORS), "ReadOnly"),
+    SimulatedSetting("SupportedFeatureProfiles", None, None, "string", "Core,RemoteTrigger", "ReadOnly"),
+    SimulatedSetting(None, "ChargingStation", "Model", "string", "Simulator", "ReadOnly"),
+    SimulatedSetting(None, "ChargingStation", "VendorName", "string", "ocppj", "ReadOnly"),
 )
 
 
-class Settings:
+class Configuration:
     def __init__(self) -> None:
-        self._changed: dict[Setting, str] = {}
+        self._changed: dict[SimulatedSetting, str] = {}
 
-    def text(self, setting: Setting) -> str:
+    def text(self, setting: SimulatedSetting) -> str:
         return self._changed.get(setting, setting.default)
 
     # Any: the type follows from the setting's `data_type`.
-    def __getitem__(self, setting: Setting) -> Any:
+    def __getitem__(self, setting: SimulatedSetting) -> Any:
         return _KINDS[setting.data_type].parse(self.text(setting))
 
-    def change(self, setting: Setting, text: str) -> bool:
+    def change(self, setting: SimulatedSetting, text: str) -> bool:
         """Whether the value was taken."""
         kind = _KINDS[setting.data_type]
         try:

@@ -18,7 +18,7 @@ Status: TypeAlias = Literal["Available", "Preparing", "Charging", "Finishing", "
 
 
 @dataclass(frozen=True)
-class Plan:
+class Scenario:
     id_tag: str
     readings: int
     interval: float = 0
@@ -76,14 +76,14 @@ class Connector:
         }
 
 
-class State:
+class ChargerState:
     """Whoever changes it calls `changed`."""
 
-    def __init__(self, plan: Plan) -> None:
-        self.plan = plan
-        self.settings = settings.Settings()
-        if plan.interval:
-            self.settings.change(settings.SAMPLE_INTERVAL, str(math.ceil(plan.interval)))
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+        self.settings = settings.Configuration()
+        if scenario.interval:
+            self.settings.change(settings.SAMPLE_INTERVAL, str(math.ceil(scenario.interval)))
         self.connectors = [Connector(number) for number in range(1, settings.CONNECTORS + 1)]
         self.is_registered = False
         self.is_closing = False
@@ -105,7 +105,7 @@ class State:
             while not condition():
                 await self._change.wait()
 
-    async def interval(self, setting: settings.Setting, is_over: Callable[[], object]) -> None:
+    async def interval(self, setting: settings.SimulatedSetting, is_over: Callable[[], object]) -> None:
         """Wait as many seconds as the setting says, also if it is changed meanwhile. With 0, only `is_over` ends it."""
         started = anyio.current_time()
         while not is_over():
