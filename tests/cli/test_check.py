@@ -11,7 +11,7 @@ from contextlib import suppress
 
 import pytest
 
-from ocppj.cli.logs import decoding, lines, pairing
+from ocppj.cli.check import audit, lines
 from tests.support.command import ocppj
 from tests.support.parties import TIME, call
 from tests.support.processes import run_python
@@ -98,10 +98,10 @@ LAYOUTS = {
 }
 
 
-@pytest.mark.parametrize("chunk", [7, decoding.CHUNK])
+@pytest.mark.parametrize("chunk", [7, lines.CHUNK])
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_every_layout_gives_the_same_result(layout, chunk, monkeypatch):
-    monkeypatch.setattr(decoding, "CHUNK", chunk)
+    monkeypatch.setattr(lines, "CHUNK", chunk)
     result = report(LAYOUTS[layout])
     assert (faults(result), result["files"]) == (FAULTS, report(LOG)["files"])
 
@@ -185,7 +185,7 @@ def test_a_broken_frame_is_one_fault_and_does_not_swallow_the_next(monkeypatch):
 
 
 def test_unanswered_requests_are_counted_after_they_are_forgotten(monkeypatch):
-    monkeypatch.setattr(pairing, "MAX_UNANSWERED", 3)
+    monkeypatch.setattr(audit, "MAX_UNANSWERED", 3)
     log = "\n".join(call(message_id, "Heartbeat") for message_id in "a" * 20 + "bcdef")
     assert report(log, "--version", "1.6")["files"][0]["unanswered_requests"] == 25
 
@@ -198,8 +198,8 @@ def test_a_peers_text_stays_text():
 
 
 def test_a_longer_log_takes_no_more_memory(tmp_path, monkeypatch):
-    monkeypatch.setattr(pairing, "MAX_UNANSWERED", 100)
-    monkeypatch.setattr(decoding, "CHUNK", 4096)
+    monkeypatch.setattr(audit, "MAX_UNANSWERED", 100)
+    monkeypatch.setattr(lines, "CHUNK", 4096)
     peaks = []
     for count in (400, 4000, 24_000):  # the first run loads the bindings
         with (tmp_path / "log").open("w") as file:

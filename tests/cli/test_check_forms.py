@@ -9,8 +9,8 @@ import urllib.parse
 
 import pytest
 
-from ocppj.cli.logs import joining, lines
-from ocppj.cli.logs.entries import Hidden
+from ocppj.cli.check import lines
+from ocppj.cli.check.parsing import Hidden
 from tests.cli.log_forms import (
     FAULTS,
     FAULTY,
@@ -224,7 +224,7 @@ def test_a_line_beyond_the_bound_is_read_in_parts(monkeypatch):
 
 
 def test_joining_stops_when_it_has_cost_too_much(monkeypatch):
-    monkeypatch.setattr(joining, "_EFFORT", 0)
+    monkeypatch.setattr(lines, "_EFFORT", 0)
     assert notices(checked([prefixed(wrapped(FIRST, 40)), FIRST])) == [(1, "hidden", Hidden.CUT)]
 
 

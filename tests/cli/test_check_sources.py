@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from ocppj.cli.logs.entries import Hidden
+from ocppj.cli.check.parsing import Hidden
 from ocppj.model.secrets import redact
 from tests.cli.log_forms import FAULTS, FAULTY, VALID, checked, counts, faults, notices, recorded, row, wire
 from tests.support.command import ocppj

@@ -5,9 +5,8 @@ from prompt_toolkit.completion import CompleteEvent
 from prompt_toolkit.document import Document
 
 from ocppj import v16, v201
-from ocppj.cli.console.commands import Console
+from ocppj.cli.console.commands import Console, Stations
 from ocppj.cli.console.completion import ConsoleCompleter
-from ocppj.cli.console.stations import Stations
 from tests.support.network import charger, serving
 from tests.support.parties import open_csms, until
 

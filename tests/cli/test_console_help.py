@@ -4,7 +4,7 @@ import pytest
 
 from ocppj import v16, v201
 from ocppj.cli.console.help import show_help, topics_of
-from ocppj.cli.console.words import CommandError
+from ocppj.cli.console.requests import CommandError
 from tests.support.parties import VERSIONS
 
 

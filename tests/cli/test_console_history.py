@@ -4,9 +4,8 @@ import pytest
 
 from ocppj import v16, v201
 from ocppj.cli.console.commands import Send
-from ocppj.cli.console.history import MAX_HISTORY_LINES, HistoryFile, is_safe_to_keep
-from ocppj.cli.console.requests import build
-from ocppj.cli.console.words import split
+from ocppj.cli.console.prompt import MAX_HISTORY_LINES, HistoryFile, is_safe_to_keep
+from ocppj.cli.console.requests import build, split
 
 SET = "SetVariables setVariableData.component.name=C setVariableData.attributeValue=1 setVariableData.variable.name="
 

@@ -9,8 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ocppj import v16, v21, v201
-from ocppj.cli.console.requests import build, commands_of
-from ocppj.cli.console.words import CommandError, as_word, lines_in, split
+from ocppj.cli.console.requests import CommandError, as_word, build, commands_of, lines_in, split
 from tests.support.parties import VERSIONS
 from tests.support.samples import sample, schema_of
 

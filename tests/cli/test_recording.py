@@ -8,7 +8,7 @@ import pytest
 
 from ocppj import RawFrame, v16, v201
 from ocppj.cli import UsageError
-from ocppj.cli.recording import recording
+from ocppj.cli.traffic import recording
 
 
 @pytest.fixture

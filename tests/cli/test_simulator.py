@@ -8,7 +8,7 @@ import pytest
 
 from ocppj import Admission, CallError, Station, StationState, v16, v21, v201
 from ocppj.cli.simulator.charger import Charger
-from ocppj.cli.simulator.handlers import handlers
+from ocppj.cli.simulator.commands import handlers
 from ocppj.cli.simulator.state import Scenario
 from ocppj.readings import readings
 from ocppj.session.tasks import task_group

@@ -5,9 +5,8 @@ import json
 import pytest
 
 from ocppj import CallError, RawFrame, v16, v21
-from ocppj.cli.recording import recording
-from ocppj.cli.simulator.report import CallReport
-from ocppj.cli.traffic import Traffic
+from ocppj.cli.simulator import CallReport
+from ocppj.cli.traffic import Traffic, recording
 from tests.support.parties import transfer_call
 
 SECRET = '[2,"1","ChangeConfiguration",{"key":"AuthorizationKey","value":"hunter2"}]'

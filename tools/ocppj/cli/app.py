@@ -1,15 +1,59 @@
-"""Commands and their options. Each command imports its own work, so that `--help` is quick."""
+"""The commands and their options. Each command imports its own work, so that `--help` is quick."""
 
+import json
 import logging
 import math
+import os
+import sys
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from importlib.util import find_spec
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal, TypeAlias, TypeVar
 
+import anyio
 import typer
 from typer import Argument, Option
 
-from ocppj.cli import FAULTS_FOUND, UsageError, generating, simulating, version_line
-from ocppj.cli.options import Bindings, VersionName, pem, plain_errors, run_async
+from ocppj.cli import CANNOT_RUN, FAULTS_FOUND, UsageError, require, version_line
+from ocppj.cli.bindings import load_packages, load_versions
+from ocppj.cli.terminal import say
+from ocppj.model.base import Model
+from ocppj.model.errors import did_you_mean, quote
+from ocppj.model.version import Version
+
+T = TypeVar("T")
+VersionName: TypeAlias = Literal["1.6", "2.0.1", "2.1"]
+Bindings: TypeAlias = Annotated[
+    str | None, Option(help="Generated bindings of your own: their folder, or their module.", metavar="PACKAGE")
+]
+
+
+def pem(text: str) -> object:
+    return Option(help=text, exists=True, dir_okay=False, metavar="PEM")
+
+
+@contextmanager
+def plain_errors(*kinds: type[Exception]) -> Iterator[None]:
+    expected: tuple[type[Exception], ...] = (UsageError, OSError, *kinds)
+    try:
+        yield
+    except BrokenPipeError:  # `| head` has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise typer.Exit(FAULTS_FOUND) from None
+    except expected as error:
+        for line in f"ocppj: {error}".split("\n"):
+            say(line, "red", err=True)
+        raise typer.Exit(CANNOT_RUN) from None
+
+
+def run_async(work: Callable[[], Awaitable[T]], *, has_prompt: bool = False) -> T:
+    """uvloop makes a terminal that it reads non-blocking, after which a long `print` fails."""
+    if sys.stdin is None:  # descriptor 0 is closed, and uvloop aborts on closing one of its own with that number
+        os.open(os.devnull, os.O_RDONLY)
+    return anyio.run(work, backend_options={"use_uvloop": not has_prompt and find_spec("uvloop") is not None})
+
 
 app = typer.Typer(
     help="Typed OCPP-J. Exit codes: 0 for success, 1 if faults were found, 2 if the command could not run.",
@@ -44,9 +88,113 @@ def demo() -> None:
         run_async(demo.run)
 
 
-app.command()(generating.generate)
-app.command()(generating.stubs)
-app.command()(generating.diff)
+@contextmanager
+def _generator() -> Iterator[None]:
+    require("codegen", "datamodel_code_generator", "jinja2", "ruff")
+    from ocppj.codegen.documents import GeneratorError
+
+    with plain_errors(GeneratorError):
+        yield
+
+
+@app.command()
+def generate(
+    schemas: Annotated[
+        Path | None, Option(help="Import the schemas in this folder or zip.", metavar="DIR_OR_ZIP")
+    ] = None,
+    output: Annotated[
+        Path | None, Option(help="Write the packages here, and not into the ocppj checkout.", metavar="DIR")
+    ] = None,
+    check: Annotated[bool, Option("--check", help="Write nothing. Exit with 1 if anything would change.")] = False,
+    force: Annotated[bool, Option("--force", help="Put the stock bindings in the place of others.")] = False,
+) -> None:
+    """Generate models, enums and handler protocols. The table tool.ocppj of pyproject.toml has the defaults."""
+    with _generator():
+        from ocppj.codegen import settings
+        from ocppj.codegen.generate import plan
+
+        found = settings.find(Path.cwd())
+        planned = plan(replace(found, schemas=[schemas] if schemas else found.schemas, output=output or found.output))
+        if planned.objection and not (check or force):
+            raise UsageError(planned.objection)
+        if not check:
+            planned.changes.apply()
+    for catalog in planned.catalogs:
+        vendors = [each.vendor.module for each in planned.vendors[catalog.version] if each.vendor]
+        say(
+            f"OCPP {catalog.version}: {len(catalog.actions)} actions"
+            + f"; vendors: {', '.join(vendors)}" * bool(vendors)
+        )
+        if left_out := planned.left_out[catalog.version]:
+            say(f"  left out, for want of schemas: {', '.join(left_out)}", "yellow")
+    paths = planned.changes.paths
+    if check and paths:
+        if planned.objection:
+            say(f"{planned.objection}.", "yellow")
+        for path in paths:
+            say(f"out of date: {path}", "red")
+        raise typer.Exit(FAULTS_FOUND)
+    say(f"Files changed: {len(paths)}." if paths else "Up to date.", "green")
+
+
+@app.command()
+def stubs(
+    actions: Annotated[
+        list[str] | None, Argument(help="By default, all that the role handles.", metavar="ACTION")
+    ] = None,
+    version: Annotated[VersionName | None, Option(help="By default, each that your own bindings have.")] = None,
+    role: Annotated[Literal["csms", "station"], Option(help="The side that the handlers run on.")] = "csms",
+    bindings: Bindings = None,
+    output: Annotated[Path | None, Option("--output", "-o", help="Write to this file, not to standard output.")] = None,
+    force: Annotated[bool, Option("--force", help="Overwrite the file if it exists.")] = False,
+) -> None:
+    """Write a handler class to fill in. In a project with tool.ocppj, it is for that project's bindings."""
+    with _generator():
+        from ocppj.codegen import settings
+        from ocppj.codegen.stubs import stubs
+
+        if bindings is None and (configured := settings.find(Path.cwd()).output):
+            bindings = str(configured)
+        if bindings is None and version is None:
+            raise UsageError("say which version with --version")
+        source = stubs(load_packages(version, bindings)[::-1], role, actions or ())
+        if output is None:
+            sys.stdout.write(source)
+            return
+        try:
+            with output.open("w" if force else "x", encoding="utf-8") as file:
+                file.write(source)
+        except FileExistsError:
+            raise UsageError(f"{output} exists; --force overwrites it") from None
+    say(f"Wrote {output}.", "green")
+
+
+@app.command()
+def diff(
+    old: Annotated[str, Argument(help="A stock version such as 2.0.1, a folder or a zip.", metavar="OLD")],
+    new: Annotated[str, Argument(help="The same.", metavar="NEW")],
+    breaking: Annotated[
+        bool, Option("--breaking", help="Only what invalidates a message or changes a Python name.")
+    ] = False,
+    as_json: Annotated[bool, Option("--json", help="Print one JSON object, for scripts.")] = False,
+    as_markdown: Annotated[bool, Option("--markdown", help="Print a table, for a pull request.")] = False,
+) -> None:
+    """List what changed between two sets of schemas. Exit with 1 if anything did."""
+    with _generator():
+        from ocppj.codegen import diff
+
+        if as_json and as_markdown:
+            raise UsageError("choose one of --json and --markdown")
+        reports = diff.reports(old, new, only_breaking=breaking)
+        if as_json:
+            print(diff.as_json(reports))
+        elif as_markdown:
+            print(*diff.as_markdown(reports), sep="\n")
+        else:
+            for line, colour in diff.as_text(reports):
+                say(line, colour)
+    if any(report.changes for report in reports):
+        raise typer.Exit(FAULTS_FOUND)
 
 
 @app.command()
@@ -99,8 +247,8 @@ def serve(
 ) -> None:
     """Run a development CSMS that shows its traffic and sends your commands, or run your own."""
     from ocppj.cli import serve
-    from ocppj.cli.console.stdin import mode_for
-    from ocppj.cli.recording import recording
+    from ocppj.cli.console.script import mode_for
+    from ocppj.cli.traffic import recording
 
     with plain_errors():
         tls = serve.tls_context(
@@ -120,4 +268,74 @@ def serve(
                 raise typer.Exit(FAULTS_FOUND)
 
 
-simulating.add_to(app)
+@app.command()
+def simulate(
+    url: Annotated[str, Argument(help="The CSMS's endpoint, without the identity.", metavar="URL")],
+    version: Annotated[VersionName | None, Option(help="By default all are offered, newest first.")] = None,
+    stations: Annotated[int, Option(help="How many, all at once.", min=1, max=10_000)] = 1,
+    identity: Annotated[str, Option(help="Several stations get -1, -2, ... appended.")] = "SIM",
+    id_tag: Annotated[str, Option(help="The driver's token.")] = "04A2B3C4",
+    meter_values: Annotated[int, Option(help="Readings in each transaction.", min=0, max=100_000)] = 3,
+    interval: Annotated[float, Option(help="Seconds between readings.", min=0, max=86_400)] = 0,
+    stay: Annotated[bool, Option("--stay", help="Then remain connected, and send heartbeats.")] = False,
+    idle: Annotated[bool, Option("--idle", help="Stay, and start a transaction only when told to.")] = False,
+    timeout: Annotated[float, Option(help="Seconds for each call.", min=0.001, max=3600)] = 30,
+    password: Annotated[str | None, Option(help="For Basic auth.", envvar="OCPPJ_PASSWORD")] = None,
+    hex_key: Annotated[bool, Option("--hex-key", help="The password is a 1.6 AuthorizationKey in hex.")] = False,
+    ca: Annotated[Path | None, pem("Trust this CA, and not the system's.")] = None,
+    certificate: Annotated[Path | None, pem("A client certificate.")] = None,
+    key: Annotated[Path | None, pem("Its private key, if that is a separate file.")] = None,
+    verbose: Annotated[bool, Option("--verbose", "-v", help="Show the traffic.")] = False,
+    record: Annotated[Path | None, Option(help="Append every frame to this file.", metavar="FILE")] = None,
+    bindings: Bindings = None,
+) -> None:
+    """Play stations through a transaction against a CSMS, and report errors and latency."""
+    from ocppj.cli import simulator
+    from ocppj.cli.simulator.state import Scenario
+
+    logging.getLogger("ocppj").setLevel(logging.ERROR)  # the report has the failures
+    with plain_errors():
+        fleet = simulator.Fleet(
+            url,
+            [identity] if stations == 1 else [f"{identity}-{number}" for number in range(1, stations + 1)],
+            version,
+            bindings,
+            simulator.secret(password, hex_key),
+            simulator.tls_context(ca, certificate, key),
+            timeout,
+            verbose,
+            record,
+        )
+        scenario = Scenario(id_tag, meter_values, interval, stays=stay or idle, is_idle=idle)
+        if not run_async(lambda: simulator.run(fleet, scenario)):
+            raise typer.Exit(FAULTS_FOUND)
+
+
+@app.command()
+def sample(
+    version: Annotated[VersionName, Argument(help="The version of OCPP.", metavar="VERSION")],
+    action: Annotated[str, Argument(help="Such as BootNotification.", metavar="ACTION")],
+    full: Annotated[bool, Option("--full", help="Include every optional field.")] = False,
+    response: Annotated[bool, Option("--response", help="Print the response, and not the request.")] = False,
+    bindings: Bindings = None,
+) -> None:
+    """Print the smallest valid payload of a message as JSON."""
+    from ocppj.testing.samples import NoSample, full_sample, sample
+
+    with plain_errors(NoSample):
+        model = _model(load_versions(version, bindings)[0], action, response)
+        print(json.dumps((full_sample(model) if full else sample(model)).to_dict(), indent=2))
+
+
+def _model(version: Version, name: str, is_response: bool) -> type[Model]:
+    """`name` is that of an action, or of the class of its request or response."""
+    action = version.actions.get(name) or version.actions.get(name.removesuffix("Request"))
+    if action is None and (action := version.actions.get(name.removesuffix("Response"))):
+        is_response = True
+    if action is None:
+        raise UsageError(f"OCPP {version.name} has no action {quote(name)}{did_you_mean(name, version.actions)}")
+    if not is_response:
+        return action.request
+    if action.response is None:
+        raise UsageError(f"{action.name} is never answered, so it has no response")
+    return action.response

@@ -6,7 +6,7 @@ import anyio
 
 from ocppj.cli.bindings import load_versions
 from ocppj.cli.simulator.charger import Charger
-from ocppj.cli.simulator.handlers import handlers
+from ocppj.cli.simulator.commands import handlers
 from ocppj.cli.simulator.state import Scenario
 from ocppj.cli.terminal import say
 from ocppj.cli.traffic import Traffic

@@ -17,11 +17,8 @@ from anyio.abc import TaskStatus
 
 from ocppj.cli import FAULTS_FOUND, UsageError, require
 from ocppj.cli.bindings import load_settings, load_versions
-from ocppj.cli.console import stdin
-from ocppj.cli.console.commands import Console
-from ocppj.cli.console.script import run_script
-from ocppj.cli.console.servers import AnyServer, add_observer, versions_of
-from ocppj.cli.console.stations import Stations
+from ocppj.cli.console.commands import AnyServer, Console, Stations, add_observer, versions_of
+from ocppj.cli.console.script import InputMode, run_script, stdin_lines
 from ocppj.cli.terminal import say
 from ocppj.cli.traffic import Traffic, show_deviations
 from ocppj.controller import LocalController
@@ -111,11 +108,11 @@ def watch(server: AnyServer, recorder: Observer | None, adds_traffic: bool) -> N
             load_settings(version)
 
 
-def console_for(server: AnyServer, mode: stdin.InputMode, timeout: float) -> ConsoleRunner:
+def console_for(server: AnyServer, mode: InputMode, timeout: float) -> ConsoleRunner:
     console = Console(Stations(server), timeout)
     if mode == "script":
         add_observer(server, console.stations)
-        return lambda: run_script(console, stdin.stdin_lines())
+        return lambda: run_script(console, stdin_lines())
     require("cli", "prompt_toolkit")
     from ocppj.cli.console.prompt import run_prompt
 

@@ -1,17 +1,129 @@
-"""Frames as a readable exchange, with passwords and keys hidden."""
+"""Showing and recording frames, with their passwords and keys hidden."""
 
+import json
+import os
+import re
 import sys
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import BinaryIO
 
-from ocppj.cli.clearing import CannotRedact, redacted
-from ocppj.cli.refusals import FrameRedactor
+from pydantic import JsonValue
+
+from ocppj.cli import UsageError
 from ocppj.cli.terminal import say
 from ocppj.model.base import Model
-from ocppj.model.errors import CallError
-from ocppj.model.values import LENIENT, compact
+from ocppj.model.errors import CallError, InvalidPayload
+from ocppj.model.secrets import HIDDEN, is_secret, redact
+from ocppj.model.values import LENIENT, compact, is_unicode
 from ocppj.model.version import Role
-from ocppj.session.hooks import Call, Proceed, RawFrame
-from ocppj.wire.dialects import CALL, CALLRESULT, DIALECTS, SEND
-from ocppj.wire.frames import scan_frame
+from ocppj.session.hooks import Call, Observer, Proceed, RawFrame
+from ocppj.wire.codec import signed_payload
+from ocppj.wire.dialects import CALL, CALLERROR, CALLRESULT, CALLRESULTERROR, DIALECTS, SEND
+from ocppj.wire.frames import read_frame, scan_frame
+
+_ESCAPE = re.compile(r"\\+(?:u([0-9A-Fa-f]{4})|(?=/))")
+_WORD = re.compile(r"[\w.-]+")
+_URL_WITH_COLON = re.compile(r"://[^/:@\s]*+:")
+_HOLDERS = frozenset({"key", "attributevalue", "variableattribute", "protected", "signature"})
+"""Properties that are secret or not by their neighbours, which a broken frame may have lost."""
+
+
+class CannotRedact(Exception):
+    """A frame may hold a secret that cannot be taken out. The text is the reason."""
+
+
+def redacted(text: str) -> str:
+    """JSON with its secrets replaced, or the very same text if it has none. Raises `CannotRedact`."""
+    try:
+        body = text.removeprefix("\ufeff")
+        value = LENIENT.decode(body)
+        safe = redact(_redacted_within(value))
+        if safe != value:
+            return text.removesuffix(body) + compact(safe)
+        if not _repeats_a_property(body):
+            return text
+        flaw = "it repeats a property"
+    except ValueError:
+        flaw = "it is not JSON" if is_unicode(text) else "it is not UTF-8"
+    except RecursionError:
+        flaw = "it is nested too deeply"
+    if may_hold_secret(text):
+        raise CannotRedact(f"{flaw}, and may hold a secret")
+    return text
+
+
+def may_hold_secret(text: str) -> bool:
+    """For text whose structure is unknown: whether anything in it is known to come with a secret."""
+    plain = _ESCAPE.sub(lambda escape: chr(int(escape[1], 16)) if escape[1] else "", text).replace("\0", "")
+    words = set(_WORD.findall(plain.lower()))
+    return (
+        _URL_WITH_COLON.search(plain) is not None
+        or not words.isdisjoint(_HOLDERS)
+        or ("value" in words and "sampledvalue" not in words)
+        or any(is_secret(word, {}) or is_secret("value", {"key": word}) for word in words)
+    )
+
+
+def _redacted_within(value: JsonValue) -> JsonValue:
+    """Clear what `redact` does not look into: JSON inside a string, as in a DataTransfer, and a signed payload."""
+    match value:
+        case {"payload": str(encoded), "signature": _}:
+            _check_signed(encoded)
+        case str() if value.lstrip().startswith(("{", "[")):
+            try:
+                return redacted(value)
+            except CannotRedact:
+                return HIDDEN
+        case list():
+            return list(map(_redacted_within, value))
+    return {key: _redacted_within(item) for key, item in value.items()} if isinstance(value, dict) else value
+
+
+def _check_signed(encoded: str) -> None:
+    try:
+        payload = signed_payload(encoded)
+    except InvalidPayload:
+        raise CannotRedact("its signed payload cannot be read, and may hold a secret") from None
+    if redacted(payload) != payload:
+        raise CannotRedact("its signed payload holds a secret")
+
+
+def _repeats_a_property(text: str) -> bool:
+    """The parser keeps the last of two, so a secret in the first would go unseen."""
+    repeats: list[bool] = []
+    json.loads(text, strict=False, object_pairs_hook=lambda pairs: repeats.append(len(dict(pairs)) < len(pairs)))
+    return any(repeats)
+
+
+REMEMBERED_FRAMES = 10_000
+_REFUSED_BY: dict[object, int] = {CALL: CALLERROR, CALLRESULT: CALLRESULTERROR}
+
+
+class FrameRedactor:
+    """It must be given every frame, in order."""
+
+    def __init__(self) -> None:
+        self._suspect: deque[tuple[str, int, str | None]] = deque(maxlen=REMEMBERED_FRAMES)
+
+    def redacted(self, raw: RawFrame) -> str:
+        """The frame's text without secrets. Raises `CannotRedact`."""
+        text = raw.data if isinstance(raw.data, str) else raw.data.decode(errors="surrogateescape")
+        frame = read_frame(raw.data, DIALECTS[raw.version.name])
+        error = frame.error
+        if error and (error.description or error.details) and (raw.identity, frame.kind, frame.id) in self._suspect:
+            return redacted(compact([frame.kind, frame.id, error.code, HIDDEN if error.description else "", {}]))
+        safe = None
+        try:
+            safe = redacted(text)
+        finally:
+            if safe != text and frame.kind in _REFUSED_BY:
+                self._suspect.append((raw.identity, _REFUSED_BY[frame.kind], frame.id))
+        return safe
+
 
 MAX_SHOWN = 2000
 
@@ -60,3 +172,55 @@ def _shown(payload: str) -> str:
     except RecursionError:
         return "(nested too deeply to show)"
     return text if len(text) <= MAX_SHOWN else f"{text[:MAX_SHOWN]}... ({len(text)} characters)"
+
+
+@contextmanager
+def recording(path: Path | None, role: Role) -> Iterator[Observer | None]:
+    """An observer that appends to `path`, or None if there is no path. `role` is the side that it watches from."""
+    if path is None:
+        yield None
+        return
+    try:
+        file = open(path, "ab", buffering=0, opener=_for_owner_only)  # noqa: SIM115
+    except OSError as error:
+        raise UsageError(f"cannot record to {path}: {error.strerror or error}") from None
+    with file:
+        if _ends_within_a_line(path):
+            file.write(b"\n")
+        yield _Recorder(file, role)
+
+
+def _for_owner_only(path: str, flags: int) -> int:
+    return os.open(path, flags, 0o600)  # id tokens are not hidden, and they start transactions
+
+
+def _ends_within_a_line(path: Path) -> bool:
+    if not (path.is_file() and path.stat().st_size and os.access(path, os.R_OK)):
+        return False
+    with path.open("rb") as file:
+        file.seek(-1, os.SEEK_END)
+        return file.read(1) != b"\n"
+
+
+class _Recorder:
+    def __init__(self, file: BinaryIO, role: Role) -> None:
+        self._file = file
+        self._from_station = "incoming" if role == "csms" else "outgoing"
+        self._redactor = FrameRedactor()
+
+    def __call__(self, raw: RawFrame) -> None:
+        entry = {
+            "time": datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z"),
+            "identity": raw.identity,
+            "direction": "from_station" if raw.direction == self._from_station else "to_station",
+            "version": raw.version.name,
+        }
+        line = json.dumps(entry | self._content(raw), separators=(",", ":")).encode() + b"\n"
+        while line:  # one write as a rule, so that two processes can share a file
+            line = line[self._file.write(line) :]
+
+    def _content(self, raw: RawFrame) -> dict[str, str]:
+        try:
+            return {"frame": self._redactor.redacted(raw)}
+        except CannotRedact as reason:
+            return {"hidden": str(reason)}

@@ -7,13 +7,27 @@ from typing import NamedTuple, TypeAlias
 from prompt_toolkit.completion import CompleteEvent, Completer, Completion
 from prompt_toolkit.document import Document
 
-from ocppj.cli.console import docstrings
 from ocppj.cli.console.commands import OWN_WORDS, Console, is_own, typed_identity
-from ocppj.cli.console.help import fields_in_order, summary, topics_of
-from ocppj.cli.console.paths import FieldPath, first_item, follow, spelt
-from ocppj.cli.console.requests import commands_of
-from ocppj.cli.console.settings import Setting, settings_of
-from ocppj.cli.console.words import CommandError, Word, as_word, split
+from ocppj.cli.console.help import (
+    Setting,
+    attribute_docstring,
+    class_docstring,
+    fields_in_order,
+    settings_of,
+    summary,
+    topics_of,
+)
+from ocppj.cli.console.requests import (
+    CommandError,
+    FieldPath,
+    Word,
+    as_word,
+    commands_of,
+    first_item,
+    follow,
+    spelt,
+    split,
+)
 from ocppj.cli.terminal import printable
 from ocppj.model import shapes
 from ocppj.model.version import Action, Version
@@ -63,9 +77,7 @@ class ConsoleCompleter(Completer):
             return "", []
         if len(before) == 1:
             actions = commands_of(version).items()
-            return current.text, [
-                Candidate(name, docstrings.class_docstring(action.request)) for name, action in actions
-            ]
+            return current.text, [Candidate(name, class_docstring(action.request)) for name, action in actions]
         action = _action(version, before[1].text)
         if action is None:
             return "", []
@@ -134,7 +146,7 @@ def _fields(action: Action, path: str, given: GivenValues) -> tuple[str, list[Ca
 def _values(version: Version, action: Action, place: FieldPath, given: GivenValues) -> list[Candidate]:
     match place.shape:
         case shapes.Choice(enum):
-            return [Candidate(member.value, docstrings.attribute_docstring(enum, member.name)) for member in enum]
+            return [Candidate(member.value, attribute_docstring(enum, member.name)) for member in enum]
         case shapes.Boolean():
             return [Candidate("true"), Candidate("false")]
         case shapes.Timestamp():

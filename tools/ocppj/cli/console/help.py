@@ -1,19 +1,130 @@
-"""`help`: what can be typed, and what the bindings say about an action, a field or a setting."""
+"""`help`: what can be typed, and what the bindings say about an action, a field or a setting.
 
+Python drops a field's docstring, so it is read from the bindings' source.
+"""
+
+import ast
+import inspect
+import re
 import shutil
+import sys
 import textwrap
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
+from itertools import pairwise
 from typing import TypeAlias
 
-from ocppj.cli.console import docstrings
-from ocppj.cli.console.paths import FieldPath, first_item, follow, spelt
-from ocppj.cli.console.requests import commands_of
-from ocppj.cli.console.settings import settings_of
-from ocppj.cli.console.words import CommandError
+from ocppj.cli.bindings import load_settings
+from ocppj.cli.console.requests import CommandError, FieldPath, commands_of, first_item, follow, spelt
 from ocppj.cli.terminal import say
 from ocppj.model import kinds, shapes
 from ocppj.model.errors import did_you_mean, quote
+from ocppj.model.settings import BaseKey, BaseVariable
 from ocppj.model.version import Action, Version
+
+_WIRE_NOTE = re.compile(r"^`\w+`: .*|`\w+` on the wire\.$|^Sent by .* as the .*", re.MULTILINE)
+"""The generator's closing line. The console shows the same facts in its own way."""
+
+
+def class_docstring(cls: type) -> str:
+    return _plain(cls.__doc__ or "")
+
+
+def attribute_docstring(cls: type, name: str) -> str:
+    """The docstring of a field or of an enum's member, or an empty text."""
+    found = (module_docstrings(owner.__module__).get(f"{owner.__name__}.{name}") for owner in cls.__mro__)
+    return next(filter(None, found), "")
+
+
+@cache
+def module_docstrings(module: str) -> dict[str, str]:
+    """By `NAME`, or by `Class.name`. It is empty where the source is not installed."""
+    if module.partition(".")[0] in ("pydantic", *sys.stdlib_module_names) or module not in sys.modules:
+        return {}
+    try:
+        body = ast.parse(inspect.getsource(sys.modules[module])).body
+    except (OSError, TypeError):
+        return {}
+    found = _in_body(body, "")
+    for statement in body:
+        if isinstance(statement, ast.ClassDef):
+            found |= _in_body(statement.body, f"{statement.name}.")
+    return found
+
+
+def _in_body(body: list[ast.stmt], prefix: str) -> dict[str, str]:
+    found = {}
+    for pair in pairwise(body):
+        match pair:
+            case (
+                ast.AnnAssign(target=ast.Name(id=name)) | ast.Assign(targets=[ast.Name(id=name)]),
+                ast.Expr(value=ast.Constant(value=str(text))),
+            ):
+                found[prefix + name] = _plain(text)
+    return found
+
+
+def _plain(docstring: str) -> str:
+    return " ".join(_WIRE_NOTE.sub("", inspect.cleandoc(docstring)).replace("`", "").split())
+
+
+_LIST = kinds.list_of().name
+
+
+@dataclass(frozen=True, slots=True)
+class Setting:
+    name: str
+    component: str | None
+    """None for a 1.6 key. It is empty for a variable that any component may have."""
+    instance: str | None
+    kind: str
+    options: tuple[str, ...]
+    """The values that the standard names: for the whole value, or for each member if it is a list."""
+    can_be_read: bool
+    can_be_written: bool
+    _module: str
+    _attribute: str
+
+    @property
+    def label(self) -> str:
+        name = f"{self.component}.{self.name}" if self.component else self.name
+        return f"{name}[{self.instance}]" if self.instance else name
+
+    @property
+    def is_list(self) -> bool:
+        return self.kind == _LIST
+
+    @property
+    def description(self) -> str:
+        return module_docstrings(self._module).get(self._attribute, "")
+
+
+@cache
+def settings_of(version: Version) -> list[Setting]:
+    module = load_settings(version)
+    if module is None:
+        return []
+    members = dict(vars(module))
+    for name, component in vars(module).items():
+        if isinstance(component, type) and component.__module__ == module.__name__:
+            members |= {f"{name}.{attribute}": member for attribute, member in vars(component).items()}
+    return [
+        Setting(
+            member.name,
+            getattr(member, "component", None),
+            getattr(member, "instance", None),
+            member.kind.name,
+            tuple(map(str, member.kind.options)),
+            hasattr(member, "read"),
+            hasattr(member, "change") or hasattr(member, "set"),
+            module.__name__,
+            attribute,
+        )
+        for attribute, member in members.items()
+        if isinstance(member, BaseKey | BaseVariable)
+    ]
+
 
 HelpLine: TypeAlias = tuple[int, str, str | None]
 """An indent, a text and a colour."""
@@ -102,17 +213,17 @@ def _fields(action: Action, place: FieldPath, only: str | None = None) -> Iterat
         return
     model = place.shape.model
     if only is None:
-        yield 2, docstrings.class_docstring(model), None
+        yield 2, class_docstring(model), None
     prefix = "".join(f"{step}." for step in place.steps if isinstance(step, str))
     for name, field in fields_in_order(place.shape):
         if only not in (None, name):
             continue
         yield 2, f"{prefix}{name}: {summary(field)}", "green"
-        yield 6, docstrings.attribute_docstring(model, field.name), None
+        yield 6, attribute_docstring(model, field.name), None
         match first_item(FieldPath((), field.shape)).shape:
             case shapes.Choice(enum):
                 for member in enum:
-                    if text := docstrings.attribute_docstring(enum, member.name):
+                    if text := attribute_docstring(enum, member.name):
                         yield 6, f"{member.value}: {text}", None
             case shapes.Record() if name != "customData":
                 yield 6, f"See: help {action.name} {prefix}{name}", None

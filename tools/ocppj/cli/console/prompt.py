@@ -1,25 +1,100 @@
-"""The prompt in a terminal."""
+"""The prompt in a terminal: its history, and printing above it.
 
+prompt_toolkit's `patch_stdout` queues output without a bound, and misses the streams that log handlers already hold.
+"""
+
+import asyncio
+import io
+import logging
 import os
 import signal
 import sys
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
+from pathlib import Path
+from typing import BinaryIO, TextIO, cast
 
 from anyio.abc import TaskGroup
-from prompt_toolkit import PromptSession
+from prompt_toolkit import Application, PromptSession
 from prompt_toolkit.filters import is_searching
 from prompt_toolkit.history import InMemoryHistory
 from prompt_toolkit.key_binding import KeyBindings, KeyPressEvent
 from prompt_toolkit.output import create_output
 from prompt_toolkit.output.vt100 import Vt100_Output
+from pydantic import JsonValue
 
 from ocppj.cli.console.commands import Console, Quit, Send, Sleep, words_of
 from ocppj.cli.console.completion import ConsoleCompleter
-from ocppj.cli.console.history import HistoryFile, history_path, is_safe_to_keep
-from ocppj.cli.console.screen import output_above
-from ocppj.cli.console.stdin import until_in_foreground
-from ocppj.cli.console.words import CommandError, lines_in
+from ocppj.cli.console.help import settings_of
+from ocppj.cli.console.requests import CommandError, lines_in
+from ocppj.cli.console.script import until_in_foreground
 from ocppj.cli.terminal import say
+from ocppj.cli.traffic import CannotRedact, may_hold_secret, redacted
+from ocppj.model.values import compact
 from ocppj.session.tasks import task_group
+
+MAX_HISTORY_LINES = 1000
+MAX_HISTORY_LINE_LENGTH = 4096
+
+
+def history_path() -> Path | None:
+    with suppress(RuntimeError):  # there is no home folder
+        return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state") / "ocppj" / "history"
+    return None
+
+
+class HistoryFile:
+    """The console works without it, so a file that cannot be read or written is passed over."""
+
+    def __init__(self, path: Path | None) -> None:
+        self._path = path
+
+    def load(self) -> list[str]:
+        """The newest lines, oldest first. The file is cut down to them once it has twice as many."""
+        lines: list[str] = []
+        with suppress(OSError):
+            if self._path is not None:
+                with self._path.open("rb") as file:
+                    file.seek(max(0, self._path.stat().st_size - 2 * MAX_HISTORY_LINES * MAX_HISTORY_LINE_LENGTH))
+                    lines = file.read().decode(errors="replace").splitlines()
+                if len(lines) >= 2 * MAX_HISTORY_LINES:
+                    self._path.write_text("".join(f"{line}\n" for line in lines[-MAX_HISTORY_LINES:]), "utf-8")
+        return lines[-MAX_HISTORY_LINES:]
+
+    def add(self, line: str) -> None:
+        if self._path is None or len(line.encode()) >= MAX_HISTORY_LINE_LENGTH or not line.isprintable():
+            return
+        with suppress(OSError):
+            self._path.parent.mkdir(0o700, parents=True, exist_ok=True)
+            self._path.touch(0o600)
+            with self._path.open("a", encoding="utf-8") as file:
+                file.write(f"{line}\n")
+
+
+def is_safe_to_keep(send: Send) -> bool:
+    """False if the request has a secret, or may have one: a key that the bindings do not know may be a vendor's
+    password, or a misspelt AuthorizationKey."""
+    text = compact(send.command.payload)
+    try:
+        if redacted(text) != text:
+            return False
+    except CannotRedact:
+        return False
+    if "data" in send.command.payload and may_hold_secret(text):  # a DataTransfer has no known structure
+        return False
+    harmless = {setting.name.lower() for setting in settings_of(send.version) if setting.can_be_read}
+    return all(name.lower() in harmless for name in _settings_changed(send.command.payload))
+
+
+def _settings_changed(value: JsonValue) -> Iterator[str]:
+    match value:
+        case {"key": str(name), "value": _} | {"variable": {"name": str(name)}, "attributeValue": _}:
+            yield name
+        case dict() | list():
+            for item in value.values() if isinstance(value, dict) else value:
+                yield from _settings_changed(item)
+
 
 REDRAW_SECONDS = 0.03
 
@@ -108,3 +183,72 @@ def _session(console: Console, earlier: list[str]) -> PromptSession[str]:
     )
     session.app.min_redraw_interval = REDRAW_SECONDS
     return session
+
+
+MAX_HELD = 2**16
+
+
+@contextmanager
+def output_above(app: Application[str]) -> Iterator[None]:
+    """Within the block, what is printed or logged to the terminal scrolls above the line that is being typed."""
+    with ExitStack() as stack:
+        for stream, redirect in ((sys.stdout, redirect_stdout), (sys.stderr, redirect_stderr)):
+            if stream is None or not stream.isatty():
+                continue
+            above = _PromptStream(app, stream)
+            stack.callback(above.release)
+            stack.enter_context(redirect(cast(TextIO, above)))
+            for handler in _log_handlers():
+                if isinstance(handler, logging.StreamHandler) and handler.stream is stream:
+                    handler.setStream(above)
+                    stack.callback(handler.setStream, stream)
+        yield
+
+
+def _log_handlers() -> list[logging.Handler]:
+    loggers = [logging.root, *logging.root.manager.loggerDict.values()]
+    return [handler for logger in loggers if isinstance(logger, logging.Logger) for handler in logger.handlers]
+
+
+class _PromptStream(io.TextIOBase):
+    """Holds text back until its line is whole, since the prompt is drawn anew over the line that the cursor is on."""
+
+    def __init__(self, app: Application[str], stream: TextIO) -> None:
+        self._app = app
+        self._stream = stream
+        self._loop = asyncio.get_running_loop()
+        self._thread = threading.get_ident()
+        self._held = ""
+
+    def write(self, text: str) -> int:
+        if threading.get_ident() != self._thread:
+            with suppress(RuntimeError):  # the loop has closed
+                self._loop.call_soon_threadsafe(self.write, text)
+            return len(text)
+        whole, newline, self._held = (self._held + text).rpartition("\n")
+        if newline:
+            self._show(whole)
+        if len(self._held) > MAX_HELD:
+            self.release()
+        return len(text)
+
+    def release(self) -> None:
+        if self._held:
+            self.write("\n")
+
+    @property
+    def buffer(self) -> BinaryIO:
+        return self._stream.buffer
+
+    def isatty(self) -> bool:
+        return True
+
+    def fileno(self) -> int:
+        return self._stream.fileno()
+
+    def _show(self, lines: str) -> None:
+        if self._app.is_running:
+            self._app.renderer.erase()
+            self._app.invalidate()
+        self._stream.write(f"{lines}\n")
+        self._stream.flush()

@@ -1,20 +1,73 @@
 """The life of a simulated station: it connects, boots, charges, sends heartbeats, and restarts after a reset."""
 
 from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
 from functools import partial
+from typing import cast
 
 import anyio
 from anyio.abc import TaskGroup
 
-from ocppj.cli.simulator import settings
-from ocppj.cli.simulator.charging import charge
-from ocppj.cli.simulator.link import CsmsLink, expect_accepted
-from ocppj.cli.simulator.state import ChargerState, Connector, Scenario, Transaction
+from ocppj.cli.simulator.state import (
+    AUTHORIZE_REMOTE_START,
+    HEARTBEAT_INTERVAL,
+    MAX_SECONDS,
+    MEASURANDS,
+    PERIODIC,
+    SAMPLE_INTERVAL,
+    STOP_ON_INVALID_ID,
+    WH_PER_READING,
+    ActionPayload,
+    ChargerState,
+    Connector,
+    Messages,
+    Payload,
+    Scenario,
+    Transaction,
+    messages_of,
+    verdict,
+)
+from ocppj.model.base import Model
 from ocppj.model.errors import NotConnected, OcppError
 from ocppj.model.handlers import Context
-from ocppj.model.version import Version
+from ocppj.model.version import FromStation, Version
 from ocppj.roles.station import Station, StationState
 from ocppj.session.tasks import task_group
+
+
+class Declined(OcppError):
+    """The CSMS answered, and its answer was no."""
+
+
+@dataclass(frozen=True)
+class CsmsLink:
+    station: Station
+    version: Version
+    report: Callable[[OcppError], None]
+
+    @property
+    def messages(self) -> Messages:
+        return messages_of(self.version)
+
+    async def call(self, message: ActionPayload) -> Payload:
+        action, payload = message
+        if action not in self.version.actions:
+            raise NotConnected(f"these bindings for OCPP {self.version.name} have no {action}")
+        request = self.version.actions[action].request.from_dict(payload)
+        return (await self.station.call(cast(FromStation[object, Model], request))).to_dict()
+
+    async def tell(self, message: ActionPayload) -> None:
+        """A call whose failure is reported, and stops nothing."""
+        try:
+            await self.call(message)
+        except OcppError as error:
+            self.report(error)
+
+
+def expect_accepted(action: str, status: str) -> None:
+    if status != "Accepted":
+        raise Declined(f"{action} was answered with {status}")
+
 
 BOOT_RETRY = 10
 """Seconds until the next BootNotification, if the CSMS has named none."""
@@ -75,15 +128,15 @@ class Charger:
     async def boot(self, link: CsmsLink, reason: str | None = None) -> None:
         state = self.state
         state.unanswered.add("BootNotification")
-        self._boot_retry, heartbeat = BOOT_RETRY, state.settings[settings.HEARTBEAT_INTERVAL]
+        self._boot_retry, heartbeat = BOOT_RETRY, state.settings[HEARTBEAT_INTERVAL]
         try:
             response = await link.call(link.messages.boot(reason or self._boot_reason))
             state.is_registered = response["status"] == "Accepted"
-            if 0 < (seconds := response["interval"]) <= settings.MAX_SECONDS:
+            if 0 < (seconds := response["interval"]) <= MAX_SECONDS:
                 if not state.is_registered:
                     self._boot_retry = seconds
-                elif state.settings[settings.HEARTBEAT_INTERVAL] == heartbeat:  # or the CSMS has just set it
-                    state.settings.change(settings.HEARTBEAT_INTERVAL, str(seconds))
+                elif state.settings[HEARTBEAT_INTERVAL] == heartbeat:  # or the CSMS has just set it
+                    state.settings.change(HEARTBEAT_INTERVAL, str(seconds))
         finally:
             state.unanswered.discard("BootNotification")
             state.changed()
@@ -149,7 +202,7 @@ class Charger:
             if connector := self._first_transaction():
                 self._tasks.start_soon(charge, state, link, connector)
             while state.is_registered:
-                await state.interval(settings.HEARTBEAT_INTERVAL, lambda: not state.is_registered)
+                await state.interval(HEARTBEAT_INTERVAL, lambda: not state.is_registered)
                 if state.is_registered:
                     await link.tell(("Heartbeat", {}))
 
@@ -178,3 +231,74 @@ class Charger:
             await work()
         except OcppError as error:
             self._report(error)
+
+
+async def charge(state: ChargerState, link: CsmsLink, connector: Connector) -> None:
+    """Run the transaction that has claimed `connector`. A failure is reported, and not raised."""
+    transaction = connector.transaction
+    assert transaction is not None
+    try:
+        await _announce(state, link, connector)
+        if await _start(state, link, connector, transaction):
+            await _announce(state, link, connector)
+            await _meter(state, link, connector, transaction)
+            await _stop(state, link, connector, transaction)
+            state.finished += 1
+            await _announce(state, link, connector)
+    except OcppError as error:
+        link.report(error)
+    connector.transaction = None
+    await _announce(state, link, connector)
+    state.running -= 1
+    state.changed()
+
+
+async def _announce(state: ChargerState, link: CsmsLink, connector: Connector) -> None:
+    is_news = link.version.name == "1.6" or connector.status not in ("Charging", "Finishing")  # 2.x: still Occupied
+    if state.scenario.stays and state.is_registered and is_news:
+        await link.tell(link.messages.status(connector))
+
+
+async def _start(state: ChargerState, link: CsmsLink, connector: Connector, transaction: Transaction) -> bool:
+    if not transaction.is_remote or state.settings[AUTHORIZE_REMOTE_START]:
+        expect_accepted("Authorize", verdict(await link.call(link.messages.authorize(transaction))))
+    if transaction.stop_reason:
+        return False
+    state.unanswered.add(transaction)
+    try:
+        response = await link.call(link.messages.start(connector, transaction))
+    finally:
+        state.unanswered.discard(transaction)
+        state.changed()
+    transaction.id = response.get("transactionId", transaction.id)
+    transaction.phase, transaction.metered_until = "Charging", anyio.current_time()
+    # A fleet shares one token, so a CSMS may well say ConcurrentTx to the transaction that each station plays.
+    if transaction.is_remote and verdict(response) != "Accepted" and state.settings[STOP_ON_INVALID_ID]:
+        state.stop([transaction], "DeAuthorized")
+    return True
+
+
+async def _meter(state: ChargerState, link: CsmsLink, connector: Connector, transaction: Transaction) -> None:
+    scenario, taken = state.scenario, 0
+    send = link.tell if scenario.stays else link.call
+    while taken != transaction.readings:
+        if transaction.readings is None:
+            await state.interval(SAMPLE_INTERVAL, lambda: transaction.stop_reason)
+        else:
+            await state.until(lambda: transaction.stop_reason, scenario.interval)
+        if transaction.stop_reason:
+            return
+        taken += 1
+        if transaction.readings is not None:
+            connector.wh += WH_PER_READING
+        if state.is_registered and (measurands := state.settings[MEASURANDS]):
+            await send(link.messages.reading(connector, measurands, PERIODIC, scenario.custom_data))
+
+
+async def _stop(state: ChargerState, link: CsmsLink, connector: Connector, transaction: Transaction) -> None:
+    connector.measure()
+    transaction.phase, transaction.stop_reason = "Finishing", transaction.stop_reason or "Local"
+    message = link.messages.stop(connector, transaction)
+    if state.scenario.stays:  # the CSMS must hear of it, however long it is away
+        await state.until(lambda: state.is_registered or state.is_closing or state.reset)
+    await link.call(message)

@@ -1,16 +1,130 @@
-"""Putting together a frame that is spread over lines, each of which may have the logger's prefix."""
+"""From a log's bytes to numbered lines, and joining those that one frame is spread over."""
 
+import codecs
+import io
+import json
 import re
 from bisect import bisect_left
+from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from itertools import accumulate, islice
 from typing import NamedTuple
 
-from ocppj.cli.logs.entries import Hidden, LogEntry
-from ocppj.cli.logs.heads import HEAD
-from ocppj.cli.logs.lines import MAX_FRAME, Lines
-from ocppj.cli.logs.reading import ParseResult, ParseState, parse_frame
+from ocppj.cli import UsageError
+from ocppj.cli.check.parsing import HEAD, Hidden, LogEntry, ParseResult, ParseState, parse_frame
+
+CHUNK = 2**16
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16's, which it starts with
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_ARCHIVES = {b"\x1f\x8b": "gzip", b"PK\x03\x04": "zip"}
+
+
+def check_encoding(name: str | None) -> None:
+    try:
+        "a".encode(name or "utf-8")
+    except (LookupError, UnicodeError):
+        raise UsageError(f"unknown encoding {name!r}") from None
+
+
+def text_of(read: Callable[[int], bytes], name: str, encoding: str | None) -> Iterator[str]:
+    """Every kind of line end becomes a newline. A code page is never guessed, since it changes lengths and names."""
+    data = read(CHUNK)
+    encoding = _encoding(data, name, encoding)
+    decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(), translate=True)
+    line = 1
+    while True:
+        try:
+            text = decoder.decode(data, final=not data)
+        except UnicodeError as error:
+            line += error.object[: error.start].count(b"\n") if isinstance(error, UnicodeDecodeError) else 0
+            shown = encoding.upper().removesuffix("-SIG")
+            raise UsageError(f"{name}:{line}: not {shown}; name the file's encoding, as in --encoding cp1252") from None
+        line += text.count("\n")
+        yield text
+        if not data:
+            return
+        data = read(CHUNK)
+
+
+def _encoding(start: bytes, name: str, given: str | None) -> str:
+    for mark, kind in _ARCHIVES.items():
+        if start.startswith(mark):
+            raise UsageError(f"{name} is a {kind} file: unpack it, or pipe it in")
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    if given is not None:
+        return given
+    # ASCII in UTF-16 has a zero in every other byte.
+    even, odd = start[:400:2].count(0), start[1:400:2].count(0)
+    if max(even, odd) > len(start[:400]) / 4 > 4 * min(even, odd):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return "utf-8"
+
+
+MAX_FRAME = 2**24
+"""Characters. A longer line is cut before a frame, and a longer frame is hidden, which keeps memory flat."""
+
+_COLOUR = re.compile(r"(?:\x1b|#033)\[[\d;]{0,20}m")
+
+
+class Lines:
+    def __init__(self, pieces: Iterator[str]) -> None:
+        self._source = _numbered(pieces)
+        self.ahead: deque[tuple[int, str]] = deque()
+        """Lines that have been looked at, and not yet taken."""
+
+    def take(self) -> tuple[int, str] | None:
+        return self.ahead.popleft() if self.ahead else next(self._source, None)
+
+    def peek(self) -> Iterator[str]:
+        for _, text in self.ahead:
+            yield text
+        for line in self._source:
+            self.ahead.append(line)
+            yield line[1]
+
+
+def _numbered(pieces: Iterator[str]) -> Iterator[tuple[int, str]]:
+    number, size = 1, 0
+    begun: list[str] = []
+    for piece in pieces:
+        *ended, rest = piece.split("\n")
+        if ended:
+            ended[0] = "".join([*begun, ended[0]])
+            begun, size = [], 0
+        for text in ended:
+            yield number, _unwrapped(text)
+            number += 1
+        begun.append(rest)
+        size += len(rest)
+        if size > MAX_FRAME:
+            text = "".join(begun)
+            cut = max((head.start() for head in HEAD.finditer(text, len(text) // 2)), default=len(text))
+            yield number, text[:cut]
+            begun, size = [text[cut:]], len(text) - cut
+    if size:
+        yield number, _unwrapped("".join(begun))
+
+
+def _unwrapped(text: str) -> str:
+    """The line as the program wrote it, without Docker's record around it or a terminal's colours in it."""
+    if text.startswith('{"log":"') and '"stream":' in text:
+        with suppress(ValueError, RecursionError):
+            text = str(json.loads(text)["log"]).rstrip("\r\n")
+    text = text.removesuffix("^M")  # a carriage return, as an editor shows it
+    if "\x1b" in text or "#033[" in text:
+        return _COLOUR.sub("", text)
+    return text
+
 
 MAX_LINES = 200_000
 MAX_PREFIX = 300

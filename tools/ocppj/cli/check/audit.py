@@ -1,19 +1,71 @@
-"""Judging a log's frames in order, and keeping count."""
+"""Judging a log's frames in order: pairing replies with requests, keeping count, and inferring the versions."""
 
-from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections import Counter, OrderedDict, defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
+from typing import NamedTuple
 
-from ocppj.cli.logs import doubts
-from ocppj.cli.logs.entries import Hidden, LogEntry, Source
-from ocppj.cli.logs.pairing import PendingRequest, PendingRequests
-from ocppj.cli.logs.verdicts import FrameValidator, Verdict
-from ocppj.cli.logs.versions import VersionTracker
+from ocppj.cli import UsageError
+from ocppj.cli.check.parsing import Hidden, LogEntry, Source
+from ocppj.cli.check.verdicts import FrameValidator, Verdict, VersionTracker, explanation, repeated_key, unmasked
 from ocppj.model.errors import InvalidPayload
 from ocppj.model.tolerance import Tolerance
-from ocppj.model.version import Version
+from ocppj.model.version import Role, Version
 from ocppj.wire.dialects import CALL, CALLERROR, CALLRESULT, CALLRESULTERROR, SEND
 from ocppj.wire.frames import Frame
+
+MAX_UNANSWERED = 10_000
+MAX_PER_ID = 64
+"""Both sides, and the stations of a log that does not name them, may use the same id at once."""
+
+
+class PendingRequest(NamedTuple):
+    action: str
+    versions: tuple[Version, ...]
+    """Those that the request fits equally well. It is empty if the action is unknown."""
+    sender: Role | None
+
+
+class PendingRequests:
+    def __init__(self) -> None:
+        self.count = 0
+        """It includes those that have been forgotten."""
+        self._waiting: OrderedDict[tuple[str | None, str], list[PendingRequest]] = OrderedDict()
+        self._last_station: dict[str, str | None] = {}
+
+    def add(self, entry: LogEntry, message_id: str, asked: PendingRequest) -> None:
+        self.count += 1
+        waiting = self._waiting.setdefault((entry.station, message_id), [])
+        waiting.append(asked)
+        del waiting[:-MAX_PER_ID]
+        self._last_station[message_id] = entry.station
+        if len(self._waiting) > MAX_UNANSWERED:
+            self._forget(next(iter(self._waiting)))
+
+    def candidates(self, entry: LogEntry, message_id: str) -> list[PendingRequest]:
+        """The requests that a reply may answer, oldest first."""
+        waiting = self._waiting.get(self._key(entry, message_id), [])
+        return [each for each in waiting if each.sender is None or each.sender != entry.sender]
+
+    def answer(self, entry: LogEntry, message_id: str, asked: PendingRequest) -> None:
+        self.count -= 1
+        key = self._key(entry, message_id)
+        self._waiting[key].remove(asked)
+        if not self._waiting[key]:
+            self._forget(key)
+
+    def _key(self, entry: LogEntry, message_id: str) -> tuple[str | None, str]:
+        """A log may name the station on only one of the two lines."""
+        if (entry.station, message_id) in self._waiting or entry.source is Source.RECORDER:
+            return entry.station, message_id
+        return None if entry.station else self._last_station.get(message_id), message_id
+
+    def _forget(self, key: tuple[str | None, str]) -> None:
+        del self._waiting[key]
+        if self._last_station.get(key[1]) == key[0]:
+            self._last_station.pop(key[1], None)
+
 
 OTHER = "(other)"
 
@@ -78,8 +130,8 @@ class Audit:
             part = "reply"
         if frame.kind not in self._validators[verdict.version].codec.dialect.kinds:
             part = "frame"
-        verdict = doubts.unmasked(entry, verdict)
-        if hidden := entry.hidden or (verdict.invalid and doubts.explanation(entry, verdict.invalid)):
+        verdict = unmasked(entry, verdict)
+        if hidden := entry.hidden or (verdict.invalid and explanation(entry, verdict.invalid)):
             return self._hide(verdict.action or OTHER, part, hidden)
         return self._count(entry, frame, part, verdict)
 
@@ -121,7 +173,7 @@ class Audit:
 
     def _count(self, entry: LogEntry, frame: Frame, part: str, verdict: Verdict) -> Finding | None:
         name, invalid = verdict.action or OTHER, verdict.invalid
-        warnings = [each for each in (verdict.warning, doubts.repeated_key(entry.text)) if each]
+        warnings = [each for each in (verdict.warning, repeated_key(entry.text)) if each]
         version, main = verdict.version.name, self.versions.present[0].name
         if version != main and version not in self.frames and entry.version is None:
             warnings.append(f"this frame fits OCPP {version}, not {main}; it and others like it are checked as such")
@@ -143,3 +195,60 @@ def _misfit(verdict: Verdict) -> tuple[int, bool, int]:
     """A reply answers the request that it fits best. The narrowest goes first, which leaves most for later replies."""
     model = verdict.version.actions[verdict.action].response if verdict.action else None
     return verdict.severity, model is None, len(model.model_fields) if model else 0
+
+
+SAMPLE_SIZES = (200, 20_000)
+"""Frames that the version is inferred from. The larger sample is taken if the smaller does not tell."""
+MAX_SAMPLE_TEXT = 2**24
+
+
+def with_versions(
+    entries: Iterator[LogEntry], versions: Sequence[Version], name: str
+) -> tuple[Sequence[Version], Iterator[LogEntry]]:
+    """The versions that the log starts with, its main one first, and all of its entries again."""
+    sample: list[LogEntry] = []
+    size = 0
+    for wanted in SAMPLE_SIZES:
+        while len(sample) < wanted and size < MAX_SAMPLE_TEXT and (entry := next(entries, None)):
+            sample.append(entry)
+            size += len(entry.text)
+        if not sample:
+            raise UsageError(f'{name} holds no OCPP-J frames, such as [2,"id","Heartbeat",{{}}]')
+        named = [version for entry in sample for version in versions if version.name == entry.version]
+        if named or len(versions) == 1:
+            return (named or versions)[:1], chain(sample, entries)
+        if len(fitting := _infer(sample, versions)) == 1:
+            break
+    else:
+        if not any(entry.hidden for entry in sample):
+            names = " or ".join(each.name for each in fitting)
+            raise UsageError(f"{name} could be OCPP {names}: say which with --version")
+    trial = Audit(fitting, versions, Tolerance.NONE, defaultdict(ActionCounts), may_grow=True)
+    for entry in sample:
+        trial.judge(entry)
+    return trial.versions.present, chain(sample, entries)
+
+
+def _infer(sample: Sequence[LogEntry], versions: Sequence[Version]) -> list[Version]:
+    """The versions that fit best. More than one means that the frames do not tell.
+
+    Only faults that no tolerance mends count, or a sloppy charger would be taken for one of a roomier version. Where
+    2.0.1 and 2.1 find the very same, the log has nothing of 2.1 in it, and 2.0.1 stands for both.
+    """
+    intolerable, paths = {}, {}
+    for version in versions:
+        audit = Audit([version], [], Tolerance.NONE, defaultdict(ActionCounts), may_grow=False)
+        findings = list(map(audit.judge, sample))
+        refusals = [finding.invalid if finding else None for finding in findings]
+        paths[version.name] = [each and [fault.path for fault in each.faults] for each in refusals]
+        intolerable[version] = list(map(_is_intolerable, findings))
+    # Of versions that refuse as many frames but different ones, the log holds both, and the earlier one leads.
+    least = min(intolerable.values(), key=lambda refused: (sum(refused), refused))
+    best = sorted((each for each in versions if intolerable[each] == least), key=lambda each: each.name)
+    if [each.name for each in best] == ["2.0.1", "2.1"] and paths["2.0.1"] == paths["2.1"]:
+        return best[:1]
+    return best
+
+
+def _is_intolerable(finding: Finding | None) -> bool:
+    return finding is not None and bool(finding.hidden or (finding.invalid and finding.invalid.tolerance is None))
