@@ -104,7 +104,10 @@ _REFUSED_BY: dict[object, int] = {CALL: CALLERROR, CALLRESULT: CALLRESULTERROR}
 
 
 class FrameRedactor:
-    """It must be given every frame, in order."""
+    """A filter that takes the secrets out of one side's frames. It must be given every frame, in order.
+
+    An error often quotes what it refuses, so one that answers a frame with a secret loses its words too.
+    """
 
     def __init__(self) -> None:
         self._suspect: deque[tuple[str, int, str | None]] = deque(maxlen=REMEMBERED_FRAMES)
@@ -129,7 +132,7 @@ MAX_SHOWN = 2000
 
 
 class Traffic:
-    """An observer. `role` is the side that it watches from."""
+    """An observer that prints frames as a readable exchange. `role` is the side that it watches from."""
 
     def __init__(self, role: Role) -> None:
         self._from_station = "incoming" if role == "csms" else "outgoing"
@@ -203,6 +206,8 @@ def _ends_within_a_line(path: Path) -> bool:
 
 
 class _Recorder:
+    """The observer behind `--record`, which writes each frame as a line of JSON."""
+
     def __init__(self, file: BinaryIO, role: Role) -> None:
         self._file = file
         self._from_station = "incoming" if role == "csms" else "outgoing"

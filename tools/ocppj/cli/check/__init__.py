@@ -115,6 +115,8 @@ MAX_SORTS = 200
 
 @dataclass(frozen=True)
 class FileSummary:
+    """The counts for one log. Its fields are those of the JSON report."""
+
     file: str
     version: str
     inferred: bool
@@ -153,6 +155,8 @@ def _needed(tallies: Mapping[str, ActionCounts]) -> Tolerance:
 
 
 class TextReport:
+    """The report for people: a line for each fault, and then a table."""
+
     def __init__(self) -> None:
         self._has_findings = False
         self._notices = _Notices()
@@ -212,7 +216,7 @@ def _overview(file: FileSummary) -> str:
 
 
 class JsonReport:
-    """One object, which is whole even if the run stops: it then has "error" in the place of the summary."""
+    """The report for scripts: one object, which is whole even if the run stops, with "error" for the summary."""
 
     def __init__(self) -> None:
         self._separator = ""

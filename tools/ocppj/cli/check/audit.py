@@ -21,6 +21,8 @@ MAX_PER_ID = 64
 
 
 class PendingRequest(NamedTuple):
+    """A request in the log that has had no reply yet."""
+
     action: str
     versions: tuple[Version, ...]
     """Those that the request fits equally well. It is empty if the action is unknown."""
@@ -28,6 +30,8 @@ class PendingRequest(NamedTuple):
 
 
 class PendingRequests:
+    """The requests that wait for a reply, by station and message id."""
+
     def __init__(self) -> None:
         self.count = 0
         """It includes those that have been forgotten."""
@@ -72,6 +76,8 @@ OTHER = "(other)"
 
 @dataclass(slots=True)
 class ActionCounts:
+    """The counts of one action's frames, and the tolerance that they need."""
+
     requests: int = 0
     responses: int = 0
     errors: int = 0
@@ -84,6 +90,8 @@ class ActionCounts:
 
 @dataclass(frozen=True, slots=True)
 class Finding:
+    """What there is to report about one frame: its faults, its warnings, or why it is hidden."""
+
     action: str
     part: str
     invalid: InvalidPayload | None = None
@@ -92,7 +100,10 @@ class Finding:
 
 
 class Audit:
-    """`present` are the versions that the log is known to hold. With `may_grow`, it may turn out to hold `others`."""
+    """A judge of one log's frames, in order, which keeps count.
+
+    `present` are the versions that the log is known to hold. With `may_grow`, it may turn out to hold `others`.
+    """
 
     def __init__(
         self,

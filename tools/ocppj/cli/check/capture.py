@@ -79,6 +79,8 @@ def recorded(line: str) -> LogEntry | None:
 
 
 class Labeller:
+    """A reader of the text around a frame, which says whose the frame is and what wrote it there."""
+
     def __init__(self) -> None:
         self._column: tuple[str, int] | None = None
         """The delimiter of a table, and which of its columns names the station."""
@@ -128,6 +130,8 @@ _UNQUOTED_ID = re.compile(r"\[ ?\d, [\w.-]+, ")
 
 
 class Capture:
+    """The frames in a log, found line by line."""
+
     def __init__(self, pieces: Iterator[str]) -> None:
         self.skipped_lines = 0
         """Lines with text and no frame."""
@@ -256,7 +260,10 @@ class _Held:
 
 
 class Deduplicator:
-    """A second line of the same sort is a retry, and is kept. Frames are held back, since a copy may come first."""
+    """A filter that leaves out further copies of a frame: in an error line, shortened, or from a second logger.
+
+    A second line of the same sort is a retry, and is kept. Frames are held back, since a copy may come first.
+    """
 
     def __init__(self, entries: Iterable[LogEntry]) -> None:
         self.count = 0

@@ -77,6 +77,8 @@ _COLOUR = re.compile(r"(?:\x1b|#033)\[[\d;]{0,20}m")
 
 
 class Lines:
+    """A log's text as numbered lines of bounded length, with a look at those to come."""
+
     def __init__(self, pieces: Iterator[str]) -> None:
         self._source = _numbered(pieces)
         self.ahead: deque[tuple[int, str]] = deque()
@@ -148,6 +150,8 @@ class JoinedFrame(NamedTuple):
 
 
 class Joiner:
+    """A reader of frames that are spread over lines, each of which may have the logger's prefix."""
+
     def __init__(self, lines: Lines) -> None:
         self._lines = lines
         self._allowance = _EFFORT * 2**18

@@ -21,7 +21,7 @@ ELLIPSIS = re.compile(
 
 
 class Hidden(StrEnum):
-    """How the log's form keeps a frame from being judged."""
+    """A way in which the log's form keeps a frame from being judged."""
 
     SHORTENED = "the logger shortened the frame"
     CUT = "the frame ends early, and the log does not show whether the logger or the sender cut it"
@@ -35,7 +35,7 @@ class Hidden(StrEnum):
 
 
 class Source(Enum):
-    """What wrote a frame into the log. One frame may be there once from each."""
+    """The kind of code that wrote a frame into the log. One frame may be there once from each."""
 
     TRAFFIC = auto()
     RECORDER = auto()
@@ -49,6 +49,8 @@ class Source(Enum):
 
 @dataclass(slots=True)
 class LogEntry:
+    """What a log holds of one frame."""
+
     text: str
     """The frame as it was sent. If it is hidden, as much of its start as is known."""
     hidden: Hidden | None = None
@@ -149,6 +151,8 @@ def _unescaped(match: re.Match[str]) -> str:
 
 
 class Quoting(NamedTuple):
+    """One layer of quoting: a spreadsheet's, a string literal's, or a web page's."""
+
     body: re.Pattern[str]
     """Matches up to the closing quote."""
     decode: Callable[[str], str]
@@ -212,6 +216,7 @@ class ConvertedValue(NamedTuple):
 
 
 def printed_to_json(text: str, start: int) -> ConvertedValue:
+    """Rebuild the JSON of a frame that Python, Node, Ruby or Elixir printed as values, since those keep the types."""
     parts: list[str] = []
     depth, at = 0, start
     while token := _VALUE_TOKEN.match(text, at):
@@ -252,6 +257,8 @@ _SYSLOG_SPACE = re.compile(r"#01[125]")
 
 
 class ParseState(Enum):
+    """How far a frame could be read."""
+
     WHOLE = auto()
     OPEN = auto()
     """The text ends before the frame does."""
@@ -259,6 +266,8 @@ class ParseState(Enum):
 
 
 class ParseResult(NamedTuple):
+    """The frames that were read from one head, and where their text ends."""
+
     state: ParseState
     end: int
     entries: list[LogEntry]

@@ -24,6 +24,8 @@ VALID, TOLERABLE, INTOLERABLE = range(3)
 
 
 class Verdict(NamedTuple):
+    """What a live endpoint of one version makes of one frame."""
+
     version: Version
     action: str | None = None
     """None if the version does not have it."""
@@ -37,6 +39,8 @@ class Verdict(NamedTuple):
 
 
 class FrameValidator:
+    """A judge of frames for one version and tolerance."""
+
     def __init__(self, version: Version, tolerance: Tolerance) -> None:
         self._version = version
         self.codec = Codec(version, ReadOptions(tolerance), Limits().nesting)
@@ -99,7 +103,10 @@ MAX_STATIONS = 100_000
 
 
 class VersionTracker:
-    """A station keeps its version until it boots again. A frame of no known station may be of any in the log."""
+    """A record of which version each station of a log speaks.
+
+    A station keeps its version until it boots again. A frame of no known station may be of any in the log.
+    """
 
     def __init__(
         self, validators: Mapping[Version, FrameValidator], present: Sequence[Version], *, may_grow: bool

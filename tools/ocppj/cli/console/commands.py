@@ -49,7 +49,10 @@ POLL_SECONDS = 0.05
 
 
 class Stations:
-    """It is also an observer, which learns when a new connection has had its first answer."""
+    """The stations of the server that the console belongs to.
+
+    It is also an observer, which learns when a new connection has had its first answer.
+    """
 
     def __init__(self, server: AnyServer) -> None:
         self.server = server
@@ -108,6 +111,8 @@ MAX_SLEEP = 86_400
 
 @dataclass(frozen=True, slots=True)
 class Send:
+    """A line that sends a command to a station."""
+
     identity: str
     version: Version
     command: Command
@@ -115,10 +120,13 @@ class Send:
 
 @dataclass(frozen=True, slots=True)
 class Sleep:
+    """A line that pauses a script."""
+
     seconds: float
 
 
-class Quit: ...
+class Quit:
+    """The line that stops the server."""
 
 
 def words_of(line: str) -> list[Word]:
@@ -143,6 +151,8 @@ def typed_identity(identity: str) -> str:
 
 
 class Console:
+    """The interpreter of typed lines. `timeout` is how many seconds a command waits for its reply."""
+
     def __init__(self, stations: Stations, timeout: float) -> None:
         self.stations = stations
         self.timeout = timeout

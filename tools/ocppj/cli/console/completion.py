@@ -39,6 +39,8 @@ GivenValues: TypeAlias = dict[tuple[str | int, ...], str]
 
 
 class Candidate(NamedTuple):
+    """One completion, with the note that is shown beside it."""
+
     name: str
     note: str = ""
     typed: str | None = None
@@ -46,6 +48,8 @@ class Candidate(NamedTuple):
 
 
 class ConsoleCompleter(Completer):
+    """The prompt's completer, for stations, actions, fields and values."""
+
     def __init__(self, console: Console) -> None:
         self._console = console
         self._stations = console.stations

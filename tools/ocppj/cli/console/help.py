@@ -74,6 +74,8 @@ _LIST = kinds.list_of().name
 
 @dataclass(frozen=True, slots=True)
 class Setting:
+    """A configuration key or a variable that a version's bindings know."""
+
     name: str
     component: str | None
     """None for a 1.6 key. It is empty for a variable that any component may have."""

@@ -45,7 +45,10 @@ def history_path() -> Path | None:
 
 
 class HistoryFile:
-    """The console works without it, so a file that cannot be read or written is passed over."""
+    """The file of lines that are kept from one run to the next.
+
+    The console works without it, so a file that cannot be read or written is passed over.
+    """
 
     def __init__(self, path: Path | None) -> None:
         self._path = path

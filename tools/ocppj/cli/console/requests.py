@@ -24,11 +24,13 @@ _JSON_PART = re.compile(rf'{_STRING}|["{{}}\[\]]')
 
 
 class CommandError(Exception):
-    """A line cannot be carried out. The text says why, and does not repeat a value that may be a secret."""
+    """The error for a line that cannot be carried out. It says why, and repeats no value that may be a secret."""
 
 
 @dataclass(frozen=True, slots=True)
 class Word:
+    """One word of a line, such as `field=value`. A value may be quoted, or be JSON with spaces in it."""
+
     start: int
     end: int
     name: str | None
@@ -115,7 +117,7 @@ _BRACKETS = re.compile(r"\[([0-9]+)\]")
 
 @dataclass(frozen=True, slots=True)
 class FieldPath:
-    """Where a path leads."""
+    """A dotted path into a message, such as `setVariableData.1.variable.name`, and the shape that it leads to."""
 
     steps: tuple[str | int, ...]
     """Wire names and positions in lists."""
@@ -240,6 +242,8 @@ def _moment(text: str) -> datetime:
 
 @dataclass(frozen=True, slots=True)
 class Command:
+    """A valid request for a station, with the payload as it was typed."""
+
     action: str
     payload: dict[str, JsonValue]
     request: FromCsms[Any, Model]  # Any: the version is the station's choice

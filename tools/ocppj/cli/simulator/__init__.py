@@ -51,7 +51,10 @@ class _Latencies:
 
 
 class CallReport:
-    """With `is_live`, each different error is also printed when it first happens."""
+    """The latency and the errors of a fleet's calls.
+
+    With `is_live`, each different error is also printed when it first happens.
+    """
 
     def __init__(self, *, is_live: bool) -> None:
         self.errors: Counter[str] = Counter()
@@ -97,6 +100,8 @@ QUICK_BACKOFF = Backoff(wait_minimum=1, random_range=1, repeat_times=2)
 
 @dataclass(frozen=True)
 class Fleet:
+    """The stations to simulate, and how they connect."""
+
     url: str
     identities: list[str]
     version: str | None

@@ -41,6 +41,8 @@ class Declined(OcppError):
 
 @dataclass(frozen=True)
 class CsmsLink:
+    """A simulated station's way to call its CSMS, in the version of one connection."""
+
     station: Station
     version: Version
     report: Callable[[OcppError], None]
@@ -76,6 +78,8 @@ SETTLE_SECONDS = 5
 
 
 class Charger:
+    """A simulated station, which plays a scenario on a `Station` and gives its errors to `report`."""
+
     _tasks: TaskGroup
 
     def __init__(self, station: Station, scenario: Scenario, report: Callable[[OcppError], None]) -> None:

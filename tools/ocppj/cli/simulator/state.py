@@ -32,6 +32,8 @@ _KINDS: dict[str, kinds.Kind[Any, Any]] = {
 
 @dataclass(frozen=True)
 class SimulatedSetting:
+    """A setting of the simulated station: a configuration key in 1.6, a variable in 2.x, or both."""
+
     key: str | None
     component: str | None
     variable: str | None
@@ -75,6 +77,8 @@ SETTINGS = (
 
 
 class Configuration:
+    """The present values of one station's settings."""
+
     def __init__(self) -> None:
         self._changed: dict[SimulatedSetting, str] = {}
 
@@ -111,6 +115,8 @@ Status: TypeAlias = Literal["Available", "Preparing", "Charging", "Finishing", "
 
 @dataclass(frozen=True)
 class Scenario:
+    """What each simulated station does."""
+
     id_tag: str
     readings: int
     interval: float = 0
@@ -123,6 +129,8 @@ class Scenario:
 
 @dataclass(eq=False)
 class Transaction:
+    """One charging session of a simulated station."""
+
     token: dict[str, object]
     """An IdToken of 2.x. In 1.6 only its `idToken` is sent."""
     readings: int | None
@@ -139,7 +147,7 @@ class Transaction:
 
 @dataclass(eq=False)
 class Connector:
-    """In 2.x it is an EVSE with one connector."""
+    """A connector and its meter. In 2.x it is an EVSE with one connector."""
 
     id: int
     is_operative: bool = True
@@ -169,7 +177,7 @@ class Connector:
 
 
 class ChargerState:
-    """Whoever changes it calls `changed`."""
+    """What a simulated station knows, and a way to wait until that changes. Whoever changes it calls `changed`."""
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
@@ -255,6 +263,8 @@ def verdict(response: Payload) -> str:
 
 
 class Messages16:
+    """The requests of a simulated 1.6 station."""
+
     def boot(self, reason: str) -> ActionPayload:
         return "BootNotification", {"chargePointVendor": "ocppj", "chargePointModel": "Simulator"}
 
@@ -286,6 +296,8 @@ class Messages16:
 
 
 class Messages2x:
+    """The requests of a simulated 2.0.1 or 2.1 station."""
+
     def boot(self, reason: str) -> ActionPayload:
         return "BootNotification", {"reason": reason, "chargingStation": {"vendorName": "ocppj", "model": "Simulator"}}
 
