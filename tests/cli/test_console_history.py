@@ -7,6 +7,7 @@ from ocppj.cli.console.commands import Send
 from ocppj.cli.console.prompt import MAX_HISTORY_LINES, HistoryFile, is_safe_to_keep
 from ocppj.cli.console.requests import build, split
 
+GET_LOG = "GetLog logType=SecurityLog requestId=1 log.remoteLocation="
 SET = "SetVariables setVariableData.component.name=C setVariableData.attributeValue=1 setVariableData.variable.name="
 
 
@@ -19,6 +20,8 @@ SET = "SetVariables setVariableData.component.name=C setVariableData.attributeVa
         (v16, 'ChangeConfiguration {"key": "AcmeWifiPsk", "value": "1"}', False),
         (v16, "GetDiagnostics location=ftp://host/logs", True),
         (v16, "GetDiagnostics location=ftp://me:hunter2@host/logs", False),
+        (v201, f"{GET_LOG}ftp://ops@corp.example:hunter2@host/logs", False),
+        (v201, f"{GET_LOG}ftp://me:hunter/2@host/logs", False),
         (v16, "DataTransfer vendorId=v data=hello", True),
         (v16, "DataTransfer vendorId=v data=password:hunter2", False),
         (v201, f"{SET}HeartbeatInterval", True),

@@ -74,6 +74,8 @@ def test_a_byte_that_is_not_utf8_can_be_had_back(path):
         '[2,"1","SetVariables",{"d":[{"attributeValue":"hunter2","variable":{"name":"BasicAuthPassword"}}]}]',
         '[2,"1","UpdateFirmware",{"location":"ftp://me:hunter2@host/f","n":1.50}]',
         '[2,"1","DataTransfer",{"data":"{\\"password\\":\\"hunter2\\"}"}]',
+        '[2,"1","UpdateFirmware",{"location":"ftp://ops@corp.example:hunter2@host/f"}]',
+        '[2,"1","NotifyEvent",{"eventData":[{"actualValue":"hunter2","variable":{"name":"BasicAuthPassword"}}]}]',
         '[4,"1","GenericError","",{"password":"hunter2"}]',
     ],
 )
@@ -87,13 +89,16 @@ def test_a_secret_is_replaced(path, frame):
         '[2,"1","Authorize",{"pass\\u0077ord":"hunter2"',
         '[2,"1","ChangeConfiguration",{"value":"hunter2","ke',
         '[2,"1","UpdateFirmware",{"location":"ftp:\\/\\/me:hunter2',
+        '[2,"1","UpdateFirmware",{"location":"ftp://ops@corp.example:hunter2',
+        '[2,"1","NotifyEvent",{"eventData":[{"actualValue":"hunter2","vari',
+        '[2,"1","DataTransfer",{"data":"[","x":"\\npassword=hunter2',
         '[2,"1","ChangeConfiguration",{"key":"AuthorizationKey","value":"hunter2","key":"A"}]',
         "[" * 5000 + '{"password":"hunter2"}' + "]" * 5000,
         '{"password":"hunter2"}'.encode("utf-16"),
         signed(b'{"password":"hunter2"}'),
         signed(b"\xff"),
     ],
-    ids=range(8),
+    ids=range(11),
 )
 def test_a_frame_that_cannot_be_cleared_leaves_only_the_reason(path, frame):
     (entry,) = recorded(path, frame)

@@ -1,11 +1,18 @@
 """Passwords and keys stay out of reprs and errors."""
 
+import json
 from datetime import UTC, datetime
 
 import pytest
 from pydantic import ValidationError
 
 from ocppj import v16, v21, v201
+from ocppj.model.secrets import redact
+
+
+def quoted(value, times):
+    return quoted([json.dumps(value)], times - 1) if times else json.dumps(value)
+
 
 SECRETS = [
     v16.ChangeConfigurationRequest(key="AuthorizationKey", value="s3cret"),
@@ -21,6 +28,28 @@ SECRETS = [
     v201.APN(apn="a", apn_authentication="PAP", apn_password="s3cret"),
     v21.PublishFirmwareStatusNotificationRequest(status="Published", location=["ftp://user:s3cret@example.com/f"]),
     v201.CustomData(vendor_id="v", wifi={"password": "s3cret"}),
+    v201.EventData(
+        event_id=1,
+        timestamp=datetime.now(UTC),
+        trigger="Delta",
+        actual_value="s3cret",
+        event_notification_type="HardWiredNotification",
+        component={"name": "SecurityCtrlr"},
+        variable={"name": "BasicAuthPassword"},
+    ),
+    *(
+        v16.DataTransferRequest(vendor_id="v", data=data)
+        for data in (
+            '{"password": "s3cret"}',
+            '[{"key": "AuthorizationKey", "value": "s3cret"}]',
+            '{"url": "ftp:\\/\\/ops:s3cret@host"}',
+            '{"password": "s3cret", "password": ""}',
+            '{"password": "s3cret", ',
+            quoted({"password": "s3cret"}, 2),
+            quoted({"password": "s3cret"}, 9),
+        )
+    ),
+    v16.DataTransferResponse(status="Accepted", data='{"password": "s3cret"}'),
 ]
 
 
@@ -35,3 +64,36 @@ def test_secrets_are_in_no_error_and_the_rest_of_a_repr_is_shown():
         v16.ChangeConfigurationRequest(key="AuthorizationKey", value="s3cret" * 100)
     assert "s3cret" not in str(caught.value)
     assert repr(v16.ChangeConfigurationRequest(key="K", value="1")) == "ChangeConfigurationRequest(key='K', value='1')"
+
+
+@pytest.mark.parametrize("user", ["ops", "", "ops@corp.example", "CORP\\ops"])
+@pytest.mark.parametrize("password", ["pw", "a/b", "12/b", "a@b/c@d", "a:b?c#d", "a://b"])
+@pytest.mark.parametrize("form", ["{}", "cannot reach {} as ops@corp.example"])
+def test_a_password_in_a_url_is_hidden_whatever_it_and_the_user_hold(user, password, form):
+    assert redact(form.format(f"ftp://{user}:{password}@host:21/f")) == form.format(f"ftp://{user}:***@host:21/f")
+
+
+def test_a_password_may_have_spaces_where_the_text_is_a_url():
+    assert redact("ftp://ops:two words@host/f") == "ftp://ops:***@host/f"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "ftp://ops@host:21/f",
+        "https://host/a:b@c",
+        "https://[::1]/fw@2.bin",
+        "see https://host:8443/f or write to ops@corp.example",
+        '{ "price": 1.50 }',
+        "[E12] overheated",
+    ],
+)
+def test_text_without_a_secret_is_unchanged(text):
+    assert redact(text) == text
+
+
+@pytest.mark.parametrize("piece", ["://a:", "://", "://a", "a://@", "@", "a", "[", "\\", "[\\"])
+def test_a_megabyte_of_near_misses_does_not_hang(piece):
+    """A search that started over at each piece would take hours."""
+    for text in (piece * (2**20 // len(piece)), "[" + piece * (2**20 // len(piece))):
+        assert redact(text) in (text, "***") or redact(text).endswith(":***@")

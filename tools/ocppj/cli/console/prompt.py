@@ -30,7 +30,8 @@ from ocppj.cli.console.help import settings_of
 from ocppj.cli.console.requests import CommandError, lines_in
 from ocppj.cli.console.script import until_in_foreground
 from ocppj.cli.terminal import say
-from ocppj.cli.traffic import CannotRedact, may_hold_secret, redacted
+from ocppj.cli.traffic import redacted
+from ocppj.model.secrets import CannotRedact, may_hold_secret
 from ocppj.model.values import compact
 from ocppj.session.tasks import task_group
 
