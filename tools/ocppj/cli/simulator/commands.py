@@ -25,7 +25,7 @@ from ocppj.model.base import Model
 from ocppj.model.handlers import Context
 from ocppj.model.version import Action, Version
 from ocppj.session.routes import Fallbacks
-from ocppj.testing.answers import agreeable_handlers
+from ocppj.testing import agreeable_handlers
 
 ACCEPTED, REJECTED, SCHEDULED = ({"status": status} for status in ("Accepted", "Rejected", "Scheduled"))
 _RESETS: dict[str, StopReason] = {"Soft": "SoftReset", "Hard": "HardReset", "Immediate": "ImmediateReset"}
