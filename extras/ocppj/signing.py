@@ -90,7 +90,7 @@ class Signing:
             raise ValueError("signing needs both key and certificate")
         if isinstance(actions, str):
             raise TypeError("actions is a list of names, not one name")
-        self._own = _OwnKey(key, certificate, algorithm) if key is not None and certificate is not None else None
+        self._own = _SigningKey(key, certificate, algorithm) if key is not None and certificate is not None else None
         self._actions = None if actions is None else frozenset(actions)
         self._trusted = _by_thumbprint(trusted)
         self._lookup = lookup
@@ -112,7 +112,7 @@ class Signing:
         if not self._trusted and self._lookup is None:
             return Signature(text)
         try:
-            signed = _Signed(text)
+            signed = _UnverifiedJws(text)
             verified = await self._verify(signed)
         except BadSignature as error:
             raise security_error(str(error)) from None
@@ -120,12 +120,12 @@ class Signing:
             raise security_error("the signature is for another action or message type")
         return Signature(text, verified.signer, verified=True)
 
-    async def _verify(self, signed: "_Signed") -> Verified:
+    async def _verify(self, signed: "_UnverifiedJws") -> Verified:
         if signed.thumbprint is None:  # many tries on a long payload would hold up the event loop
             return await anyio.to_thread.run_sync(signed.verify_with_any, self._trusted.values())
         return signed.verify(self._trusted.get(signed.thumbprint) or await self._look_up(signed.thumbprint))
 
-    async def _look_up(self, thumbprint: str) -> "_Signer | None":
+    async def _look_up(self, thumbprint: str) -> "_Certificate | None":
         if self._lookup is None:
             return None
         try:
@@ -139,13 +139,13 @@ class Signing:
 
 def verify(jws: str, trusted: Iterable[_Pem]) -> Verified:
     """Check a `Signature.jws` offline, or raise `BadSignature`."""
-    signed, signers = _Signed(jws), _by_thumbprint(trusted)
+    signed, signers = _UnverifiedJws(jws), _by_thumbprint(trusted)
     if signed.thumbprint is None:
         return signed.verify_with_any(signers.values())
     return signed.verify(signers.get(signed.thumbprint))
 
 
-class _Signer:
+class _Certificate:
     def __init__(self, certificate: x509.Certificate) -> None:
         self.pem = certificate.public_bytes(serialization.Encoding.PEM)
         self.thumbprint = urlsafe_b64encode(certificate.fingerprint(hashes.SHA256())).rstrip(b"=").decode()
@@ -153,13 +153,13 @@ class _Signer:
         self.key = _jose_key(self.public_key)
 
 
-class _OwnKey:
+class _SigningKey:
     def __init__(self, key: _Pem, certificate: _Pem, algorithm: str | None) -> None:
         try:
             private = serialization.load_pem_private_key(_as_bytes(key), password=None)
         except (ValueError, TypeError, UnsupportedAlgorithm):
             raise ValueError("key is not an unencrypted private key in PEM") from None
-        self._signer = _Signer(_certificates(certificate)[0])
+        self._signer = _Certificate(_certificates(certificate)[0])
         if private.public_key() != self._signer.public_key:
             raise ValueError("the key does not belong to the certificate")
         self._key = _jose_key(private)
@@ -174,7 +174,7 @@ class _OwnKey:
         return json.dumps(dict(zip(("protected", "payload", "signature"), parts, strict=True)), separators=(",", ":"))
 
 
-class _Signed:
+class _UnverifiedJws:
     """A flattened JWS, not yet believed. Only its protected header is read."""
 
     def __init__(self, text: str) -> None:
@@ -192,7 +192,7 @@ class _Signed:
             raise BadSignature("the header uses an extension")
         self.thumbprint: str | None = thumbprint and thumbprint.rstrip("=")
 
-    def verify_with_any(self, signers: Iterable[_Signer]) -> Verified:
+    def verify_with_any(self, signers: Iterable[_Certificate]) -> Verified:
         """For a header that names no signer, which section 7.4 allows."""
         kind = ECKey if self._header.get("alg") == "ES256" else RSAKey
         fitting = [signer for signer in signers if isinstance(signer.key, kind)]
@@ -204,7 +204,7 @@ class _Signed:
             f"the header has no {_THUMBPRINT}, and {tried} of the trusted certificates made the signature"
         )
 
-    def verify(self, signer: _Signer | None) -> Verified:
+    def verify(self, signer: _Certificate | None) -> Verified:
         if signer is None:
             raise BadSignature("the signer is unknown")
         if not self._is_by(signer):
@@ -218,7 +218,7 @@ class _Signed:
             raise BadSignature(f"the header lacks {_ACTION} or {_KIND}")
         return Verified(action, int(kind), signer.pem, payload)
 
-    def _is_by(self, signer: _Signer) -> bool:
+    def _is_by(self, signer: _Certificate) -> bool:
         try:
             return jws.validate_compact(self._jws, signer.key, registry=_REGISTRY)
         except (JoseError, ValueError, TypeError):
@@ -240,11 +240,11 @@ def _certificates(pem: _Pem) -> list[x509.Certificate]:
         raise ValueError("not a certificate in PEM") from None
 
 
-def _by_thumbprint(pems: Iterable[_Pem]) -> dict[str, _Signer]:
+def _by_thumbprint(pems: Iterable[_Pem]) -> dict[str, _Certificate]:
     """Of a chain, only the first certificate is a signer."""
     if isinstance(pems, str | bytes):
         raise TypeError("trusted is a list of certificates, not one certificate")
-    signers = (_Signer(_certificates(pem)[0]) for pem in pems)
+    signers = (_Certificate(_certificates(pem)[0]) for pem in pems)
     return {signer.thumbprint: signer for signer in signers}
 
 

@@ -28,29 +28,33 @@ _OTHER = f"-.{re.sub('[-._]', '', string.punctuation)} "
 
 
 @dataclass(frozen=True, eq=False)
-class _Either:
+class _Alternation:
     branches: list["_Rest"]
 
 
 @dataclass(frozen=True)
-class _Repeat:
+class _Repetition:
     part: "_Part"
     least: int
     most: int | None
 
 
-_Part: TypeAlias = str | _Either | _Repeat
+_Part: TypeAlias = str | _Alternation | _Repetition
 """A string is an anchor, or what matches one character."""
 _Rest: TypeAlias = tuple[_Part, ...]
 """What is still to be matched."""
 _Side: TypeAlias = Literal["edge", "word", "other"]
 """What stands on one side of a position in the text, as far as anchors can tell."""
-_PADDING = _Repeat(".", 0, None)
+_PADDING = _Repetition(".", 0, None)
 
 
 def matching(pattern: str, least: int, most: int | None, variety: int) -> Iterator[str]:
     """Texts of `least` to `most` characters, shortest first. Up to `variety` are kept for each place in the pattern."""
-    start = (_PADDING, _either(deque(_TOKEN.findall(pattern))), _PADDING)  # a pattern may match anywhere in the text
+    start = (
+        _PADDING,
+        _alternation(deque(_TOKEN.findall(pattern))),
+        _PADDING,
+    )  # a pattern may match anywhere in the text
     places: dict[tuple[_Rest, _Side], list[str]] = {(start, "edge"): [""]}
     length = steps = 0
     while places and (most is None or length <= most):
@@ -68,7 +72,7 @@ def matching(pattern: str, least: int, most: int | None, variety: int) -> Iterat
         places, length = following, length + 1
 
 
-def _either(tokens: deque[str]) -> _Either:
+def _alternation(tokens: deque[str]) -> _Alternation:
     """Reads up to the parenthesis that closes the group."""
     branches: list[list[_Part]] = [[]]
     while tokens and (token := tokens.popleft()) != ")":
@@ -76,14 +80,14 @@ def _either(tokens: deque[str]) -> _Either:
         if token == "|":
             branches.append([])
         elif token.startswith("("):
-            parts.append(_either(tokens))
+            parts.append(_alternation(tokens))
         elif count := _COUNT.fullmatch(_COUNTS.get(token[0], token)):
             most = count[3] if count[2] else count[1]
             if parts:
-                parts.append(_Repeat(parts.pop(), int(count[1]), int(most) if most else None))
+                parts.append(_Repetition(parts.pop(), int(count[1]), int(most) if most else None))
         else:
             parts.append(token)
-    return _Either([tuple(branch) for branch in branches])
+    return _Alternation([tuple(branch) for branch in branches])
 
 
 def _expansions(place: _Rest, before: _Side, after: _Side) -> Iterator[_Rest]:
@@ -96,11 +100,11 @@ def _expansions(place: _Rest, before: _Side, after: _Side) -> Iterator[_Rest]:
             continue
         seen.add(parts)
         match parts:
-            case (_Either() as either, *rest):
-                pending += [(*branch, *rest) for branch in reversed(either.branches)]
-            case (_Repeat(part, least, most), *rest):
+            case (_Alternation() as alternation, *rest):
+                pending += [(*branch, *rest) for branch in reversed(alternation.branches)]
+            case (_Repetition(part, least, most), *rest):
                 if most != 0:
-                    pending.append((part, _Repeat(part, max(least - 1, 0), most and most - 1), *rest))
+                    pending.append((part, _Repetition(part, max(least - 1, 0), most and most - 1), *rest))
                 if least == 0:
                     pending.append(parts[1:])
             case (str(anchor), *_) if anchor in anchors:

@@ -86,11 +86,11 @@ def _field(model: type[BaseModel], name: str, count: int, is_full: bool) -> tupl
 def _values(shape: shapes.Shape, count: int, is_full: bool) -> tuple[object, ...]:
     match shape:
         case shapes.Text():
-            return _distinct(texts(shape, count), count)
+            return _distinct(_texts(shape, count), count)
         case shapes.Integer():
-            return _distinct(integers(shape, count), count)
+            return _distinct(_integers(shape, count), count)
         case shapes.Number():
-            return _distinct(numbers(shape, count), count)
+            return _distinct(_numbers(shape, count), count)
         case shapes.Boolean():
             return (False, True)[:count] if shape.constant is None else (shape.constant,)
         case shapes.Choice():
@@ -131,7 +131,7 @@ def _distinct(values: Iterable[Hashable], count: int) -> tuple[object, ...]:
 _SITE = "https://example.com/"
 
 
-def texts(shape: shapes.Text, count: int) -> Iterator[str]:
+def _texts(shape: shapes.Text, count: int) -> Iterator[str]:
     longest = math.inf if shape.max_length is None else shape.max_length
     return (text for text in _candidates(shape, count) if len(text) <= longest and shape.fault_in(text) is None)
 
@@ -148,11 +148,11 @@ def _candidates(shape: shapes.Text, count: int) -> Iterator[str]:
     yield ""
 
 
-def integers(shape: shapes.Integer, count: int) -> Iterator[int]:
+def _integers(shape: shapes.Integer, count: int) -> Iterator[int]:
     return _near(1, shape.minimum, shape.maximum, count)
 
 
-def numbers(shape: shapes.Number, count: int) -> Iterator[float]:
+def _numbers(shape: shapes.Number, count: int) -> Iterator[float]:
     lows = [Fraction(repr(bound)) for bound in (shape.minimum, shape.above) if bound is not None]
     highs = [Fraction(repr(bound)) for bound in (shape.maximum, shape.below) if bound is not None]
 
