@@ -39,10 +39,18 @@ _NOT_STATED = ""
 
 
 def convert(message: Model, model: type[M]) -> M:
-    """`message` as `model`, its namesake in the other version.
+    """Convert a message or a data type of OCPP 2.0.1 to its namesake in 2.1, or the reverse.
 
-    Every 2.0.1 message converts, and `deviations` lists what 2.1 would not allow. A 2.1 message that 2.0.1 cannot carry
-    raises `InvalidPayload`, which names each path.
+    Args:
+        message: The model to convert.
+        model: The class of the same name in the other version, such as `v21.HeartbeatRequest`.
+
+    Returns:
+        An instance of `model`. Every 2.0.1 message converts, and `deviations` lists what 2.1 would not allow.
+
+    Raises:
+        InvalidPayload: 2.0.1 cannot carry this 2.1 message. The error names each path.
+        TypeError: The two are not namesakes, or one is of neither version.
     """
     if not isinstance(model, type):
         raise TypeError(f"the second argument is a class such as v21.HeartbeatRequest, not a {type(model).__name__}")
@@ -69,6 +77,8 @@ def _origin(model: type) -> tuple[str, str]:
 
 
 class _Conversion:
+    """The conversion of one message to `version`, which collects what does not fit."""
+
     def __init__(self, version: str, known: Sequence[Deviation]) -> None:
         self.faults: list[Fault] = []
         self.deviations: list[Deviation] = []
@@ -165,7 +175,18 @@ def serve_as(version: Version, /, *handlers: StationHandler) -> StationHandler: 
 
 
 def serve_as(version: Version, /, *handlers: object) -> object:
-    """A handler for `version`, which is 2.0.1, that passes each request on to these handlers of 2.1."""
+    """Make a handler for OCPP 2.0.1 that passes each request on to handlers of 2.1, and converts their responses.
+
+    Args:
+        version: `v201.VERSION`, from ocppj's bindings or from your own.
+        *handlers: Handlers of OCPP 2.1, all for a CSMS or all for a station.
+
+    Returns:
+        A handler to pass to the `Csms` or `Station`, beside those for 2.1.
+
+    Raises:
+        ValueError: `version` is not 2.0.1, a handler is not of 2.1, or 2.0.1 has none of their actions.
+    """
     if not isinstance(version, Version) or version.name != _OLD:
         reason = ": OCPP 1.6 is a different protocol, and is not bridged"
         is_16 = isinstance(version, Version) and version.name == "1.6"
@@ -242,10 +263,23 @@ async def _carry_unchanged(link: Link, request: Request, timeout: float | None, 
 async def call(
     csms: Csms, identity: str, request: FromCsms[Any, R], *, timeout: float | None = None, message_id: str | None = None
 ) -> R:
-    """Like `csms.call` with a request of 2.1, for a station of either version.
+    """Send a request of OCPP 2.1 to a station of either 2.0.1 or 2.1, and wait for its response.
 
-    If 2.0.1 cannot carry the request, it raises `InvalidPayload` or `WrongVersion`, and nothing is sent. An invalid
-    reply raises `InvalidPayload` too, so the start of that error's text says whether the request was sent.
+    Args:
+        csms: The CSMS that the station is connected to, or another node of its cluster.
+        identity: The station's identity.
+        request: A 2.1 request that a CSMS may send.
+        timeout: Seconds to wait for the response. By default, `Limits.call_timeout`.
+        message_id: The id of the frame. By default, a new one.
+
+    Returns:
+        The response, as a model of 2.1.
+
+    Raises:
+        InvalidPayload: 2.0.1 cannot carry the request, or the reply is invalid. The start of the error's text says
+            whether the request was sent.
+        WrongVersion: The station's version has no such action. Nothing was sent.
+        OcppError: The call failed in one of the ways that `Csms.call` lists.
     """
     return await call_through(partial(_carry, csms, identity), "csms", request, timeout, message_id)
 

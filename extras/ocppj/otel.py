@@ -25,9 +25,13 @@ _W3C: Final = TraceContextTextMapPropagator()
 
 
 class Telemetry:
-    """Give it as `telemetry=` to a `Csms`, `Station`, `LocalController` or `NatsCluster`. One can serve them all.
+    """A source of OpenTelemetry traces and metrics for calls and connections.
 
-    It uses the global providers unless it is given others.
+    Give it as `telemetry=` to a `Csms`, `Station`, `LocalController` or `NatsCluster`. One can serve them all.
+
+    Args:
+        tracer_provider: Where spans go. By default, to the global provider.
+        meter_provider: Where metrics go. By default, to the global provider.
     """
 
     def __init__(
@@ -43,6 +47,8 @@ class Telemetry:
 
 
 class _Instruments:
+    """The tracer and the meters behind a `Telemetry`, as the runtime's `Monitor`."""
+
     def __init__(self, tracer: trace.Tracer, meter: metrics.Meter) -> None:
         self._tracer = tracer
         self._durations = {

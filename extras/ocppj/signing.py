@@ -48,14 +48,15 @@ _REGISTRY = _Registry(algorithms=["ES256", "RS256", "RS384"], strict_check_heade
 
 
 class BadSignature(OcppError):
-    """`verify` cannot vouch for a JWS."""
+    """The error for a JWS that `verify` cannot vouch for. Its text gives the reason."""
 
 
 @dataclass(frozen=True, slots=True)
 class Verified:
-    """What a signer vouched for."""
+    """A message whose signature has been checked, and the certificate that signed it."""
 
     action: str
+    """The name of the action that the signature is for."""
     message_type: int
     """2 for a request, 3 for a response, 6 for a SEND."""
     signer: bytes
@@ -68,11 +69,26 @@ class Verified:
 
 
 class Signing:
-    """What to sign and whom to believe. All keys and certificates are PEM text.
+    """The policy for signed messages: what to sign, and whose signatures to believe.
 
-    With `key` and `certificate`, messages are signed: all of them, or those of `actions` and every reply to a signed
-    request. With `trusted` or `lookup`, signatures are checked. `lookup` is given the `x5t#S256` of a signer that is
-    not in `trusted`, and returns its certificate or None. With `require`, an unsigned message is refused.
+    Give it as `signing=` to a `Csms` or a `Station`. All keys and certificates are PEM text.
+
+    Args:
+        key: The unencrypted private key to sign with: EC on P-256, or RSA of 2048 bits or more. Without it, nothing
+            is signed.
+        certificate: The certificate of `key`. Each signature names it by its thumbprint.
+        algorithm: The JWS algorithm. By default, ES256 for an EC key and RS256 for an RSA key.
+        actions: The names of the actions to sign. By default, all. The reply to a signed request is always signed.
+        trusted: The certificates whose signatures are believed. With neither these nor `lookup`, a signed message
+            is accepted unchecked.
+        lookup: An async function that is given the `x5t#S256` of a signer who is not in `trusted`, and returns
+            that certificate or None. It has 10 seconds.
+        require: Whether to refuse a message that is not signed.
+
+    Raises:
+        ValueError: A key or certificate is unusable, only one of the two is given, or `require` is set with nobody
+            to trust.
+        TypeError: `actions` or `trusted` is one item, and not a list.
     """
 
     def __init__(
@@ -101,6 +117,7 @@ class Signing:
 
     @property
     def require(self) -> bool:
+        """Whether a message that is not signed is refused."""
         return self._require
 
     def _sign(self, kind: int, action: str, payload: str, *, in_reply_to_signed: bool = False) -> str | None:
@@ -138,7 +155,19 @@ class Signing:
 
 
 def verify(jws: str, trusted: Iterable[_Pem]) -> Verified:
-    """Check a `Signature.jws` offline, or raise `BadSignature`."""
+    """Check a stored signature, with no connection.
+
+    Args:
+        jws: The text of a `Signature.jws`.
+        trusted: The certificates whose signatures are believed, as PEM text.
+
+    Returns:
+        What was signed, and by whom.
+
+    Raises:
+        BadSignature: The JWS is malformed, its signer is not trusted, or the signature does not match.
+        ValueError: One of `trusted` is no usable certificate.
+    """
     signed, signers = _UnverifiedJws(jws), _by_thumbprint(trusted)
     if signed.thumbprint is None:
         return signed.verify_with_any(signers.values())
@@ -146,6 +175,8 @@ def verify(jws: str, trusted: Iterable[_Pem]) -> Verified:
 
 
 class _Certificate:
+    """A signer's certificate, with its thumbprint and public key."""
+
     def __init__(self, certificate: x509.Certificate) -> None:
         self.pem = certificate.public_bytes(serialization.Encoding.PEM)
         self.thumbprint = urlsafe_b64encode(certificate.fingerprint(hashes.SHA256())).rstrip(b"=").decode()
@@ -154,6 +185,8 @@ class _Certificate:
 
 
 class _SigningKey:
+    """This side's private key, which signs in the name of its certificate."""
+
     def __init__(self, key: _Pem, certificate: _Pem, algorithm: str | None) -> None:
         try:
             private = serialization.load_pem_private_key(_as_bytes(key), password=None)

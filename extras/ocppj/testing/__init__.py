@@ -50,7 +50,18 @@ _ENTRIES = {
 
 @asynccontextmanager
 async def connect(csms: Csms, station: Station) -> AsyncIterator[Station]:
-    """Run `station` against `csms`, whatever host its URL names. Raises what the station met if it is refused."""
+    """Run a station against a CSMS in memory. Admission and frames are real; only the sockets are not.
+
+    Args:
+        csms: The CSMS, which need not be serving.
+        station: A station that is not running. The host in its URL is ignored.
+
+    Returns:
+        A context manager that gives the station once it is connected, and stops it at the end.
+
+    Raises:
+        OcppError: The station was refused. This is its `last_failure`.
+    """
     real_dial = station._dial
     try:
         async with task_group() as tasks:
@@ -68,7 +79,20 @@ async def connect(csms: Csms, station: Station) -> AsyncIterator[Station]:
 async def connect_raw(
     csms: Csms, identity: str, version: Version, *, password: bytes | str | None = None
 ) -> AsyncIterator[Transport]:
-    """Be a charger that says anything: `send` and `receive` the text of frames."""
+    """Connect to a CSMS in memory as a charger that can say anything.
+
+    Args:
+        csms: The CSMS, which need not be serving.
+        identity: The identity to connect as.
+        version: The one version to offer, such as `v16.VERSION`.
+        password: The password for Basic auth. By default, none is sent.
+
+    Returns:
+        A context manager that gives the connection, on which you `send` and `receive` the text of frames.
+
+    Raises:
+        NotConnected: The CSMS refused the connection, or does not serve the version.
+    """
     headers = {} if password is None else {"Authorization": basic_auth(identity, password)}
     url = f"ws://memory/{quote(identity, safe='')}"
     destination = Destination(url, [version.subprotocol], headers, None, False, Limits(), Pings(0, 1))
@@ -93,9 +117,18 @@ def accepting(version: Version, role: Literal["station"]) -> StationHandler: ...
 
 
 def accepting(version: Version, role: Role) -> CsmsHandler | StationHandler:
-    """Handlers for a `Csms` or a `Station` that answer every action agreeably.
+    """Make handlers that answer every action of a version with a valid yes.
 
-    Any other handler that is passed beside them takes over its own actions.
+    Args:
+        version: The version, such as `v16.VERSION`.
+        role: The side that the handlers run on: `"csms"` or `"station"`.
+
+    Returns:
+        A handler for a `Csms` or a `Station`. Any other handler that is passed beside it takes over its own actions.
+
+    Raises:
+        TypeError: `version` is no version.
+        ValueError: `role` is neither of the two.
     """
     if not isinstance(version, Version):
         raise TypeError("accepting takes a version such as v16.VERSION")

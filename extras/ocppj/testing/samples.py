@@ -19,13 +19,22 @@ TIME = datetime(2025, 1, 1, tzinfo=UTC)
 
 
 class NoSample(ValueError):
-    """A field's limits leave no value that could be found."""
+    """The error for a field whose limits leave no value that could be found."""
 
 
 def sample(model: type[M], /, **fields: object) -> M:
-    """The smallest valid `model` that has these fields. It is the same each time.
+    """Make the smallest valid message that has the given fields. It is the same each time.
 
-    A dict in the place of a nested object is filled out in the same way.
+    Args:
+        model: The class of a message or a data type, such as `v16.HeartbeatRequest`.
+        **fields: Values by their Python or wire names. A dict in the place of a nested object is filled out too.
+
+    Returns:
+        An instance of `model`.
+
+    Raises:
+        TypeError: `model` is no such class, or has no field of a given name.
+        ValueError: A given value is invalid, or no value was found within a required field's limits.
     """
     if not (isinstance(model, type) and issubclass(model, Model)):
         raise TypeError("sample takes the class of a message, such as v16.HeartbeatRequest")
@@ -132,6 +141,7 @@ _SITE = "https://example.com/"
 
 
 def _texts(shape: shapes.Text, count: int) -> Iterator[str]:
+    """Like `_integers` and `_numbers`, it gives the plainest first, and may repeat itself."""
     longest = math.inf if shape.max_length is None else shape.max_length
     return (text for text in _candidates(shape, count) if len(text) <= longest and shape.fault_in(text) is None)
 
