@@ -1,5 +1,6 @@
 """Traces and metrics through OpenTelemetry. Needs the extra `otel`."""
 
+import re
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -7,7 +8,7 @@ from contextlib import contextmanager
 from typing import Final
 
 try:
-    from opentelemetry import context, metrics, trace
+    from opentelemetry import context, metrics, propagate, trace
     from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
 except ImportError:
     raise ImportError("ocppj.otel needs ocppj's extra 'otel'") from None
@@ -22,6 +23,10 @@ __all__ = ["Telemetry"]
 _SECONDS: Final = (0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
 _NO_PARENT: Final = context.Context()
 _W3C: Final = TraceContextTextMapPropagator()
+"""Used beside the global propagator, which may carry no trace at all: `after_reply` tasks continue theirs by it too."""
+_MAX_HEADER_BYTES: Final = 2**14
+"""For all of a call's trace headers. W3C allows baggage half of that."""
+_HEADER_NAME: Final = re.compile(r"(?!nats-|ocppj-)[\w.-]+", re.ASCII | re.IGNORECASE)
 
 
 class Telemetry:
@@ -107,11 +112,13 @@ class _Instruments:
     def trace_headers(self) -> dict[str, str]:
         headers: dict[str, str] = {}
         _W3C.inject(headers)
-        return headers
+        propagate.inject(headers)
+        return _bounded(headers)
 
     @contextmanager
     def within(self, headers: Mapping[str, str]) -> Iterator[None]:
-        token = context.attach(_W3C.extract(headers, context.get_current()))
+        carrier = _bounded(headers)
+        token = context.attach(propagate.extract(carrier, _W3C.extract(carrier, context.get_current())))
         try:
             yield
         finally:
@@ -129,3 +136,14 @@ class _Instruments:
 
     def queued(self, change: int) -> None:
         self._queued.add(change)
+
+
+def _bounded(headers: Mapping[str, object]) -> dict[str, str]:
+    """The headers that fit, in their order. Each is printable ASCII, and is neither the broker's nor the cluster's."""
+    kept, room = {}, _MAX_HEADER_BYTES
+    for name, value in headers.items():
+        if not isinstance(value, str) or (size := len(f"{name}: \r\n") + len(value)) > room:
+            continue
+        if _HEADER_NAME.fullmatch(name) and value.isascii() and value.isprintable():
+            kept[name], room = value, room - size
+    return kept

@@ -2,6 +2,8 @@
 
 import anyio
 import pytest
+from opentelemetry import baggage, context, propagate
+from opentelemetry.propagators.composite import CompositePropagator
 from opentelemetry.trace import SpanKind, StatusCode
 
 from ocppj import CallError, CallTimeout, Limits, LocalController, NotConnected, Station, Tolerance, allow_anyone, v16
@@ -131,6 +133,68 @@ async def test_a_call_through_the_cluster_is_one_trace(sdk, monkeypatch):
         ("DataTransfer", None, "direct"): 1,
         ("DataTransfer", None, "cluster"): 1,
     }
+
+
+class Custom(CompositePropagator):
+    """A propagator that sends these headers, and notes those that it is given."""
+
+    def __init__(self, headers):
+        super().__init__([])
+        self.headers, self.received = headers, None
+
+    def inject(self, carrier, context=None, setter=None):
+        carrier.update(self.headers)
+
+    def extract(self, carrier, context=None, getter=None):
+        self.received = dict(carrier)
+        return context
+
+
+@pytest.fixture
+def use_propagator():
+    earlier = propagate.get_global_textmap()
+    yield propagate.set_global_textmap
+    propagate.set_global_textmap(earlier)
+
+
+async def baggage_at_the_other_node(sdk, monkeypatch):
+    seen = {}
+
+    async def note(call, proceed):
+        seen.update(baggage.get_all())
+        return await proceed(call.request)
+
+    monkeypatch.setattr("ocppj.cluster.member.SETTLE_SECONDS", 60)
+    with Broker() as broker:
+        async with NatsCluster(broker.url, telemetry=sdk.telemetry) as here, NatsCluster(broker.url) as there:
+            async with connect(open_csms(cluster=there, telemetry=sdk.telemetry, middleware=[note]), station()) as link:
+                await link.call(v16.HeartbeatRequest())
+                token = context.attach(baggage.set_baggage("tenant", "a b\r\né"))
+                await here.call("CP1", transfer("x"))
+                context.detach(token)
+    return seen
+
+
+@pytest.mark.parametrize("anyio_backend", ["asyncio"])
+async def test_baggage_reaches_the_other_node(sdk, monkeypatch):
+    assert await baggage_at_the_other_node(sdk, monkeypatch) == {"tenant": "a b\r\né"}
+
+
+@pytest.mark.parametrize("anyio_backend", ["asyncio"])
+async def test_the_global_propagator_is_used_and_cannot_break_the_call_or_its_trace(sdk, monkeypatch, use_propagator):
+    unfit = {"big": "x" * 2**21, "line": "a\r\nb: c", "a b": "1", "wide": "é", "Nats-Msg-Id": "1", "number": 1}
+    use_propagator(propagator := Custom(unfit | {"x-tenant": "acme"}))
+    assert await baggage_at_the_other_node(sdk, monkeypatch) == {}
+    assert propagator.received.keys() == {"traceparent", "x-tenant"}
+    _, sent, hop = sdk.spans
+    assert sent.parent.span_id == hop.context.span_id
+
+
+def test_what_is_taken_from_another_nodes_headers_is_bounded(sdk, use_propagator):
+    use_propagator(propagator := Custom({}))
+    with sdk.telemetry._monitor.within({f"h{number}": "x" * 1000 for number in range(1000)} | {"last": "1"}):
+        assert len(propagator.received) == 17
+        assert propagator.received["last"] == "1"
 
 
 @pytest.mark.parametrize("anyio_backend", ["asyncio"])
