@@ -11,8 +11,8 @@ from pydantic import ValidationError
 
 from ocppj import Model, v16, v201
 from ocppj.model import shapes
-from ocppj.testing import sample, scalars
-from ocppj.testing.samples import full_sample
+from ocppj.testing import sample
+from ocppj.testing.samples import full_sample, texts
 from tests.codegen.test_keywords import FIELDS, NUMBER, PATTERNS, SCHEMA, TEXT
 from tests.codegen.test_projects import BLINK, ONLY_RESET, RESET
 from tests.support import samples
@@ -138,7 +138,7 @@ def test_limits_that_nothing_meets_are_named(project):
 
 @pytest.mark.parametrize("pattern", PATTERNS)
 def test_each_pattern_that_can_match_gets_a_text(pattern):
-    assert (next(scalars.texts(shapes.Text(8, False, 0, pattern), 1), None) is None) == (pattern == "[]")
+    assert (next(texts(shapes.Text(8, False, 0, pattern), 1), None) is None) == (pattern == "[]")
 
 
 EXPRESSIONS = st.recursive(
@@ -155,5 +155,5 @@ EXPRESSIONS = st.recursive(
 @given(st.sampled_from(["{}", "^{}", "{}$", "^{}$"]), EXPRESSIONS, st.text("ab", max_size=5))
 def test_if_some_text_matches_then_one_of_that_length_is_found(anchors, expression, witness):
     pattern = anchors.format(expression)
-    found = next(scalars.texts(shapes.Text(len(witness), False, len(witness), pattern), 1), None)
+    found = next(texts(shapes.Text(len(witness), False, len(witness), pattern), 1), None)
     assert not re.search(pattern, witness) if found is None else re.search(pattern, found)

@@ -95,7 +95,7 @@ def _field(model: type[BaseModel], name: str, count: int, is_full: bool) -> tupl
 def _values(shape: shapes.Shape, count: int, is_full: bool) -> tuple[object, ...]:
     match shape:
         case shapes.Text():
-            return _distinct(_texts(shape, count), count)
+            return _distinct(texts(shape, count), count)
         case shapes.Integer():
             return _distinct(_integers(shape, count), count)
         case shapes.Number():
@@ -140,7 +140,7 @@ def _distinct(values: Iterable[Hashable], count: int) -> tuple[object, ...]:
 _SITE = "https://example.com/"
 
 
-def _texts(shape: shapes.Text, count: int) -> Iterator[str]:
+def texts(shape: shapes.Text, count: int) -> Iterator[str]:
     """Like `_integers` and `_numbers`, it gives the plainest first, and may repeat itself."""
     longest = math.inf if shape.max_length is None else shape.max_length
     return (text for text in _candidates(shape, count) if len(text) <= longest and shape.fault_in(text) is None)
