@@ -1,6 +1,7 @@
 """`ocppj check`, and what it prints. Faults go out as they are found, so that none is held in memory.
 
-A log passes through `lines`, `capture` (which has `parsing` read each frame) and `audit` (which asks `verdicts`).
+A log passes through `lines`, `capture` (which has `parsing` read each frame), `order` and `audit` (which asks
+`verdicts`).
 """
 
 import json
@@ -23,6 +24,7 @@ from ocppj.cli.bindings import load_versions
 from ocppj.cli.check.audit import ActionCounts, Audit, Finding, with_versions
 from ocppj.cli.check.capture import Capture, Deduplicator
 from ocppj.cli.check.lines import check_encoding, text_of
+from ocppj.cli.check.order import oldest_first
 from ocppj.cli.check.parsing import LogEntry, Source
 from ocppj.cli.terminal import names, printable, say, table
 from ocppj.model.tolerance import Tolerance
@@ -42,7 +44,8 @@ def run(
             with _opened(path, name) as read:
                 capture = Capture(text_of(read, name, encoding))
                 repeats = Deduplicator(capture)
-                present, entries = with_versions(iter(repeats), versions, name)
+                entries, is_newest_first = oldest_first(iter(repeats))
+                present, entries = with_versions(entries, versions, name)
                 audit = Audit(present, versions, tolerance, tallies, may_grow=version is None)
                 is_inferred = False
                 for entry in entries:
@@ -64,6 +67,8 @@ def run(
                     hidden_frames=audit.hidden,
                     repeated_frames=repeats.count,
                     printed_frames=audit.printed,
+                    unchecked_replies=audit.unchecked,
+                    newest_first=is_newest_first,
                 )
             )
         report.summary(summaries, dict(sorted(tallies.items())))
@@ -129,6 +134,8 @@ class FileSummary:
     hidden_frames: int
     repeated_frames: int
     printed_frames: int
+    unchecked_replies: int
+    newest_first: bool
 
 
 class _Notices:
@@ -199,8 +206,12 @@ class TextReport:
         if needed:
             flags = " | ".join(f"Tolerance.{name}" for name in names(needed))
             say(f"The smallest tolerance that accepts {'the rest' if intolerable else 'it all'}: {flags}", "yellow")
-        elif not intolerable:
-            say("No faults in the frames that could be checked." if hidden else "No faults.", "green")
+        unchecked = sum(each.unchecked_replies for each in files)
+        last = [f"Replies that were not checked: {unchecked}."] if unchecked else []
+        if not (needed or intolerable):
+            last.insert(0, "No faults in the frames that could be checked." if hidden or unchecked else "No faults.")
+        if last:
+            say(" ".join(last), "yellow" if unchecked else "green")
 
 
 def _overview(file: FileSummary) -> str:
@@ -208,8 +219,9 @@ def _overview(file: FileSummary) -> str:
         f"{name} ({count})" if len(file.versions) > 1 else name for name, count in file.versions.items()
     )
     rare = {"Copies left out": file.repeated_frames, "Read from printed values": file.printed_frames}
+    order = ", newest first" if file.newest_first else ""
     return (
-        f"{file.file}: OCPP {versions}{' (inferred)' if file.inferred else ''}. Frames: {file.frames}. "
+        f"{file.file}: OCPP {versions}{' (inferred)' if file.inferred else ''}{order}. Frames: {file.frames}. "
         f"Lines skipped: {file.skipped_lines}. Requests unanswered: {file.unanswered_requests}. "
         f"Replies without a request: {file.unpaired_replies}."
     ) + "".join(f" {label}: {count}." for label, count in rare.items() if count)

@@ -7,6 +7,7 @@ from itertools import chain
 from typing import NamedTuple
 
 from ocppj.cli import UsageError
+from ocppj.cli.check.order import sampled
 from ocppj.cli.check.parsing import Hidden, LogEntry, Source
 from ocppj.cli.check.verdicts import FrameValidator, Verdict, VersionTracker, explanation, repeated_key, unmasked
 from ocppj.model.errors import InvalidPayload
@@ -120,6 +121,8 @@ class Audit:
         self.unanswered = PendingRequests()
         self.unpaired = 0
         """Replies whose request is not in the log."""
+        self.unchecked = 0
+        """Responses whose payload was not validated, since their request is unknown or the log's form hides them."""
         self.frames: Counter[str] = Counter()
         """How many were judged, by version."""
         self.hidden = 0
@@ -142,7 +145,9 @@ class Audit:
         if frame.kind not in self._validators[verdict.version].codec.dialect.kinds:
             part = "frame"
         verdict = unmasked(entry, verdict)
-        if hidden := entry.hidden or (verdict.invalid and explanation(entry, verdict.invalid)):
+        hidden = entry.hidden or (verdict.invalid and explanation(entry, verdict.invalid))
+        self.unchecked += frame.kind == CALLRESULT and bool(hidden or verdict.action is None)
+        if hidden:
             return self._hide(verdict.action or OTHER, part, hidden)
         return self._count(entry, frame, part, verdict)
 
@@ -208,21 +213,11 @@ def _misfit(verdict: Verdict) -> tuple[int, bool, int]:
     return verdict.severity, model is None, len(model.model_fields) if model else 0
 
 
-SAMPLE_SIZES = (200, 20_000)
-"""Frames that the version is inferred from. The larger sample is taken if the smaller does not tell."""
-MAX_SAMPLE_TEXT = 2**24
-
-
 def with_versions(
     entries: Iterator[LogEntry], versions: Sequence[Version], name: str
 ) -> tuple[Sequence[Version], Iterator[LogEntry]]:
     """The versions that the log starts with, its main one first, and all of its entries again."""
-    sample: list[LogEntry] = []
-    size = 0
-    for wanted in SAMPLE_SIZES:
-        while len(sample) < wanted and size < MAX_SAMPLE_TEXT and (entry := next(entries, None)):
-            sample.append(entry)
-            size += len(entry.text)
+    for sample in sampled(entries):
         if not sample:
             raise UsageError(f'{name} holds no OCPP-J frames, such as [2,"id","Heartbeat",{{}}]')
         named = [version for entry in sample for version in versions if version.name == entry.version]
