@@ -19,7 +19,8 @@ from tests.support.projects import Project, closed
 
 SERVE = (sys.executable, "-m", "ocppj", "serve", "--port", 0)
 APP = """
-from ocppj import Csms, LocalController, allow_anyone, v16
+from ocppj import Csms, LocalController, allow_anyone, rules, v16
+from ocppj.testing import accepting
 import os
 
 async def fail(call, proceed):
@@ -30,6 +31,7 @@ async def fail(call, proceed):
 csms = Csms(
     versions=[v16.VERSION], authenticate=allow_anyone, middleware=[fail], observer=lambda frame: print("own observer")
 )
+strict = Csms(accepting(v16.VERSION, "csms"), authenticate=allow_anyone, middleware=[rules.enforce])
 controller = LocalController(os.environ.get("UPSTREAM", "ws://127.0.0.1:1"), authenticate=allow_anyone)
 """
 
@@ -164,6 +166,27 @@ async def test_your_own_csms_with_a_console_and_a_recording(app):
     ]
     assert (output.count("own observer"), "hunter2" in output) == (2, False)
     assert re.search("KeyError: 'mine'.*line 1: CP1 ClearCache failed.*CP1 <- ChangeConfiguration", output, re.S)
+
+
+async def test_a_broken_rule_is_shown_and_the_command_is_still_sent():
+    script = "CP1 UnlockConnector connectorId=0\nCP1 DataTransfer vendorId=v\nquit"
+    async with scripted(script) as (child, url), charger(url) as station:
+        await ask(station, call("1", "Authorize", {"idTag": "é"}))
+        assert await answer(station, {"status": "Unlocked"}) == ("UnlockConnector", {"connectorId": 0})
+        await answer(station, {"status": "UnknownVendorId", "data": "x"})
+        output, status = await ending(child)
+    assert (re.findall(r"^CP1    breaks a rule at (\w+): .* \((.*)\)$", output, re.M), status) == (
+        [("idTag", "section 2.2"), ("connectorId", "section 6.53"), ("data", "section 4.3")],
+        0,
+    )
+
+
+async def test_a_command_that_your_own_csms_keeps_back_is_not_blamed_on_the_station(app):
+    script = "CP1 UnlockConnector connectorId=0\nquit"
+    async with scripted(script, "app:strict", "--console", cwd=app) as (child, url), charger(url) as station:
+        await ask(station, call("1", "Heartbeat"))
+        output, status = await ending(child)
+    assert ("line 1: CP1 UnlockConnector was not sent: connectorId: " in output, status) == (True, 1)
 
 
 async def test_a_local_controller_takes_commands(app):

@@ -17,7 +17,7 @@ from anyio.abc import TaskStatus
 
 from ocppj.cli import FAULTS_FOUND, UsageError, require
 from ocppj.cli.bindings import load_settings, load_versions
-from ocppj.cli.console.commands import AnyServer, Console, Stations, add_observer, versions_of
+from ocppj.cli.console.commands import AnyServer, Console, Stations, add_observer, show_stations_violations, versions_of
 from ocppj.cli.console.script import InputMode, run_script, stdin_lines
 from ocppj.cli.terminal import say
 from ocppj.cli.traffic import Traffic, show_deviations
@@ -47,7 +47,11 @@ def development_csms(bindings: str | None) -> Csms:
     logging.getLogger("ocppj").addFilter(lambda record: "tolerated" not in str(record.msg))
     handlers = [accepting(version, "csms") for version in versions]
     return Csms(
-        *handlers, authenticate=admit, tolerance=Tolerance.ALL, observer=Traffic("csms"), middleware=[show_deviations]
+        *handlers,
+        authenticate=admit,
+        tolerance=Tolerance.ALL,
+        observer=Traffic("csms"),
+        middleware=[show_deviations, show_stations_violations],
     )
 
 

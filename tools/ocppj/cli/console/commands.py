@@ -13,11 +13,13 @@ from ocppj.cli.console.requests import Command, CommandError, Word, as_word, bui
 from ocppj.cli.terminal import say, table
 from ocppj.controller import LocalController
 from ocppj.controller.relay import Relay
+from ocppj.model.base import Model
 from ocppj.model.errors import CallError, InvalidPayload, OcppError, did_you_mean, quote
 from ocppj.model.values import is_unicode
 from ocppj.model.version import Version
 from ocppj.roles.csms import Csms
-from ocppj.session.hooks import Observer, RawFrame
+from ocppj.rules import Violation, violations
+from ocppj.session.hooks import Call, Observer, Proceed, RawFrame
 from ocppj.session.record import LOGGER
 from ocppj.wire.dialects import CALLRESULT
 
@@ -100,6 +102,27 @@ class Stations:
         self._settled[identity] = self._connections[identity]
 
 
+MAX_VIOLATIONS = 20
+
+
+def show_violations(identity: str, message: object) -> list[Violation]:
+    """Print the first rules of the standard's text that a message breaks, and return them."""
+    found = violations(message)[:MAX_VIOLATIONS] if isinstance(message, Model) else []
+    for violation in found:
+        say(f"{identity}    breaks a rule at {violation}", "yellow")
+    return found
+
+
+async def show_stations_violations(call: Call, proceed: Proceed) -> Model | None:
+    """A middleware for what stations send: their requests, and their responses to commands."""
+    if call.direction == "incoming":
+        show_violations(call.identity, call.request)
+        return await proceed(call.request)
+    response = await proceed(call.request)
+    show_violations(call.identity, response)
+    return response
+
+
 OWN_WORDS = {
     "help": "Explain an action, a field or a key",
     "quit": "Stop the server",
@@ -175,13 +198,19 @@ class Console:
         return None
 
     async def send(self, send: Send) -> str | None:
-        """Returns why there was no response, if there was none. The traffic shows the response itself."""
+        """Returns why there was no response, if there was none. The traffic shows the response itself.
+
+        A command that breaks a rule is sent all the same, since someone may want to see what the charger does.
+        """
         subject = f"{send.identity} {send.command.action}"
+        shown = show_violations(send.identity, send.command.request)
         try:
             await self.stations.server.call(send.identity, send.command.request, timeout=self.timeout)
         except CallError as error:  # the description may quote a secret
             return f"{subject} was refused with {CallError(error.code)}"
         except InvalidPayload as error:
+            if shown and str(shown[0]) in str(error):  # a user's own server may have `rules.enforce`
+                return f"{subject} was not sent: {error}"
             return f"{subject} got an invalid response: {error}"
         except OcppError as error:
             return f"{subject} failed: {error}"
