@@ -209,12 +209,13 @@ def check(
     encoding: Annotated[str | None, Option(help="Such as cp1252. UTF-8, -16 and -32 are recognised.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print one JSON object, for scripts.")] = False,
     bindings: Bindings = None,
+    rules: Annotated[bool, Option("--rules", help="Also report what breaks a rule of the standard's text.")] = False,
 ) -> None:
     """Validate captured traffic, and name the tolerances that would accept it."""
     from ocppj.cli import check
 
     with plain_errors():
-        if not check.run(files or [Path("-")], version, bindings, tolerate, encoding, as_json):
+        if not check.run(files or [Path("-")], version, bindings, tolerate, encoding, as_json, rules):
             raise typer.Exit(FAULTS_FOUND)
 
 

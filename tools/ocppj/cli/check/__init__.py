@@ -31,9 +31,15 @@ from ocppj.model.tolerance import Tolerance
 
 
 def run(
-    files: Sequence[Path], version: str | None, bindings: str | None, tolerate: str, encoding: str | None, as_json: bool
+    files: Sequence[Path],
+    version: str | None,
+    bindings: str | None,
+    tolerate: str,
+    encoding: str | None,
+    as_json: bool,
+    rules: bool,
 ) -> bool:
-    """Whether every frame that the log shows is accepted."""
+    """Whether every frame that the log shows is accepted, and with `rules` breaks no rule of the text either."""
     tolerance, versions = _tolerance(tolerate), load_versions(version, bindings)
     check_encoding(encoding)
     tallies: defaultdict[str, ActionCounts] = defaultdict(ActionCounts)
@@ -46,7 +52,7 @@ def run(
                 repeats = Deduplicator(capture)
                 entries, is_newest_first = oldest_first(iter(repeats))
                 present, entries = with_versions(entries, versions, name)
-                audit = Audit(present, versions, tolerance, tallies, may_grow=version is None)
+                audit = Audit(present, versions, tolerance, tallies, may_grow=version is None, rules=rules)
                 is_inferred = False
                 for entry in entries:
                     is_inferred |= version is None and entry.version is None
@@ -182,6 +188,8 @@ class TextReport:
         for fault in finding.invalid.faults if finding.invalid else ():
             hint = f" [{fault.tolerance.name}]" if fault.tolerance else ""
             say(f"{where}: {fault}{hint}", "yellow" if hint else "red")
+        for violation in finding.violations:
+            say(f"{where}: {violation}", "red")
         for kind, cause in self._notices.of(file, finding):
             say(f"{where}: {kind}: {cause}", "cyan")
 
@@ -201,6 +209,8 @@ class TextReport:
         intolerable, needed = sum(each.intolerable for each in tallies.values()), _needed(tallies)
         if hidden := sum(each.hidden_frames for each in files):
             say(f"Frames that the log's form hides, and that were not checked: {hidden}.", "yellow")
+        if breaking := sum(each.breaking for each in tallies.values()):
+            say(f"Frames that break a rule of the standard's text: {breaking}.", "red")
         if intolerable:
             say(f"Frames that no tolerance accepts: {intolerable}.", "red")
         if needed:
@@ -208,7 +218,7 @@ class TextReport:
             say(f"The smallest tolerance that accepts {'the rest' if intolerable else 'it all'}: {flags}", "yellow")
         unchecked = sum(each.unchecked_replies for each in files)
         last = [f"Replies that were not checked: {unchecked}."] if unchecked else []
-        if not (needed or intolerable):
+        if not (needed or intolerable or breaking):
             last.insert(0, "No faults in the frames that could be checked." if hidden or unchecked else "No faults.")
         if last:
             say(" ".join(last), "yellow" if unchecked else "green")
@@ -256,8 +266,13 @@ class JsonReport:
         self._listed += [where | {"kind": kind, "cause": cause} for kind, cause in self._notices.of(file, finding)]
         for fault in finding.invalid.faults if finding.invalid else ():
             what = {"path": fault.path, "cause": fault.cause, "tolerance": fault.tolerance and fault.tolerance.name}
-            sys.stdout.write(f"{self._separator}\n{json.dumps(where | what)}")
-            self._separator = ","
+            self._write(where | what)
+        for violation in finding.violations:
+            self._write(where | asdict(violation) | {"tolerance": None})
+
+    def _write(self, fault: Mapping[str, object]) -> None:
+        sys.stdout.write(f"{self._separator}\n{json.dumps(fault)}")
+        self._separator = ","
 
     def summary(self, files: Sequence[FileSummary], tallies: Mapping[str, ActionCounts]) -> None:
         self._tail = {

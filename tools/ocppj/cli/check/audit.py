@@ -4,17 +4,28 @@ from collections import Counter, OrderedDict, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from ocppj.cli import UsageError
 from ocppj.cli.check.order import sampled
 from ocppj.cli.check.parsing import Hidden, LogEntry, Source
-from ocppj.cli.check.verdicts import FrameValidator, Verdict, VersionTracker, explanation, repeated_key, unmasked
+from ocppj.cli.check.verdicts import (
+    FrameValidator,
+    Verdict,
+    VersionTracker,
+    explanation,
+    repeated_key,
+    unmasked,
+    violations_in,
+)
 from ocppj.model.errors import InvalidPayload
 from ocppj.model.tolerance import Tolerance
 from ocppj.model.version import Role, Version
 from ocppj.wire.dialects import CALL, CALLERROR, CALLRESULT, CALLRESULTERROR, SEND
 from ocppj.wire.frames import Frame
+
+if TYPE_CHECKING:
+    from ocppj.rules import Violation
 
 MAX_UNANSWERED = 10_000
 MAX_PER_ID = 64
@@ -86,6 +97,8 @@ class ActionCounts:
     invalid: int = 0
     intolerable: int = 0
     """Invalid under every tolerance."""
+    breaking: int = 0
+    """Invalid only by a rule of the standard's text."""
     needed: Tolerance = Tolerance.NONE
 
 
@@ -98,12 +111,14 @@ class Finding:
     invalid: InvalidPayload | None = None
     warnings: list[str] = field(default_factory=list)
     hidden: Hidden | None = None
+    violations: "Sequence[Violation]" = ()
 
 
 class Audit:
     """A judge of one log's frames, in order, which keeps count.
 
     `present` are the versions that the log is known to hold. With `may_grow`, it may turn out to hold `others`.
+    With `rules`, a frame that is accepted is also held to the rules of the standard's text.
     """
 
     def __init__(
@@ -114,9 +129,11 @@ class Audit:
         tallies: defaultdict[str, ActionCounts],
         *,
         may_grow: bool,
+        rules: bool = False,
     ) -> None:
         self._validators = {version: FrameValidator(version, tolerance) for version in (*present, *others)}
         self._tallies = tallies
+        self._rules = rules
         self.versions = VersionTracker(self._validators, present, may_grow=may_grow)
         self.unanswered = PendingRequests()
         self.unpaired = 0
@@ -146,10 +163,13 @@ class Audit:
             part = "frame"
         verdict = unmasked(entry, verdict)
         hidden = entry.hidden or (verdict.invalid and explanation(entry, verdict.invalid))
+        violations = violations_in(entry, verdict.message) if self._rules and verdict.message else ()
+        if violations:
+            hidden = hidden or entry.doubt
         self.unchecked += frame.kind == CALLRESULT and bool(hidden or verdict.action is None)
         if hidden:
             return self._hide(verdict.action or OTHER, part, hidden)
-        return self._count(entry, frame, part, verdict)
+        return self._count(entry, frame, part, verdict, violations)
 
     def _request(self, entry: LogEntry, frame: Frame, possible: tuple[Version, ...]) -> Verdict:
         if entry.hidden:
@@ -187,7 +207,9 @@ class Audit:
         self.hidden += 1
         return Finding(action, part, hidden=hidden)
 
-    def _count(self, entry: LogEntry, frame: Frame, part: str, verdict: Verdict) -> Finding | None:
+    def _count(
+        self, entry: LogEntry, frame: Frame, part: str, verdict: Verdict, violations: "Sequence[Violation]"
+    ) -> Finding | None:
         name, invalid = verdict.action or OTHER, verdict.invalid
         warnings = [each for each in (verdict.warning, repeated_key(entry.text)) if each]
         version, main = verdict.version.name, self.versions.present[0].name
@@ -204,7 +226,10 @@ class Audit:
         if invalid:
             tally.invalid += 1
             tally.intolerable += invalid.tolerance is None
-        return Finding(name, part, invalid, warnings) if invalid or warnings else None
+        elif violations:
+            tally.invalid += 1
+            tally.breaking += 1
+        return Finding(name, part, invalid, warnings, None, violations) if invalid or warnings or violations else None
 
 
 def _misfit(verdict: Verdict) -> tuple[int, bool, int]:

@@ -5,8 +5,9 @@ import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import reduce
+from itertools import islice
 from operator import or_
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from ocppj.cli.check.parsing import ELLIPSIS, Hidden, LogEntry, Source
 from ocppj.model.base import Model
@@ -20,7 +21,12 @@ from ocppj.wire.codec import Codec, ReadOptions, signed_payload
 from ocppj.wire.dialects import CALL, CALLERROR, CALLRESULTERROR, SEND
 from ocppj.wire.frames import CHATTER, UNREADABLE, Frame, scan_frame
 
+if TYPE_CHECKING:
+    from ocppj.rules import Violation
+
 VALID, TOLERABLE, INTOLERABLE = range(3)
+MAX_VIOLATIONS = 20
+"""For each frame, as with its faults."""
 
 
 class Verdict(NamedTuple):
@@ -32,6 +38,8 @@ class Verdict(NamedTuple):
     invalid: InvalidPayload | None = None
     used: Tolerance = Tolerance.NONE
     warning: str | None = None
+    message: Model | None = None
+    """The payload, if it was read and accepted."""
 
     @property
     def severity(self) -> int:
@@ -88,11 +96,12 @@ class FrameValidator:
         try:
             if frame.jws is not None:
                 frame.payload = signed_payload(frame.jws.get("payload"))
-            for deviation in self.codec.read(frame, model).deviations:
-                used |= deviation.kind
+            message = self.codec.read(frame, model)
         except InvalidPayload as invalid:
             return Verdict(self._version, action, invalid)
-        return Verdict(self._version, action, None, used)
+        for deviation in message.deviations:
+            used |= deviation.kind
+        return Verdict(self._version, action, None, used, None, message)
 
 
 def _fault(cause: str) -> InvalidPayload:
@@ -189,7 +198,7 @@ def explanation(entry: LogEntry, invalid: InvalidPayload) -> Hidden | None:
         return entry.doubt
     payload = _payload(entry.text)
     for fault in invalid.faults:
-        _, _, value = _locate(payload, fault)
+        _, _, value = _locate(payload, fault.path)
         if fault.rule in (Rule.MISSING_PROPERTY, Rule.FRAME) or ELLIPSIS.search(f"{fault.path} {value}"):
             return Hidden.SHORTENED
     return None
@@ -200,7 +209,8 @@ def unmasked(entry: LogEntry, verdict: Verdict) -> Verdict:
     if verdict.invalid is None or not _MASK.search(entry.text):
         return verdict
     payload = _payload(entry.text)
-    masked = [fault for fault in verdict.invalid.faults if _is_masked(entry, payload, fault)]
+    in_values = [fault for fault in verdict.invalid.faults if fault.rule is not Rule.UNKNOWN_PROPERTY]
+    masked = [fault for fault in in_values if _is_masked(entry, payload, fault.path)]
     if not masked:
         return verdict
     rest = [fault for fault in verdict.invalid.faults if fault not in masked]
@@ -224,9 +234,27 @@ def repeated_key(text: str) -> str | None:
     return None
 
 
-def _is_masked(entry: LogEntry, payload: object, fault: Fault) -> bool:
-    name, siblings, value = _locate(payload, fault)
-    if fault.rule is Rule.UNKNOWN_PROPERTY or not isinstance(value, str):
+def violations_in(entry: LogEntry, message: Model) -> "list[Violation]":
+    """The rules that a message breaks, apart from those at values that the log has replaced or shortened."""
+    from ocppj.rules import violations  # its table is read only for `--rules`
+
+    found = violations(message)
+    payload = _payload(entry.text) if found else None
+    return list(islice((each for each in found if not _is_altered(entry, payload, each.path)), MAX_VIOLATIONS))
+
+
+def _is_altered(entry: LogEntry, payload: object, path: str) -> bool:
+    """A rule may be about an object as a whole, as when two masked tokens look alike."""
+    value = _locate(payload, path)[2]
+    if isinstance(value, dict):
+        return any(_is_masked(entry, payload, f"{path}.{key}") for key in value)
+    is_shortened = isinstance(value, str) and entry.source is not Source.RECORDER and ELLIPSIS.search(value)
+    return bool(is_shortened) or _is_masked(entry, payload, path)
+
+
+def _is_masked(entry: LogEntry, payload: object, path: str) -> bool:
+    name, siblings, value = _locate(payload, path)
+    if not isinstance(value, str):
         return False
     if entry.source is Source.RECORDER:
         return (value == HIDDEN and is_secret(name, siblings)) or f":{HIDDEN}@" in value
@@ -240,14 +268,14 @@ def _payload(text: str) -> object:
         return None
 
 
-def _locate(payload: object, fault: Fault) -> tuple[str, dict[str, object], object]:
-    """The name of the property that a fault is about, its object with keys in lower case, and its value."""
+def _locate(payload: object, path: str) -> tuple[str, dict[str, object], object]:
+    """The name of the property at a path, its object with keys in lower case, and its value."""
     name, value = "", payload
     siblings: dict[str, object] = {}
-    for index, key in _STEP.findall(fault.path):
+    for index, key in _STEP.findall(path):
         if key and isinstance(value, dict):
             name, siblings = key, {each.lower(): item for each, item in value.items()}
             value = value.get(key)
         else:
             value = value[int(index)] if index and isinstance(value, list) and int(index) < len(value) else None
-    return name, siblings, value if fault.path else None
+    return name, siblings, value if path else None
