@@ -311,7 +311,7 @@ class _Metering:
         if last < first:  # the clock was set back, so the times cannot say what is outside the transaction
             first, last = -math.inf, math.inf
         levels = self._whole_levels([each for each in self.samples if each.context != _BEGIN])
-        return [each for each in levels if first <= each.at <= last and each != start]
+        return [each for each in levels if first <= each.at <= last and each not in (start, end)]
 
     def _counts_apart(self, start: _Level, end: _Level) -> bool:
         """Whether 1.6's samples are of another register than `meterStart` and `meterStop`, and do not contradict them.

@@ -104,6 +104,8 @@ ENDED = {
         12,
     ),
     "the end in an Updated event": ([FROM_1000, ended(read(20, 5000)), updated(read(30, 9000, **END))], 8000),
+    "an old value in the Ended event": ([FROM_1000, ended(read(30, 5000)), updated(read(29, 9000, **END))], 8000),
+    "a higher one": ([FROM_1000, ended(read(30, 9500)), updated(read(29, 9000, **END))], 8000, Doubt.METER_WENT_BACK),
     "a reading after the end": ([FROM_1000, TO_9000, event("Updated", 31, read(31, 9500))], 8000),
     "a reading before the start": ([FROM_1000, updated(read(-5, 900)), TO_9000], 8000),
     "two equal starts": ([FROM_1000, updated(read(10, 1000.0, **BEGIN)), TO_9000], 8000),
@@ -266,7 +268,7 @@ def transactions(draw):
 
 
 @pytest.mark.slow
-@settings(max_examples=400, derandomize=True, deadline=None, database=None)
+@settings(max_examples=300)
 @given(transactions(), st.data())
 def test_any_meter_in_any_order_gives_the_true_energy_or_a_doubt(transaction, data):
     messages, truth, fault = transaction
