@@ -20,6 +20,8 @@ from .csms import create_csms
 from .database import Database
 from .web import create_app
 
+TLS_FILES = ("certificate", "key", "second_certificate", "second_key", "client_ca")
+
 
 def read_options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
@@ -28,12 +30,15 @@ def read_options() -> argparse.Namespace:
     parser.add_argument("--port", type=int, default=9000, help="the port for stations")
     parser.add_argument("--certificate", help="a PEM file, which turns on TLS for stations")
     parser.add_argument("--key", help="the certificate's private key, if that is a separate file")
+    parser.add_argument("--second-certificate", help="an RSA one beside an EC one, so that every station can connect")
+    parser.add_argument("--second-key", help="its private key, if that is a separate file")
+    parser.add_argument("--client-ca", help="a PEM file of the CAs that issue the stations' own certificates")
     parser.add_argument("--operator-host", default="127.0.0.1", help="the address for operators")
     parser.add_argument("--operator-port", type=int, default=8000, help="the port for operators")
     options = parser.parse_args()
-    if options.key and not options.certificate:
-        parser.error("--key needs --certificate")
-    for file in (options.certificate, options.key):
+    for name in TLS_FILES:
+        if (file := vars(options)[name]) and not options.certificate:
+            parser.error(f"--{name.replace('_', '-')} needs --certificate")
         if file and not Path(file).is_file():
             parser.error(f"there is no file {file}")
     return options
@@ -55,7 +60,10 @@ def prepare_data(folder: Path) -> str:
 
 
 async def serve(options: argparse.Namespace, token: str) -> None:
-    tls = security.server_tls(options.certificate, options.key) if options.certificate else None
+    # A station's registration says whether it must show a certificate, so TLS does not ask that of all.
+    files = {name: vars(options)[name] for name in TLS_FILES}
+    is_optional = bool(options.client_ca)
+    tls = security.server_tls(**files, client_certificate_optional=is_optional) if options.certificate else None
     # The port comes first, so that a second start fails before it marks the first one's stations as offline.
     with (
         socket.create_server((options.operator_host, options.operator_port)) as listener,
@@ -84,7 +92,7 @@ def main() -> None:
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
     try:
         anyio.run(serve, options, prepare_data(options.data))
-    except* (OSError, OverflowError, sqlite3.DatabaseError) as errors:
+    except* (OSError, OverflowError, ValueError, sqlite3.DatabaseError) as errors:
         print(f"The CSMS cannot run: {errors.exceptions[0]}", file=sys.stderr)
         sys.exit(1)
 

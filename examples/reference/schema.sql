@@ -1,18 +1,28 @@
+-- Format 1 of the database. database.py brings an older file up to it.
 -- Times are seconds since 1970 in UTC. Meter values are decimal text, which is never rounded.
 
 CREATE TABLE IF NOT EXISTS stations (
     identity TEXT PRIMARY KEY,
-    password_hash TEXT NOT NULL,
+    password_hash TEXT NOT NULL,  -- empty if the station must show a certificate
     tolerance INTEGER NOT NULL,
     time_zone TEXT NOT NULL,
     online INTEGER NOT NULL DEFAULT 0,
     last_seen REAL,
     version TEXT,
     vendor TEXT,
-    model TEXT
+    model TEXT,
+    firmware_version TEXT,
+    organization TEXT,  -- the O of its certificate
+    serial_number TEXT,  -- the CN of its certificate
+    revision INTEGER NOT NULL DEFAULT 0,  -- counts the changes to the terms on which it is let in
+    is_removed INTEGER NOT NULL DEFAULT 0  -- the row stays, for the sake of its transactions
 );
 
-CREATE TABLE IF NOT EXISTS id_tags (id_tag TEXT PRIMARY KEY COLLATE NOCASE);  -- OCPP ignores a tag's letter case
+CREATE TABLE IF NOT EXISTS id_tags (
+    id_tag TEXT PRIMARY KEY COLLATE NOCASE,  -- OCPP ignores a tag's letter case
+    is_blocked INTEGER NOT NULL DEFAULT 0,
+    expires_at REAL
+);
 
 CREATE TABLE IF NOT EXISTS connectors (
     station TEXT NOT NULL REFERENCES stations,
@@ -20,6 +30,9 @@ CREATE TABLE IF NOT EXISTS connectors (
     connector INTEGER NOT NULL,  -- in 1.6, always 1
     status TEXT NOT NULL,
     reported_at REAL,
+    error_code TEXT,
+    vendor_error_code TEXT,
+    info TEXT,
     PRIMARY KEY (station, evse, connector)
 );
 
@@ -34,10 +47,16 @@ CREATE TABLE IF NOT EXISTS transactions (
     meter_start TEXT,
     stopped_at REAL,
     meter_stop TEXT,
-    is_reused INTEGER NOT NULL DEFAULT 0,  -- a 2.x station has started or ended it at two different times
+    tag_status TEXT,  -- what the station was told about id_tag
+    freed_at REAL,  -- when its place was seen to be free, while it had no stop
+    closed_at REAL,  -- when an operator gave up waiting for its stop
+    metered_wh TEXT,  -- this and the next are what `delivered` makes of its messages
+    doubts TEXT NOT NULL DEFAULT '[]',
+    is_stale INTEGER NOT NULL DEFAULT 0,  -- it is running, and those two lag behind its messages
     UNIQUE (station, origin, key)
 );
-CREATE INDEX IF NOT EXISTS transactions_by_place ON transactions (station, evse, started_at);
+CREATE INDEX IF NOT EXISTS transactions_by_station ON transactions (station);
+CREATE INDEX IF NOT EXISTS transactions_by_stop ON transactions (stopped_at, station, evse);
 
 -- The columns have no NULL, because SQLite takes two NULLs as different and would store a resent reading twice.
 CREATE TABLE IF NOT EXISTS readings (
@@ -55,6 +74,7 @@ CREATE TABLE IF NOT EXISTS readings (
 ) WITHOUT ROWID;
 
 -- A station forgets a message once it is answered. This copy settles disputes, and keeps signed meter data.
+-- A message that is of no transaction, and is no MeterValues, is an event.
 CREATE TABLE IF NOT EXISTS messages (
     station TEXT NOT NULL REFERENCES stations,
     digest BLOB NOT NULL,
@@ -66,3 +86,5 @@ CREATE TABLE IF NOT EXISTS messages (
     UNIQUE (station, digest)
 );
 CREATE INDEX IF NOT EXISTS messages_by_transaction ON messages (transaction_id, seq_no);
+CREATE INDEX IF NOT EXISTS events ON messages (transaction_id) WHERE kind != 'MeterValuesRequest';
+CREATE INDEX IF NOT EXISTS events_by_station ON messages (station, transaction_id) WHERE kind != 'MeterValuesRequest';

@@ -1,6 +1,7 @@
 """The side that operators connect to: the token's check, the routes and the page."""
 
 import hmac
+import mimetypes
 from collections.abc import Awaitable, Callable
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from fastapi.staticfiles import StaticFiles
 from ocppj import CallTimeout, Csms, NotConnected, OcppError, QueueFull
 
 from .database import Database
+from .ledger import UnknownTransaction
 from .routes import create_routes
 
 PUBLIC = {"/", "/page.css", "/page.js"}
@@ -29,6 +31,7 @@ def create_app(database: Database, csms: Csms, token: str) -> FastAPI:
     # FastAPI's own documentation pages load scripts from another site, so they are off.
     app = FastAPI(title="Reference CSMS", docs_url=None, redoc_url=None, openapi_url="/api/openapi.json")
     app.include_router(create_routes(database, csms))
+    mimetypes.add_type("text/javascript", ".js")  # Windows' registry may say text/plain, which no browser would run
     app.mount("/", StaticFiles(directory=Path(__file__).with_name("page"), html=True))
 
     @app.middleware("http")
@@ -47,6 +50,10 @@ def create_app(database: Database, csms: Csms, token: str) -> FastAPI:
     async def call_failed(request: Request, error: OcppError) -> Response:
         status = next((status for kind, status in STATUSES.items() if isinstance(error, kind)), 502)
         return JSONResponse({"detail": str(error)}, status)
+
+    @app.exception_handler(UnknownTransaction)
+    async def not_found(request: Request, error: UnknownTransaction) -> Response:
+        return JSONResponse({"detail": str(error)}, 404)
 
     @app.exception_handler(RequestValidationError)
     async def bad_request(request: Request, error: RequestValidationError) -> Response:

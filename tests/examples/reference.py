@@ -7,6 +7,7 @@ from base64 import b64encode
 from contextlib import asynccontextmanager, closing
 from dataclasses import dataclass
 from pathlib import Path
+from urllib.parse import quote
 from uuid import uuid4
 
 import anyio
@@ -30,9 +31,9 @@ class Running:
         response = await self.http.put(f"/api/stations/{identity}", json={"password": PASSWORD} | terms)
         assert response.status_code == 204, response.text
 
-    def connect(self, identity, version="1.6", password=PASSWORD):
+    def connect(self, identity, version="1.6", password=PASSWORD, **options):
         credentials = {"Authorization": f"Basic {b64encode(f'{identity}:{password}'.encode()).decode()}"}
-        return charger(self.url, identity, [f"ocpp{version}"], additional_headers=credentials)
+        return charger(self.url, quote(identity), [f"ocpp{version}"], additional_headers=credentials, **options)
 
     @asynccontextmanager
     async def new_station(self, version="1.6", **terms):
@@ -46,8 +47,11 @@ class Running:
 
     async def transactions(self, identity):
         """Oldest first."""
-        listed = (await self.http.get("/api/transactions?limit=100")).json()
-        return [each for each in reversed(listed) if each["station"] == identity]
+        return (await self.http.get(f"/api/transactions?limit=100&station={identity}")).json()[::-1]
+
+    async def events(self, identity):
+        """Oldest first."""
+        return (await self.http.get(f"/api/events?limit=100&station={identity}")).json()[::-1]
 
     async def outcomes(self, identity):
         return [(each["state"], each["energy_wh"]) for each in await self.transactions(identity)]
@@ -61,10 +65,11 @@ class Running:
 
 
 @asynccontextmanager
-async def running(folder, *options, module="examples.reference"):
+async def running(folder, *options, module="examples.reference", release=None):
     arguments = ["-m", module, "--data", folder / "data", "--port", 0, "--operator-port", 0, *options]
     with (folder / "log").open("ab") as log:
-        async with python(*arguments, stderr=log) as child:
+        elsewhere = {"cwd": release.folder, "env": release.environment} if release else {}
+        async with python(*arguments, stderr=log, **elsewhere) as child:
             printed = " ".join([await line_from(child) for _ in range(3)])
             addresses = re.findall(r"\w+://127\.0\.0\.1:\d+", printed)
             assert len(addresses) == 2, (folder / "log").read_text()
@@ -95,6 +100,20 @@ async def send(socket, message):
 
 def at(minute):
     return f"2024-05-01T10:{minute:02}:00Z"
+
+
+def status(name, minute, connector=1, **rest):
+    payload = {"connectorId": connector, "errorCode": "NoError", "status": name}
+    return "StatusNotification", payload | ({} if minute is None else {"timestamp": at(minute)}) | rest
+
+
+def status2(name, minute, connector=1):
+    return "StatusNotification", {
+        "evseId": 1,
+        "connectorId": connector,
+        "connectorStatus": name,
+        "timestamp": at(minute),
+    }
 
 
 def start(meter=1000, minute=0, tag=TAG):

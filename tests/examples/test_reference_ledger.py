@@ -4,7 +4,7 @@ from itertools import permutations
 
 import pytest
 
-from tests.examples.reference import TAG, at, event, meter_values, send, start, stop
+from tests.examples.reference import TAG, at, event, meter_values, send, start, status, status2, stop
 
 BEGIN, END = {"context": "Transaction.Begin"}, {"context": "Transaction.End"}
 POWER = {"measurand": "Power.Active.Import"}
@@ -38,7 +38,7 @@ async def test_stops_that_fit_no_start_are_answered_and_kept_apart(csms):
         await send(socket, meter_values(foreign, 5, {"value": "99999"}))
         for message in (stop(-1, 100), stop(-1, 100), stop(-1, 200, 40), stop(foreign), stop(2**31 - 1)):
             assert await send(socket, message) == {}
-    assert (await csms.outcomes(owner), csms.count("readings", identity)) == ([("running", "0")], 1)
+    assert (await csms.outcomes(owner), csms.count("readings", identity)) == ([("running", None)], 1)
     kept = [(each["state"], each["meter_stop"], each["energy_wh"]) for each in await csms.transactions(identity)]
     assert kept == [("no start", meter, None) for meter in ("100", "200", "8500", "8500")]
 
@@ -157,3 +157,137 @@ async def test_a_status_from_notify_event_and_messages_outside_a_transaction(csm
             await send(socket, message)
     assert (await csms.station(identity))["connectors"] == [{"evse": 2, "connector": 1, "status": "Occupied"}]
     assert [csms.count(table, identity) for table in ("transactions", "readings", "messages")] == [0, 1, 3]
+
+
+async def test_a_doubt_is_named_and_only_the_metered_energy_is_given(csms):
+    async with csms.new_station("2.0.1") as (identity, socket):
+        await send(socket, event("Started", 0, BEGIN | {"value": 0}))
+        await send(socket, event("Updated", 3, {"value": 750_000}))
+        (running,) = await csms.transactions(identity)
+        await send(socket, event("Ended", 4, END | {"value": 750_090}))
+    ended = (await csms.http.get(f"/api/transactions/{running['id']}")).json()
+    names = ("state", "doubts", "energy_wh", "metered_wh")
+    assert [running[name] for name in names] == ["running", ["meter jumped"], None, "750000"]
+    assert [ended[name] for name in names] == ["meter jumped", ["meter jumped"], None, "750090"]
+
+
+async def test_the_end_counts_when_it_comes_after_the_ended_event(csms):
+    async with csms.new_station("2.1") as (identity, socket):
+        await send(socket, event("Started", 0, {"value": 0}))
+        await send(socket, event("Ended", 2, {"value": 4000}))
+        await send(socket, event("Updated", 1, END | {"value": 8000}))
+    (stored,) = await csms.transactions(identity)
+    assert (stored["state"], stored["energy_wh"], stored["meter_stop"]) == ("complete", "8000", "8000")
+
+
+@pytest.mark.slow
+async def test_a_long_transaction_is_judged_on_all_its_messages_when_it_stops(csms):
+    async with csms.new_station() as (identity, socket):
+        number = (await send(socket, start(0)))["transactionId"]
+        for count in range(1, 231):
+            groups = [{"timestamp": f"2024-05-01T10:{count // 60:02}:{count % 60:02}Z"}]
+            groups[0]["sampledValue"] = [{"value": str(0 if count == 25 else 10 * count)}]
+            await send(socket, ("MeterValues", {"connectorId": 1, "meterValue": groups}))
+        assert await csms.outcomes(identity) == [("running", "2300")]
+        await send(socket, stop(number))
+    assert await csms.outcomes(identity) == [("meter went back", None)]
+
+
+async def test_power_is_added_up_over_phases_that_are_read_in_turn_at_any_meter(csms):
+    groups = [
+        {"timestamp": f"2024-05-01T10:01:00.00{n}Z", "sampledValue": [POWER | {"value": "7", "phase": f"L{n}"} | place]}
+        for n in (1, 2, 3)
+        for place in ({"location": "Body"}, {"location": "Inlet", "value": "99"})
+    ]
+    async with csms.new_station() as (identity, socket):
+        await send(socket, start())
+        await send(socket, ("MeterValues", {"connectorId": 1, "meterValue": groups}))
+    assert [watts for _, watts in (await csms.transactions(identity))[0]["power"]] == [21]
+
+
+@pytest.mark.parametrize("unusable", [{}, {"transactionId": -1}, {"transactionId": 0}, {"transactionId": 2**31 - 1}])
+async def test_meter_values_without_a_usable_id_are_of_the_connectors_running_transaction(csms, unusable):
+    def reading(minute, value, connector=1):
+        groups = [{"timestamp": at(minute), "sampledValue": [{"value": value}]}]
+        return "MeterValues", {"connectorId": connector, "meterValue": groups} | unusable
+
+    async with csms.new_station() as (identity, socket):
+        number = (await send(socket, start(1000, 5)))["transactionId"]
+        for message in (reading(10, "1500"), reading(11, "7", connector=2), reading(4, "900")):
+            await send(socket, message)
+        assert await csms.outcomes(identity) == [("running", "500")]
+        for message in (stop(number), reading(31, "0"), reading(10, "1500")):
+            await send(socket, message)
+    assert await csms.outcomes(identity) == [("complete", "7500")]
+    stored = csms.query("SELECT transaction_id FROM readings WHERE station = ? ORDER BY taken_at", identity)
+    assert stored == [(0,), (number,), (0,), (0,)]
+
+
+async def test_meter_values_of_2_x_are_of_the_evses_running_transaction(csms):
+    groups = [{"timestamp": at(5), "sampledValue": [{"value": 40}]}]
+    async with csms.new_station("2.0.1") as (identity, socket):
+        await send(socket, event("Started", 0, {"value": 10}, evse={"id": 1}))
+        await send(socket, ("MeterValues", {"evseId": 1, "meterValue": groups}))
+    assert await csms.outcomes(identity) == [("running", "30")]
+
+
+BOOT = "BootNotification", {"chargePointVendor": "A", "chargePointModel": "B"}
+STARTED = event("Started", 5, evse={"id": 1})
+
+
+@pytest.mark.parametrize(
+    ("version", "messages", "state"),
+    [
+        ("1.6", [start(0, 5), status("Available", 9), status("Preparing", 10)], "no stop"),
+        ("1.6", [start(0, 5), status("Available", None)], "no stop"),
+        ("1.6", [status("Available", 9), start(0, 5)], "no stop"),
+        ("1.6", [start(0, 5), status("Charging", 5), BOOT, status("Available", 0)], "no stop"),
+        ("1.6", [start(0, 5), status("Charging", 5), BOOT, status("Charging", 9)], "running"),
+        ("1.6", [start(0, 5), status("Available", 4)], "running"),
+        ("1.6", [status("Available", 5), start(0, 5)], "running"),
+        ("1.6", [start(0, 5), status("Available", 9, connector=2), status("Faulted", 9)], "running"),
+        ("2.0.1", [STARTED, status2("Available", 9)], "no stop"),
+        ("2.0.1", [STARTED, status2("Available", 9), event("Updated", 8)], "no stop"),
+        ("2.0.1", [STARTED, status2("Available", 9), event("Updated", 10)], "running"),
+        ("2.0.1", [STARTED, status2("Occupied", 5), status2("Available", 9, connector=2)], "running"),
+        ("2.1", [STARTED, event("Started", 9, evse={"id": 1}, transactionInfo={"transactionId": "U"})], "no stop"),
+    ],
+)
+async def test_a_transaction_is_marked_when_its_place_is_free(csms, version, messages, state):
+    async with csms.new_station(version) as (identity, socket):
+        for message in messages:
+            await send(socket, message)
+    assert (await csms.transactions(identity))[0]["state"] == state
+
+
+async def test_an_operator_closes_a_transaction_and_a_late_stop_still_completes_it(csms):
+    async with csms.new_station() as (identity, socket):
+        number = (await send(socket, start()))["transactionId"]
+        await send(socket, meter_values(number, 5, {"value": "1400"}))
+        assert (await csms.station(identity))["busy_evses"] == [1]
+        closed = (await csms.http.post(f"/api/transactions/{number}/close")).json()
+        assert (closed["state"], closed["energy_wh"], closed["metered_wh"]) == ("closed", None, "400")
+        assert (await csms.station(identity))["busy_evses"] == []
+        await send(socket, stop(number))
+    (stored,) = await csms.transactions(identity)
+    assert (stored["state"], stored["energy_wh"], stored["closed_at"]) == ("complete", "7500", closed["closed_at"])
+    for method, path in (("POST", f"{number}/close"), ("POST", "999999/close"), ("GET", "999999")):
+        assert (await csms.http.request(method, f"/api/transactions/{path}")).status_code == 404
+
+
+async def test_a_transaction_keeps_what_its_station_was_told_about_its_tag(csms):
+    await csms.http.put("/api/tags/brief")
+    async with csms.new_station() as (old, socket):
+        await send(socket, start(tag="stranger"))
+        await send(socket, start(minute=1, tag="brief"))
+        await csms.http.put("/api/tags/brief", json={"blocked": True})
+        await send(socket, start(minute=1, tag="brief"))
+    assert [each["tag_status"] for each in await csms.transactions(old)] == ["Invalid", "Accepted"]
+
+    async with csms.new_station("2.0.1") as (new, socket):
+        for name, first, kind in (("A", "brief", "Central"), ("B", TAG, "Central"), ("C", "", "NoAuthorization")):
+            info = {"transactionInfo": {"transactionId": name}}
+            await send(socket, event("Started", 0, **info))
+            await send(socket, event("Updated", 1, idToken={"idToken": first, "type": kind}, **info))
+            await send(socket, event("Ended", 2, idToken={"idToken": "stranger", "type": "Central"}, **info))
+    assert [each["tag_status"] for each in await csms.transactions(new)] == ["Blocked", "Accepted", "Accepted"]
