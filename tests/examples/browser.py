@@ -15,6 +15,7 @@ from tests.examples.reference import eventually
 from tests.support.processes import process
 
 FLAGS = ["--headless", "--disable-background-networking", "--disable-gpu", "--no-proxy-server"]
+FLAGS += ["--disable-quic", "--no-first-run", "--disable-component-update", "--disable-sync"]
 FLAGS += ["--no-sandbox"] if os.geteuid() == 0 else []  # as root, it does not start otherwise
 ONLY_LOOPBACK = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
 
