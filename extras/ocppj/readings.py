@@ -171,7 +171,8 @@ def delivered(messages: Iterable[Model], *, max_watts: float | Decimal = 4_000_0
     event or the last of the Ended event counts. The readings in between must agree with the two ends.
 
     Only one meter is used: the first of Outlet, Cable, Body, Inlet and EV that has a reading. Where it gives no total,
-    its phases are added up. A negative value is no reading.
+    its phases are added up. A negative value is no reading. In a 1.6 transaction that has ended, it is no doubt if
+    the samples count from 0 and the two ends do not, or the other way round, unless the samples show more energy.
 
     Args:
         messages: One transaction's StartTransaction, MeterValues and StopTransaction, or its TransactionEvents. They
