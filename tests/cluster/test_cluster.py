@@ -26,7 +26,6 @@ from ocppj import (
 from ocppj.cluster import MessageTooLarge, NatsCluster
 from ocppj.testing import connect, connect_raw
 from tests.cluster.nodes import ACCEPTED, answered, charger_on, node
-from tests.session.test_gate import boot, is_barred
 from tests.support.broker import Broker
 from tests.support.network import flaky
 from tests.support.parties import (
@@ -34,11 +33,13 @@ from tests.support.parties import (
     RESET,
     ask,
     assert_unanswered,
+    boot,
     booting,
     call,
     echo,
     hear,
     heartbeat,
+    is_barred,
     open_csms,
     outcome,
     transfer,

@@ -16,9 +16,8 @@ from ocppj import CallTimeout, NotConnected
 from ocppj.cluster import MessageTooLarge, NatsCluster, member
 from ocppj.cluster import broker as brokers
 from tests.cluster.nodes import ACCEPTED, answered, charger_on, node
-from tests.connections.test_faults import sockets
 from tests.support.broker import Broker
-from tests.support.network import charger, close_code, tcp_server
+from tests.support.network import charger, close_code, sockets, tcp_server
 from tests.support.parties import RESET, ask, call, hear, outcome, transfer, until
 from tests.support.processes import line_from, python
 

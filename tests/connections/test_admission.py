@@ -7,6 +7,7 @@ import anyio
 import pytest
 
 from ocppj import Admission, Limits, Station, Unauthorized, UnknownStation, security, v16, v21, v201
+from tests.connections.admitting import basic, noting
 from tests.support.network import charger, close_code, refusal, serving, upgrade, wire
 from tests.support.parties import (
     RESET,
@@ -21,18 +22,6 @@ from tests.support.parties import (
     transfer_call,
     until,
 )
-
-
-def basic(credentials):
-    return {"additional_headers": {"Authorization": "Basic " + base64.b64encode(credentials).decode()}}
-
-
-def noting(handshakes, **options):
-    async def authenticate(handshake):
-        handshakes.append(handshake)
-        return Admission()
-
-    return open_csms(authenticate=authenticate, **options)
 
 
 async def test_the_identity_is_the_last_segment_decoded_once(host):

@@ -3,12 +3,10 @@
 import os
 import signal
 import subprocess
-from contextlib import suppress
 
-import anyio
 import pytest
 
-from tests.support.network import charger, close_code, free_port, refusal
+from tests.support.network import charger, close_code, free_port, refusal, until_it_listens
 from tests.support.parties import ask, transfer_call
 from tests.support.processes import line_from, python
 
@@ -19,15 +17,6 @@ SERVERS = {
     "hypercorn on trio": "hypercorn --worker-class trio --bind 127.0.0.1:{port}",
     "granian": "granian --interface asgi --log-level error --host 127.0.0.1 --port {port}",
 }
-
-
-async def until_it_listens(port):
-    with anyio.fail_after(120):
-        while True:
-            with suppress(OSError):
-                await (await anyio.connect_tcp("127.0.0.1", port)).aclose()
-                return
-            await anyio.sleep(0.05)
 
 
 @pytest.mark.parametrize("server", SERVERS)

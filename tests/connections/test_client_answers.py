@@ -9,7 +9,7 @@ from random import Random
 import pytest
 
 from ocppj import Backoff, LocalController, Station, allow_anyone, v16
-from tests.connections.test_client import DEFLATE, facing, from_server, why_it_ended
+from tests.connections.servers import DEFLATE, facing, from_server, why_it_ended
 from tests.support.network import refusal, serving, tcp_server
 from tests.support.parties import open_csms, transfer_call
 

@@ -11,19 +11,11 @@ import psutil
 import pytest
 from wsproto import Connection, ConnectionType
 
-from ocppj import (
-    Backoff,
-    Limits,
-    LocalController,
-    NotConnected,
-    Station,
-    allow_anyone,
-    v16,
-)
+from ocppj import Backoff, Limits, LocalController, NotConnected, Station, allow_anyone, v16
 from ocppj.transports.client import dial, stream
 from ocppj.transports.client.websocket import ClientSocket
 from ocppj.transports.handshake import Destination, Pings
-from tests.connections.test_client import AGREED, facing, from_server, why_it_ended
+from tests.connections.servers import AGREED, facing, from_server, why_it_ended
 from tests.support.network import free_port, port_of, serving, tcp_server
 from tests.support.parties import open_csms, transfer, transfer_call, until
 from tests.support.pki import Pki

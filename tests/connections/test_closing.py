@@ -5,18 +5,7 @@ import pytest
 
 from ocppj import Limits, NotConnected
 from tests.support.network import charger, close_code, refusal, serving
-from tests.support.parties import (
-    RESET,
-    Hold,
-    ask,
-    call,
-    echo,
-    hear,
-    open_csms,
-    transfer,
-    transfer_call,
-    until,
-)
+from tests.support.parties import RESET, Hold, ask, call, echo, hear, open_csms, transfer, transfer_call, until
 
 
 async def test_on_connect_lives_as_long_as_the_connection_and_one_station_can_be_closed(host, caplog):

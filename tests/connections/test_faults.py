@@ -3,21 +3,16 @@
 import gc
 import itertools
 from collections import Counter
-from pathlib import Path
 
 import anyio
 
 from ocppj import Backoff, CallTimeout, ConnectionLost, Limits, NotConnected, Station
 from ocppj.session.session import Session
-from tests.support.network import flaky, serving
+from tests.support.network import flaky, serving, sockets
 from tests.support.parties import echo, open_csms, transfer, until
 
 RECONNECTS = 300
 OUTCOMES = {"reply", CallTimeout, ConnectionLost, NotConnected}
-
-
-def sockets():
-    return len(list(Path("/dev/fd").iterdir()))
 
 
 async def test_each_call_ends_in_its_own_reply_or_a_typed_error_and_nothing_is_left(host):

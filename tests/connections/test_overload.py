@@ -10,7 +10,7 @@ import pytest
 from ocppj import Admission, Handshake, Limits, LocalController, NotConnected, Unauthorized, allow_anyone, security, v16
 from ocppj.security import passwords
 from ocppj.testing import connect_raw
-from tests.connections.test_admission import basic
+from tests.connections.admitting import basic
 from tests.support.network import charger, refusal, serving, upgrade, wire
 from tests.support.parties import ask, call, open_csms, outcome, until, virtual_clock
 from tests.support.processes import line_from, python

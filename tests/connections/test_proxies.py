@@ -13,11 +13,9 @@ from hypothesis import strategies as st
 
 from ocppj import Admission, security
 from ocppj.security import certificates
-from tests.connections.test_admission import noting
-from tests.connections.test_asgi_servers import until_it_listens
-from tests.connections.test_security import profile_3
+from tests.connections.admitting import noting, profile_3
 from tests.support.logs import warnings
-from tests.support.network import charger, free_port, port_of, refusal, serving
+from tests.support.network import charger, free_port, port_of, refusal, serving, until_it_listens
 from tests.support.parties import ask, call, open_csms
 from tests.support.pki import Pki
 from tests.support.places import ROOT

@@ -3,16 +3,14 @@
 import hashlib
 import ssl
 import threading
-from datetime import UTC, datetime
 
 import pytest
 
-from ocppj import Admission, Handshake, NotConnected, Station, StationState, Unauthorized, security, v16
+from ocppj import Admission, Handshake, NotConnected, Station, Unauthorized, security, v16
+from tests.connections.admitting import EXPIRED, failure, profile_3
 from tests.support.network import refusal, serving
 from tests.support.parties import open_csms, transfer
 from tests.support.pki import Pki
-
-EXPIRED = {"not_before": datetime(2020, 1, 1, tzinfo=UTC), "not_after": datetime(2020, 1, 2, tzinfo=UTC)}
 
 
 @pytest.fixture
@@ -23,19 +21,6 @@ def pki(tmp_path):
 @pytest.fixture
 def strangers(tmp_path):
     return Pki(tmp_path / "theirs")
-
-
-async def failure(url, **options):
-    async with Station(url, "CP1", versions=[v16.VERSION], **options) as station:
-        await station.wait_for(StationState.CONNECTED, StationState.WAITING, timeout=20)
-        if station.last_failure is None:
-            assert len((await station.call(transfer("x" * 300_000))).data) == 300_000
-        return station.last_failure
-
-
-async def profile_3(handshake):
-    security.check_certificate(handshake, organization="Operator", serial_number="SN1")
-    return Admission()
 
 
 async def test_profile_2(pki):

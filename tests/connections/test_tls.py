@@ -20,7 +20,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from ocppj import Admission, Limits, Unauthorized, security
 from ocppj.security import client_tls, server_tls
-from tests.connections.test_security import EXPIRED, failure
+from tests.connections.admitting import EXPIRED, failure
 from tests.support.logs import only_warning
 from tests.support.network import Wire, charger, port_of, serving, upgrade, wire, ws_frame
 from tests.support.parties import ask, call, open_csms, transfer_call

@@ -4,15 +4,9 @@ from contextlib import asynccontextmanager
 
 from websockets.asyncio.server import serve
 
-from ocppj import (
-    LocalController,
-    allow_anyone,
-    v16,
-)
+from ocppj import LocalController, allow_anyone, v16
 from tests.support.network import charger, serving
-from tests.support.parties import (
-    until,
-)
+from tests.support.parties import until
 
 ACCEPTED = '[3,"%s",{"status":"Accepted"}]'
 

@@ -9,7 +9,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from ocppj import Admission, LocalController
-from tests.connections.test_admission import noting
+from tests.connections.admitting import noting
 from tests.support.network import serving, upgrade, wire
 
 PIECES = ["CP1", "CP2", "/", "/", "#", "?", ";", "\\", ".", "..", "%", "%2", "%2F", "%23", "%25", "%2e", "%5C", "%3B"]

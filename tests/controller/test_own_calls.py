@@ -3,29 +3,11 @@
 import anyio
 import pytest
 
-from ocppj import (
-    CallTimeout,
-    Limits,
-    Station,
-    WrongVersion,
-    v16,
-    v201,
-)
+from ocppj import CallTimeout, Limits, Station, WrongVersion, v16, v201
 from ocppj.controller import relay
 from tests.controller.ends import ACCEPTED, assert_next_is_a_marker, between_raw_ends, controller_for
 from tests.support.network import close_code, serving
-from tests.support.parties import (
-    RESET,
-    ask,
-    call,
-    echo,
-    hear,
-    open_csms,
-    outcome,
-    transfer,
-    transfer_call,
-    until,
-)
+from tests.support.parties import RESET, ask, call, echo, hear, open_csms, outcome, transfer, transfer_call, until
 
 
 async def test_its_own_replies_never_go_upstream_even_late(skip):

@@ -15,9 +15,8 @@ from websockets.asyncio.server import serve
 from ocppj import CallError, LocalController, Station, Tolerance, allow_anyone, v16, v21, v201
 from ocppj.signing import BadSignature, Signing, verify
 from ocppj.testing import connect, connect_raw
-from tests.session.test_sends import STREAM
 from tests.support.network import charger, close_code, serving
-from tests.support.parties import ask, call, echo, handler, hear, heartbeat, open_csms, outcome, transfer, until
+from tests.support.parties import STREAM, ask, call, echo, handler, hear, heartbeat, open_csms, outcome, transfer, until
 from tests.support.pki import Pki
 from tests.support.processes import run_python
 

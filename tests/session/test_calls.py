@@ -4,19 +4,10 @@ import anyio
 import anyio.lowlevel
 import pytest
 
-from ocppj import (
-    CallError,
-    CallTimeout,
-    ConnectionLost,
-    Limits,
-    NotConnected,
-    QueueFull,
-    Station,
-    v16,
-)
+from ocppj import CallError, CallTimeout, ConnectionLost, Limits, NotConnected, QueueFull, Station, v16
 from ocppj.testing import connect, connect_raw
+from tests.session.peers import calls_back, raw, station
 from tests.support.parties import (
-    QUICK,
     RESET,
     VERSIONS,
     Hold,
@@ -35,14 +26,6 @@ from tests.support.parties import (
 )
 
 ACCEPTED = '[3,"%s",{"status":"Accepted"}]'
-
-
-def station(*handlers, v=v16, **options):
-    return Station("ws://test/ocpp", "CP1", *handlers, versions=[v.VERSION], backoff=QUICK, **options)
-
-
-def raw(csms, v=v16):
-    return connect_raw(csms, "CP1", v.VERSION)
 
 
 @pytest.mark.parametrize("v", VERSIONS)
@@ -282,7 +265,3 @@ async def test_a_station_that_does_not_answer_holds_up_no_other():
         async with connect(csms, Station("ws://test", "CP2", echo(side="Station"))):
             assert ((await csms.call("CP2", transfer("x"))).data, results) == ("x", [])
         await mute.close()
-
-
-async def calls_back(request, context):
-    await context.peer.call(RESET)

@@ -8,24 +8,14 @@ import anyio
 import anyio.lowlevel
 import pytest
 
-from ocppj import (
-    CallError,
-    ConnectionLost,
-    NotConnected,
-    Unauthorized,
-    WrongVersion,
-    v16,
-    v21,
-    v201,
-)
+from ocppj import CallError, ConnectionLost, NotConnected, Unauthorized, WrongVersion, v16, v21, v201
 from ocppj.session.record import BURST
 from ocppj.testing import connect
-from tests.session.test_calls import calls_back, raw, station
-from tests.session.test_order import asyncio_only
-from tests.session.test_sends import STREAM
+from tests.session.peers import asyncio_only, calls_back, raw, station
 from tests.support.parties import (
     NOW,
     RESET,
+    STREAM,
     ask,
     call,
     echo,

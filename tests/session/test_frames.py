@@ -2,13 +2,13 @@
 
 import json
 
-import anyio
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ocppj import CallError, InvalidPayload, Limits, Tolerance, v16, v21, v201
 from ocppj.testing import connect_raw
+from tests.session.peers import answered_with, every_version
 from tests.support.parties import (
     NOW,
     TIME,
@@ -21,12 +21,8 @@ from tests.support.parties import (
     hear,
     heartbeat,
     open_csms,
-    outcome,
-    transfer,
 )
 from tests.support.samples import JSON
-
-every_version = pytest.mark.parametrize("v", VERSIONS, ids=["1.6", "2.0.1", "2.1"])
 
 FRAME = ("FormationViolation", "RpcFrameworkError")
 FORMAT = ("FormationViolation", "FormatViolation")
@@ -127,17 +123,6 @@ async def test_a_stray_reply_is_logged_and_never_answered(v, text, caplog):
     async with raw(v) as socket:
         await assert_unanswered(socket, text)
     assert "dropped a reply" in caplog.text
-
-
-async def answered_with(v, template, **options):
-    """What a call comes to when the peer answers with this text, and what the peer hears next."""
-    csms, results = open_csms(heartbeat(v), **options), []
-    async with connect_raw(csms, "CP1", v.VERSION) as socket:
-        async with anyio.create_task_group() as tasks:
-            tasks.start_soon(outcome, results, csms.call("CP1", transfer("x", v), message_id="7", timeout=20))
-            assert await hear(socket) == [2, "7", "DataTransfer", {"vendorId": "test", "data": "x"}]
-            await socket.send(template)
-        return results[0], await ask(socket, call("probe", "Heartbeat"))
 
 
 @every_version

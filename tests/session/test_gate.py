@@ -8,23 +8,16 @@ from ocppj.testing import connect_raw
 from tests.support.parties import (
     VERSIONS,
     admitting,
-    ask,
+    boot,
     boot_request,
     booting,
     call,
     hear,
     heartbeat,
+    is_barred,
     open_csms,
     outcome,
 )
-
-
-async def boot(socket, v=v16):
-    return (await ask(socket, f'[2,"boot","BootNotification",{boot_request(v).to_json()}]'))[2]["status"]
-
-
-async def is_barred(socket, action="Heartbeat"):
-    return (await ask(socket, call("h", action)))[2] == "SecurityError"
 
 
 @pytest.mark.parametrize("v", VERSIONS)

@@ -13,7 +13,7 @@ from ocppj import Admission, Limits, NotConnected, Station, v16, v21
 from ocppj.outbox import Outbox
 from ocppj.testing import connect, connect_raw
 from tests.outbox.parties import start, stop
-from tests.session.test_gate import boot, is_barred
+from tests.session.peers import asyncio_only
 from tests.support.parties import (
     NOW,
     QUICK,
@@ -21,6 +21,7 @@ from tests.support.parties import (
     VERSIONS,
     Hold,
     ask,
+    boot,
     boot_request,
     booting,
     call,
@@ -28,6 +29,7 @@ from tests.support.parties import (
     handler,
     hear,
     heartbeat,
+    is_barred,
     open_csms,
     outcome,
     transfer,
@@ -35,8 +37,6 @@ from tests.support.parties import (
     until,
     virtual_clock,
 )
-
-asyncio_only = pytest.mark.parametrize("anyio_backend", ["asyncio"])
 
 
 def raw(csms, identity="CP1"):

@@ -2,13 +2,11 @@
 
 import anyio
 
-from ocppj import (
-    v21,
-)
+from ocppj import v21
 from ocppj.testing import connect
-from tests.session.test_calls import raw, station
+from tests.session.peers import raw, station
 from tests.support.parties import (
-    NOW,
+    STREAM,
     TIME,
     Hold,
     ask,
@@ -22,8 +20,6 @@ from tests.support.parties import (
     transfer,
     until,
 )
-
-STREAM = v21.NotifyPeriodicEventStream(id=1, pending=0, basetime=NOW, data=[v21.StreamDataElement(t=0, v="1")])
 
 
 async def test_a_send_passes_an_outstanding_call():

@@ -10,7 +10,7 @@ from ocppj import Admission, CallError, Deviation, InvalidPayload, Station, Tole
 from ocppj.model.reader import read
 from ocppj.testing import connect, connect_raw
 from ocppj.wire.dialects import DIALECTS
-from tests.session.test_frames import answered_with, every_version
+from tests.session.peers import answered_with, every_version
 from tests.support.parties import (
     admitting,
     ask,

@@ -7,6 +7,7 @@ import zlib
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 from itertools import cycle
+from pathlib import Path
 
 import anyio
 import uvicorn
@@ -208,3 +209,16 @@ async def flaky(url, seed, *, cut=0.0, stall=0.0, fragment=0.0, stall_seconds=0.
 
     async with tcp_server(serve) as port:
         yield f"ws://127.0.0.1:{port}/ocpp"
+
+
+def sockets():
+    return len(list(Path("/dev/fd").iterdir()))
+
+
+async def until_it_listens(port):
+    with anyio.fail_after(120):
+        while True:
+            with suppress(OSError):
+                await (await anyio.connect_tcp("127.0.0.1", port)).aclose()
+                return
+            await anyio.sleep(0.05)

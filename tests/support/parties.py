@@ -142,3 +142,14 @@ async def hang_up(connection):
 
 def failing(*_):
     raise RuntimeError("the database password is hunter2")
+
+
+async def boot(socket, v=v16):
+    return (await ask(socket, f'[2,"boot","BootNotification",{boot_request(v).to_json()}]'))[2]["status"]
+
+
+async def is_barred(socket, action="Heartbeat"):
+    return (await ask(socket, call("h", action)))[2] == "SecurityError"
+
+
+STREAM = v21.NotifyPeriodicEventStream(id=1, pending=0, basetime=NOW, data=[v21.StreamDataElement(t=0, v="1")])
