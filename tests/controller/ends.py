@@ -24,7 +24,7 @@ async def between_raw_ends(v=v16, **options):
         upstream.append(socket)
         await socket.wait_closed()
 
-    async with serve(keep, "127.0.0.1", 0, subprotocols=[v.VERSION.subprotocol]) as server:
+    async with serve(keep, "127.0.0.1", 0, ping_interval=None, subprotocols=[v.VERSION.subprotocol]) as server:
         controller = controller_for(f"ws://127.0.0.1:{server.sockets[0].getsockname()[1]}/ocpp", **options)
         async with serving(controller) as url, charger(url, subprotocols=[v.VERSION.subprotocol]) as station:
             await until(lambda: upstream)

@@ -65,15 +65,20 @@ async def test_the_station_sees_one_call_at_a_time():
         assert (await hear(station))[1] == "third"
 
 
-async def test_a_call_of_the_csms_that_is_never_answered_holds_the_line_for_one_timeout():
+async def test_a_call_of_the_csms_that_is_never_answered_holds_the_line_for_one_timeout(skip):
     async with (
-        between_raw_ends(limits=Limits(call_timeout=0.1)) as (station, controller, csms),
+        between_raw_ends(limits=Limits(call_timeout=1000), ping_interval=0) as (station, controller, csms),
         anyio.create_task_group() as tasks,
     ):
         await csms.send(transfer_call("ignored"))
         await hear(station)
-        tasks.start_soon(outcome, [], controller.call("CP1", RESET, timeout=20))
+        tasks.start_soon(outcome, results := [], controller.call("CP1", RESET, timeout=5000))
+        await anyio.wait_all_tasks_blocked()
+        await skip(900)
+        await assert_next_is_a_marker(csms, station)
+        await skip(100)
         await station.send(ACCEPTED % (await hear(station))[1])
+    assert results == [v16.ResetResponse(status="Accepted")]
 
 
 async def test_a_watcher_gets_models_and_may_fail(caplog):
