@@ -20,6 +20,7 @@ PARTS: dict[str, Callable[[Effort], Table | Coroutine[object, object, Table]]] =
     "large": deviating.large,
     "telemetry": serving.telemetry,
     "memory": serving.memory,
+    "arrival": serving.arrival,
     "crowd": serving.crowd,
     "relay": serving.relay,
     "station": calling.station,

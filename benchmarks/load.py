@@ -57,13 +57,16 @@ class Charger(asyncio.Protocol):
             elif first_byte & _COMPRESSED:
                 self._inflater = self._inflater or zlib.decompressobj(-15)
                 self.on_reply(self, self._inflater.decompress(payload + b"\0\0\xff\xff"))
-            else:
+            elif first_byte != _PONG:
                 self.on_reply(self, payload)
         self._unread = data
 
     def connection_lost(self, exc: Exception | None) -> None:
         if not self.opened.done():
             self.opened.set_result(b"the connection was closed")
+
+    def ping(self) -> None:
+        self.stream.write(_framed(b"", _PING))
 
     async def ask(self, frame: bytes) -> bytes:
         reply: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()

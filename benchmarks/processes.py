@@ -52,11 +52,16 @@ class Server:
     def memory(self) -> int:
         return self.process.memory_info().rss
 
+    @property
+    def cpu_seconds(self) -> float:
+        """User and system time of all its threads."""
+        return sum(self.process.cpu_times()[:2])
+
     async def under(self, load: Load, seconds: float) -> Sample:
-        """User and system time of all its threads. A failed call spoils the run."""
-        before = sum(self.process.cpu_times()[:2])
+        """A failed call spoils the run."""
+        before = self.cpu_seconds
         outcome = await load.run(seconds)
-        used, latencies = sum(self.process.cpu_times()[:2]) - before, sorted(outcome.latencies)
+        used, latencies = self.cpu_seconds - before, sorted(outcome.latencies)
         if outcome.failures:
             raise RuntimeError(f"{outcome.failures} of {len(latencies)} replies were not a CALLRESULT")
         return Sample(1e6 * used / len(latencies), 1e3 * latencies[int(0.99 * len(latencies))])

@@ -1,6 +1,5 @@
 """What a server spends: CPU per call, and memory per station."""
 
-import time
 from collections.abc import Mapping, Sequence
 from contextlib import AsyncExitStack
 from statistics import median
@@ -76,6 +75,8 @@ async def _per_station(command: list[str], shape: Shape, effort: Effort) -> floa
         # In waves, as a fleet that has settled: the peak of one big arrival would be counted as kept.
         for wave in range(1 + effort.stations // CALLING):
             chargers = await stack.enter_async_context(fleet(server.port, CALLING, BOOT, name=f"{wave}-", shape=shape))
+            for charger in chargers:  # as every idle station sooner or later exchanges one
+                charger.ping()
             load = Load(chargers, METER_VALUES, CALLING, shape)
             for _ in range(5):  # enough to fill a compression window
                 await load.run(0)
@@ -84,20 +85,31 @@ async def _per_station(command: list[str], shape: Shape, effort: Effort) -> floa
         return (server.memory - before) / effort.stations / 1024
 
 
+async def arrival(effort: Effort) -> Table:
+    """Each round has new servers, since what an arrival costs depends on the heap that it finds."""
+    costs: dict[str, list[float]] = {name: [] for name in RIVALS}
+    for _ in range((effort.rounds + 1) // 2):
+        for name, command in RIVALS.items():
+            async with running(command) as server, fleet(server.port, 1, BOOT, name="first"):
+                before = server.cpu_seconds
+                async with fleet(server.port, effort.crowd, BOOT, at_once=effort.crowd):
+                    costs[name].append(1e6 * (server.cpu_seconds - before) / effort.crowd)
+    title = f"{effort.crowd:,} stations connect and boot at once"
+    return Table(title, ["Server", "µs of CPU for each"], [[name, median(each)] for name, each in costs.items()])
+
+
 async def crowd(effort: Effort) -> Table:
-    header = ["Server", "Stations", "Seconds until all had booted", "MeterValues, µs of CPU", "p99 latency, ms"]
-    table = Table("Every station connects at once, and all take turns to call", header)
+    header = ["Server", "Stations", "MeterValues, µs of CPU", "p99 latency, ms"]
+    table = Table("All stations take turns to call", header)
     for name in LOOPS:
         async with AsyncExitStack() as stack:
-            loads, seconds = {}, {}
+            loads = {}
             for count in (effort.crowd // 10, effort.crowd):
                 server = await stack.enter_async_context(running(COMMANDS[name]))
-                started = time.perf_counter()
                 chargers = await stack.enter_async_context(fleet(server.port, count, BOOT, at_once=count))
-                seconds[f"{count:,}"] = time.perf_counter() - started
                 loads[f"{count:,}"] = (server, Load(chargers, METER_VALUES, min(count, CALLING)))
             for size, samples in (await interleaved(loads, effort)).items():
-                table.rows.append([name, size, seconds[size], cpu(samples), median(each.p99 for each in samples)])
+                table.rows.append([name, size, cpu(samples), median(each.p99 for each in samples)])
     return table
 
 
