@@ -15,16 +15,16 @@ from ocppj.model.base import Model
 from ocppj.model.handlers import CsmsHandler, call_through
 from ocppj.model.tolerance import Tolerance
 from ocppj.model.version import FromCsms, R, Request, Version
-from ocppj.roles.admission import Admission, Authenticate, read_options_for
+from ocppj.roles.admission import Authenticate, read_options_for
 from ocppj.roles.server import Attempt, Engine, Prepare, Server, TrustedProxies, log_disconnect
 from ocppj.session.channel import Channel, Endpoint
 from ocppj.session.hooks import Instrumentation, Middleware, Monitor, Observer, monitor_of
 from ocppj.session.limits import Limits
-from ocppj.session.record import Gate
+from ocppj.session.record import Gate, StationRecord
 from ocppj.session.routes import Routes, routes_of, signable
 from ocppj.session.session import ConnectionHooks, Session
 from ocppj.session.tasks import Work
-from ocppj.session.transport import NORMAL_CLOSURE, CloseStatus, WebSocket
+from ocppj.session.transport import NORMAL_CLOSURE, CloseStatus
 from ocppj.transports.asgi import AsgiApp
 from ocppj.transports.handshake import Address, Pings, show_address
 from ocppj.wire.codec import Signer
@@ -260,31 +260,35 @@ class Csms:
             await attempt.close_unagreed(self._routes)
             return None
         subprotocol = routes.version.subprotocol if handshake.subprotocols else None
-        takes_broken_text = Tolerance.FRAMING in read_options_for(attempt.admission, self._tolerance).tolerance
-        transport = await attempt.accept(subprotocol, takes_broken_text)
+        options = read_options_for(attempt.admission, self._tolerance)
+        transport = await attempt.accept(subprotocol, Tolerance.FRAMING in options.tolerance)
         if transport is None:
             return None
-        return self._run(transport, routes, handshake.identity, handshake.client, attempt.admission)
+        identity, client, admission = handshake.identity, handshake.client, attempt.admission
+        record = self._server.records.borrow(identity)
+        if admission.registration is not None:
+            record.registration.change(str(admission.registration))
+        channel = Channel(transport, self._endpoint, record.log, routes.version, options)
+        gate = Gate(record.registration, admission.must_boot, self._booted)
+        session = Session(channel, routes, record, partial(self._left, client), gate=gate)
+        return self._run(Connection(session, client), session, record)
 
-    async def _run(
-        self, transport: WebSocket, routes: Routes, identity: str, client: Address | None, admission: Admission
-    ) -> None:
-        with self._server.records.borrowed(identity) as record:
-            if admission.registration is not None:
-                record.registration.change(str(admission.registration))
-            options = read_options_for(admission, self._tolerance)
-            channel = Channel(transport, self._endpoint, record.log, routes.version, options)
-            gate = Gate(record.registration, admission.must_boot, self._booted)
-            session = Session(channel, routes, record, partial(self._left, client), gate=gate)
-            connection = self._connections[identity] = Connection(session, client)
+    async def _run(self, connection: Connection, session: Session, record: StationRecord) -> None:
+        identity = connection.identity
+        try:
+            self._connections[identity] = connection
             hooks = ConnectionHooks(
                 self._member.arrived(identity) if self._member else None,
                 partial(self._on_connect, connection) if self._on_connect else None,
                 partial(self._on_disconnect, connection) if self._on_disconnect else None,
             )
-            record.log.info("connected with OCPP %s (client %s)", routes.version.name, show_address(client))
+            record.log.info(
+                "connected with OCPP %s (client %s)", connection.version.name, show_address(connection.client)
+            )
             self._server.register(identity, session)
             await session.run(hooks)
+        finally:
+            self._server.records.release(record)
 
     def _choose(self, attempt: Attempt) -> Routes | None:
         fallback = attempt.admission.fallback_version

@@ -377,9 +377,9 @@ async def ask(name: str, hook: Callable[[], Awaitable[Answer]], seconds: float) 
 
     async with TaskSet() as tasks:
         scope = tasks.start(run)
+        scope.deadline = anyio.current_time() + seconds
         try:
-            with anyio.move_on_after(seconds):
-                await tasks.idle.wait()
+            await tasks.idle.wait()
         finally:
             if not tasks.idle.is_set:
                 scope.cancel()

@@ -161,16 +161,24 @@ class StationRecords:
     def is_crowded(self, identity: str) -> bool:
         return identity in self._borrowed and self._borrowed[identity].is_crowded
 
-    @contextmanager
-    def borrowed(self, identity: str) -> Iterator[StationRecord]:
+    def borrow(self, identity: str) -> StationRecord:
+        """The station's record, which is kept at least until it is released."""
         record = self._borrowed.get(identity) or self._resting.pop(identity, None) or StationRecord(identity)
         self._borrowed[identity] = record
         record.borrowers += 1
+        return record
+
+    def release(self, record: StationRecord) -> None:
+        record.borrowers -= 1
+        if not record.borrowers:
+            self._resting[record.log.identity] = self._borrowed.pop(record.log.identity)
+            if len(self._resting) > self._size:
+                self._resting.popitem(last=False)
+
+    @contextmanager
+    def borrowed(self, identity: str) -> Iterator[StationRecord]:
+        record = self.borrow(identity)
         try:
             yield record
         finally:
-            record.borrowers -= 1
-            if not record.borrowers:
-                self._resting[identity] = self._borrowed.pop(identity)
-                if len(self._resting) > self._size:
-                    self._resting.popitem(last=False)
+            self.release(record)

@@ -46,7 +46,7 @@ class Session:
     """
 
     __slots__ = (
-        *("_connected", "_deadline", "_dispatcher", "_follow_ups", "_close_frame", "_on_connect_done", "_on_end"),
+        *("_deadline", "_dispatcher", "_follow_ups", "_close_frame", "_on_connect", "_on_end"),
         *("_opened", "_record", "_tasks", "caller", "channel"),
     )
 
@@ -72,8 +72,8 @@ class Session:
         responder = kind(channel, routes, peer(link or self.caller.call), gate, self._follow_ups)
         self._dispatcher = Dispatcher(channel, responder, self.caller.outgoing, self._tasks)
         self._opened = ResettableEvent()
-        self._on_connect_done = ResettableEvent(is_set=True)
-        self._connected: anyio.CancelScope | None = None
+        self._on_connect: tuple[anyio.CancelScope, ResettableEvent] | None = None
+        """While that hook runs: what cancels it, and what says that it is done."""
         self._deadline = math.inf
         """When handlers and follow-ups are cancelled."""
         self._close_frame = (GOING_AWAY, "")
@@ -82,7 +82,10 @@ class Session:
         """Returns when the connection has ended and its tasks have. If it is cancelled, `on_disconnect` still runs."""
         async with self._tasks as tasks:
             turn = self._record.take_turn()
-            tasks.start(partial(self._open, turn, hooks))
+            if turn.is_set and hooks.until_routable is None and hooks.on_connect is None:
+                self._open_queues()
+            else:
+                tasks.start(partial(self._open, turn, hooks))
             if self.caller.ended is not None:  # it was stopped before it ran
                 self._start_closing()
             try:
@@ -118,22 +121,26 @@ class Session:
 
     # Opening
 
+    def _open_queues(self) -> None:
+        for queue in self._dispatcher.queues.values():
+            queue.open()
+        self._opened.set()
+
     async def _open(self, turn: ResettableEvent, hooks: ConnectionHooks) -> None:
         try:
             if hooks.until_routable is not None:
                 await hooks.until_routable()
             await turn.wait()
-            for queue in self._dispatcher.queues.values():
-                queue.open()  # a handler's task cannot start before this one waits, so `on_connect` is first
+            self._open_queues()  # a handler's task cannot start before this one waits, so `on_connect` is first
         finally:
             self._opened.set()
         if hooks.on_connect is not None:
-            with anyio.CancelScope() as self._connected:
+            self._on_connect = scope, done = anyio.CancelScope(), ResettableEvent()
+            with scope:
                 if self.caller.ended is not None:
-                    self._connected.cancel()
-                self._on_connect_done.is_set = False
-                await self._run_hook("on_connect", hooks.on_connect, self._on_connect_done)
-            self._connected = None
+                    scope.cancel()
+                await self._run_hook("on_connect", hooks.on_connect, done)
+            self._on_connect = None
 
     async def _run_hook(self, name: str, hook: Work, done: ResettableEvent) -> None:
         try:
@@ -147,8 +154,8 @@ class Session:
         if self.caller.ended is None:
             self.caller.end(status)
             self._allow_until(anyio.current_time() + self.channel.endpoint.limits.grace)
-            if self._connected is not None:
-                self._connected.cancel()
+            if self._on_connect is not None:
+                self._on_connect[0].cancel()
             if self._tasks.is_open:
                 self._start_closing()
             self._on_end(self, status)
@@ -170,7 +177,8 @@ class Session:
 
     async def _until_quiet(self) -> None:
         await self._until_answered()
-        await self._on_connect_done.wait()
+        if self._on_connect is not None:
+            await self._on_connect[1].wait()
 
     async def _leave(self, turn: ResettableEvent, hooks: ConnectionHooks) -> None:
         limits = self.channel.endpoint.limits

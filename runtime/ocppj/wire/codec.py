@@ -4,6 +4,7 @@ from base64 import b64decode
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
+from functools import cache
 from typing import Protocol
 
 from pydantic import ValidationError
@@ -18,6 +19,7 @@ from ocppj.wire.dialects import CALL, DIALECTS, SEND
 from ocppj.wire.frames import Frame, read_frame, scan_frame
 
 _NONE = frozenset[type]()
+_nesting = cache(Nesting)
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,7 +42,7 @@ class Codec:
         self._tolerance = options.tolerance
         self._time_zone = options.time_zone
         self._repair = options.repair
-        self._nesting = Nesting(nesting)
+        self._nesting = _nesting(nesting)
         self._deviating = _NONE
         """The models whose last message deviated. The next will too, so a strict try would be wasted."""
 

@@ -17,7 +17,8 @@ from ocppj.transports.server.http import HttpConnection, ServerState
 
 BACKLOG: Final = 4096
 """A fleet reconnects all at once. The kernel may cap this lower."""
-ACCEPTS_PER_TURN: Final = 100
+ACCEPTS_PER_TURN: Final = 16
+"""Few, so that what a handshake makes is freed before the garbage collector takes it for long-lived."""
 RETRY_SECONDS: Final = 0.25
 """After an accept that failed. The clients wait in the kernel's queue meanwhile."""
 _REMEDIES: Final = {

@@ -19,7 +19,7 @@ from websockets.protocol import Protocol, Side, State
 
 from ocppj.model.errors import ConnectionLost, quote
 from ocppj.session.limits import Limits
-from ocppj.session.tasks import callback_context
+from ocppj.session.tasks import ResettableEvent, callback_context
 from ocppj.session.transport import (
     GOING_AWAY,
     INVALID_DATA,
@@ -82,7 +82,6 @@ class ServerWebSocket(asyncio.BufferedProtocol):
         self._takes_broken_text = takes_broken_text
         self._loop = asyncio.get_running_loop()
         self._protocol: Protocol | None = None
-        self._lengths = _Lengths()
         self._is_idle = True
         """Whether the connection is open and within no frame or message, so that the fast path may be taken."""
         self._fragments: bytearray | None = None
@@ -94,7 +93,7 @@ class ServerWebSocket(asyncio.BufferedProtocol):
         self._backlog = 0
         self._paused = False
         self._writable: asyncio.Event | None = None
-        self._closed = self._loop.create_future()
+        self._closed = ResettableEvent()
         self._close_status: CloseStatus | None = None
         self._heard = self._loop.time()
         """When the peer last showed a sign of life."""
@@ -139,7 +138,7 @@ class ServerWebSocket(asyncio.BufferedProtocol):
 
     async def close(self, code: int = NORMAL_CLOSURE, reason: str = "") -> None:
         self._start_closing(code, reason)
-        await asyncio.shield(self._closed)
+        await self._closed.wait()
 
     # From bytes to messages
 
@@ -233,6 +232,7 @@ class ServerWebSocket(asyncio.BufferedProtocol):
         if self._protocol is None:
             self._protocol = Protocol(Side.SERVER, state=State.OPEN, max_size=self._limits.message_size, logger=SILENT)
             self._protocol.extensions = [self._deflate] if self._deflate else []
+            self._lengths = _Lengths()
         return self._protocol
 
     def _flush(self, protocol: Protocol) -> None:
@@ -336,7 +336,7 @@ class ServerWebSocket(asyncio.BufferedProtocol):
     def connection_lost(self, exc: Exception | None) -> None:
         self._end(LINK_LOST)
         self._set_timer(None)
-        self._closed.set_result(None)
+        self._closed.set()
 
     def _set_timer(self, timer: asyncio.TimerHandle | None) -> None:
         if self._timer is not None:
