@@ -2,8 +2,11 @@
 
 from typing import Any
 
+from docs.site.reference import MODULES
+
 project = html_title = "ocppj"
 extensions = ["myst_parser"]
+myst_enable_extensions = ["fieldlist"]
 myst_heading_anchors = 3
 html_theme = "furo"
 html_static_path = ["static"]
@@ -23,11 +26,12 @@ def forbid_guessing(app: Any, document: Any) -> None:
 
 
 def look_further(app: Any, environment: Any, node: Any, text: Any) -> Any:
-    """Link a name that its own module does not have to the package above, or to what ocppj exports."""
+    """Link a name that its own module does not have to the package above, or to any that is not of one version."""
     if node.get("refdomain") != "py":
         return None
     domain = environment.get_domain("py")
-    for module in ((node.get("py:module") or "").rpartition(".")[0], "ocppj", "ocppj.model", "ocppj.security"):
+    above = (node.get("py:module") or "").rpartition(".")[0]
+    for module in (above, "ocppj", "ocppj.model", *(f"ocppj.{name}" for name in MODULES)):
         if (name := f"{module}.{node['reftarget']}") in domain.objects:
             return domain.resolve_xref(environment, node["refdoc"], app.builder, "obj", name, node, text)
     return None

@@ -4,19 +4,23 @@ It is read from the source, since the docstring of a field or an enum member doe
 """
 
 import ast
+import copy
 import inspect
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from typing import TypeGuard
 
 ROOT = Path(__file__).resolve().parents[2]
 MODULES = sorted({path.stem for path in (ROOT / "extras" / "ocppj").glob("[a-z]*")} - {"controller"})
 """The local controller is exported by `ocppj` itself."""
 VERSIONS = ("v16", "v201", "v21")
-HANDED = ("Context", "StationPeer", "CsmsPeer", "Action", "Extension", "errors.Fault")
-"""In `ocppj.model`: a program does not import these, but is handed them."""
+HANDED: tuple[str, ...] = ("Context", "StationPeer", "CsmsPeer", "Action", "Extension", "errors.Fault", "errors.Rule")
+HANDED += ("handlers.CsmsHandler", "handlers.StationHandler", "version.SentByStation")
+"""In `ocppj.model`: a program does not import these, but is handed them or meets them in signatures."""
+SECTION = re.compile(r"^(Args|Returns|Raises):\n((?:\n*    .*\n)+)", re.MULTILINE)
 
 Function = ast.FunctionDef | ast.AsyncFunctionDef
 
@@ -103,22 +107,113 @@ def members(owner: Definition) -> dict[str, Definition]:
     return found | own
 
 
-def plain(annotation: ast.expr) -> str:
-    """A type without its `Annotated`, since the docstring states the limits."""
+def is_alias(node: ast.stmt) -> TypeGuard[ast.AnnAssign]:
+    return isinstance(node, ast.AnnAssign) and ast.unparse(node.annotation) == "TypeAlias"
 
-    class Unwrap(ast.NodeTransformer):
-        def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
-            if ast.unparse(node.value) == "Annotated" and isinstance(node.slice, ast.Tuple):
-                inner: ast.AST = self.visit(node.slice.elts[0])
-                return inner
-            return self.generic_visit(node)
 
+def stands_for(definition: Definition) -> str | None:
+    """The public class behind a protocol whose docstring says "What X needs of `ocppj.module.Class`"."""
+    found = re.match(r"What .* needs of `ocppj\.([\w.]+)`", definition.doc)
+    return found[1] if found else None
+
+
+class PublicTypes(ast.NodeTransformer):
+    """A rewriter of a module's annotations, into the names that a reader can look up."""
+
+    def __init__(self, module: str) -> None:
+        self.module = module
+
+    def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
+        if ast.unparse(node.value) == "Annotated" and isinstance(node.slice, ast.Tuple):  # the docstring has the limits
+            inner: ast.AST = self.visit(node.slice.elts[0])
+            return inner
+        return node if ast.unparse(node.value) == "Literal" else self.generic_visit(node)
+
+    def visit_Constant(self, node: ast.Constant) -> ast.AST:
+        return ast.Name(plain(self.module, node)) if isinstance(node.value, str) else node
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        found = find(self.module, node.id)
+        if found and node.id.startswith("_") and is_alias(found.node) and found.node.value:
+            return ast.Name(plain(found.module, found.node.value))
+        return ast.Name((found and stands_for(found)) or node.id)
+
+
+def plain(module: str, annotation: ast.expr) -> str:
     text = annotation.value if isinstance(annotation, ast.Constant) else None
-    return ast.unparse(Unwrap().visit(ast.parse(text if isinstance(text, str) else ast.unparse(annotation))))
+    parsed = ast.parse(text if isinstance(text, str) else ast.unparse(annotation))
+    return ast.unparse(PublicTypes(module).visit(parsed))
 
 
-def parameters(function: Function) -> str:
-    return "(" + re.sub(r"^(self|cls)\b(, /)?(, )?", "", ast.unparse(function.args)) + ")"
+def arguments(function: Function) -> list[ast.arg]:
+    found = [each for each in ast.walk(function.args) if isinstance(each, ast.arg)]
+    return [each for each in found if each.arg not in ("self", "cls")]
+
+
+def parameters(module: str, function: Function) -> tuple[str, dict[str, str]]:
+    """The parentheses of a signature, and each parameter's type."""
+    function, types = copy.deepcopy(function), {}
+    for each in arguments(function):
+        if each.annotation:
+            types[each.arg] = plain(module, each.annotation)
+            each.annotation = ast.Name(types[each.arg])
+    return "(" + re.sub(r"^(self|cls)\b(, /)?(, )?", "", ast.unparse(function.args)) + ")", types
+
+
+def fields(owner: Definition) -> dict[str, Definition]:
+    """Those of a dataclass or a named tuple whose constructor is made from them. Any other class has none."""
+    assert isinstance(owner.node, ast.ClassDef)
+    marks = " ".join(map(ast.unparse, [*owner.node.decorator_list, *owner.node.bases]))
+    found = members(owner)
+    if not re.search(r"\b(dataclass|NamedTuple)\b", marks) or "__init__" in found:
+        return {}
+    return {
+        name: each
+        for name, each in found.items()
+        if isinstance(each.node, ast.AnnAssign)
+        and not name.startswith("_")
+        and "ClassVar" not in ast.unparse(each.node.annotation)
+    }
+
+
+def sections(doc: str) -> tuple[str, dict[str, list[str]]]:
+    """A Google-style docstring's own text, and the entries of its `Args:`, `Returns:` and `Raises:`."""
+    found = {
+        title: [" ".join(entry.split()) for entry in re.split(r"\n(?=    \S)", body.strip("\n"))]
+        for title, body in SECTION.findall(f"{doc}\n")
+    }
+    return SECTION.sub("", f"{doc}\n").strip(), found
+
+
+def explained(doc: str) -> dict[str, str]:
+    """What a docstring says of each parameter, by its name as written, with any stars."""
+    entries = (entry.partition(": ") for entry in sections(doc)[1].get("Args", ()))
+    return {name: text for name, _, text in entries}
+
+
+def linked(text: str) -> str:
+    """Make a link of each class, member or full name in backticks. Sphinx leaves an unknown one as code."""
+    return re.sub(r"(?<![`\w])`(ocppj\.[\w.]+|(?:[a-z]\w*\.)*[A-Z]\w*(?:\.\w+)?)`(?!`)", r"{py:obj}`\1`", text)
+
+
+def field(title: str, text: str, *, is_type: bool = False) -> str:
+    shown = re.sub(r"[^\w\s.,]|_", r"\\\g<0>", text) if is_type else linked(" ".join(text.split()))
+    return f":{title.replace('*', '&#42;')}: {shown}\n"
+
+
+def documentation(doc: str, types: dict[str, str], result: str = "", listed: str = "") -> str:
+    """A docstring as Markdown, with its sections as the lists that Sphinx renders. `listed` goes before them."""
+    text, found = sections(doc)
+    for name, meaning in explained(doc).items():
+        listed += field(f"param {name}", meaning)
+        if kind := types.get(name.lstrip("*")):
+            listed += field(f"type {name}", kind, is_type=True)
+    if "Returns" in found:
+        listed += field("returns", " ".join(found["Returns"])) + field("rtype", result, is_type=True)
+    for entry in found.get("Raises", ()):
+        error, _, when = entry.partition(": ")
+        listed += field(f"raises {error}", when)
+    return f"{linked(text)}\n\n{listed}"
 
 
 def directive(kind: str, signature: str, options: list[str], body: str, *, is_member: bool) -> str:
@@ -128,45 +223,113 @@ def directive(kind: str, signature: str, options: list[str], body: str, *, is_me
     return "\n".join([f"{fence}{{py:{kind}}} {signature}", *options, "", body, fence, "", ""])
 
 
+def describe_fields(own: dict[str, Definition], *, keywords_only: bool) -> tuple[str, str]:
+    """The parentheses of a dataclass's signature, and its fields as a list of parameters."""
+    written, listed = ["*"] if keywords_only else [], ""
+    for name, each in own.items():
+        assert isinstance(each.node, ast.AnnAssign)
+        kind, default = plain(each.module, each.node.annotation), each.node.value
+        if isinstance(default, ast.Call) and ast.unparse(default.func) == "field":
+            given = {keyword.arg: keyword.value for keyword in default.keywords}
+            default = ast.Constant(...) if "default_factory" in given else given.get("default")
+        written.append(f"{name}: {kind}" + (f" = {ast.unparse(default)}" if default else ""))
+        listed += field(f"param {name}", each.doc) + field(f"type {name}", kind, is_type=True)
+    return f"({', '.join(written)})", listed
+
+
 def describe_class(name: str, definition: Definition, node: ast.ClassDef) -> str:
-    found = members(definition)
+    found, own = members(definition), fields(definition)
     bases = [ast.unparse(base) for base in node.bases]
-    parts = [definition.doc, "Bases: " + ", ".join(f"`{base}`" for base in bases) if bases else ""]
-    if "__init__" in found and isinstance(start := found["__init__"].node, ast.FunctionDef):
-        name += parameters(start)
-        parts.append(found["__init__"].doc)
+    doc, signature, listed, types = definition.doc, "", "", dict[str, str]()
+    if (start := found.get("__init__")) and isinstance(start.node, ast.FunctionDef):
+        signature, types = parameters(start.module, start.node)
+        doc = f"{doc}\n\n{start.doc}"
+    elif own:
+        keywords_only = any("kw_only=True" in ast.unparse(each) for each in node.decorator_list)
+        signature, listed = describe_fields(own, keywords_only=keywords_only)
+    if bases:
+        summary, _, rest = doc.partition("\n\n")
+        doc = f"{summary}\n\nBases: {', '.join(f'`{base}`' for base in bases)}\n\n{rest}"
+    targets = [directive("attribute", key, [":no-typesetting:"], "", is_member=True) for key in own]
+    parts = [*targets, documentation(doc, types, listed=listed)]
     for key, member in found.items():
         if "StrEnum" in bases and isinstance(member.node, ast.Assign):
             parts.append(f"- `{ast.unparse(member.node)}` {' '.join(member.doc.split())}")
-        elif not key.startswith(("_", "model_")):
+        elif not key.startswith(("_", "model_")) and key not in own:
             parts.append(describe(key, member, is_member=True))
-    return directive("class", name, [], "\n\n".join(parts), is_member=False)
+    return directive("class", name + signature, [], "\n\n".join(parts), is_member=False)
+
+
+def describe_function(name: str, definition: Definition, node: Function, *, is_member: bool) -> str:
+    decorators, options = {ast.unparse(each) for each in node.decorator_list}, []
+    result = plain(definition.module, node.returns) if node.returns else "None"
+    if decorators & {"property", "cached_property"}:
+        body = documentation(definition.doc, {}, result)
+        return directive("property", name, [f":type: {result}"], body, is_member=True)
+    if "asynccontextmanager" in decorators:
+        result = re.sub(r"^Async(Iterator|Generator)", "AsyncContextManager", result)
+    elif isinstance(node, ast.AsyncFunctionDef):
+        options.append(":async:")
+    if "classmethod" in decorators:
+        options.append(":classmethod:")
+    signature, types = parameters(definition.module, node)
+    kind, body = "method" if is_member else "function", documentation(definition.doc, types, result)
+    return directive(kind, f"{name}{signature} -> {result}", options, body, is_member=is_member)
 
 
 def describe(name: str, definition: Definition, *, is_member: bool = False) -> str:
-    node, options = definition.node, []
+    node, options, doc = definition.node, [], linked(definition.doc)
     if isinstance(node, ast.ClassDef):
         return describe_class(name, definition, node)
     if isinstance(node, Function):
-        decorators = {ast.unparse(each) for each in node.decorator_list}
-        result = plain(node.returns) if node.returns else "None"
-        if "property" in decorators:
-            return directive("property", name, [f":type: {result}"], definition.doc, is_member=True)
-        if "asynccontextmanager" in decorators:
-            result = re.sub(r"^Async(Iterator|Generator)", "AsyncContextManager", result)
-        elif isinstance(node, ast.AsyncFunctionDef):
-            options.append(":async:")
-        if "classmethod" in decorators:
-            options.append(":classmethod:")
-        kind, signature = "method" if is_member else "function", f"{name}{parameters(node)} -> {result}"
-        return directive(kind, signature, options, definition.doc, is_member=is_member)
+        return describe_function(name, definition, node, is_member=is_member)
+    if is_alias(node) and node.value:
+        return directive(
+            "type", name, [f":canonical: {plain(definition.module, node.value)}"], doc, is_member=is_member
+        )
     assert isinstance(node, ast.Assign | ast.AnnAssign)
-    if isinstance(node, ast.AnnAssign) and ast.unparse(node.annotation) not in {"TypeAlias", "Final"}:
-        options.append(f":type: {plain(node.annotation)}")
+    if isinstance(node, ast.AnnAssign) and ast.unparse(node.annotation) != "Final":
+        options.append(f":type: {plain(definition.module, node.annotation)}")
     is_from_init = ast.unparse(node).startswith("self.")
     if node.value and not is_from_init and len(value := ast.unparse(node.value)) < 160:
         options.append(f":value: {value}")
-    return directive("attribute" if is_member else "data", name, options, definition.doc, is_member=is_member)
+    return directive("attribute" if is_member else "data", name, options, doc, is_member=is_member)
+
+
+def annotations(definition: Definition) -> Iterator[Definition]:
+    """The definitions of the types that its signatures, attributes or value name."""
+    node, written = definition.node, list[ast.expr | None]()
+    if isinstance(node, ast.ClassDef):
+        for name, member in members(definition).items():
+            if name in ("__init__", "__call__") or not name.startswith("_"):
+                yield from annotations(member)
+    elif isinstance(node, Function):
+        written = [node.returns, *(each.annotation for each in arguments(node))]
+    elif isinstance(node, ast.AnnAssign):
+        written = [node.annotation, node.value if is_alias(node) else None]
+    for name in re.findall(r"(?<![.\w])\w+", " ".join(ast.unparse(each) for each in written if each)):
+        if found := find(definition.module, name):
+            yield found
+
+
+@cache
+def handwritten() -> dict[str, dict[str, Definition]]:
+    """The public definitions that are not generated, by their page.
+
+    The page "aliases" has each alias that the others name and that no module exports.
+    """
+    places = [f"ocppj.model.{name}".rpartition(".") for name in HANDED]
+    handed = {name: definition for module, _, name in places if (definition := find(module, name))}
+    found = {"ocppj": exports("ocppj"), "handed": handed}
+    found |= {name: exports(f"ocppj.{name}") for name in MODULES}
+    known = [each for page in found.values() for each in page.values()]
+    aliases = {}
+    for definition in known:
+        for each in annotations(definition):
+            if is_alias(each.node) and each not in known:
+                known.append(each)
+                aliases[ast.unparse(each.node.target)] = each
+    return found | {"aliases": {name: aliases[name] for name in sorted(aliases) if not name.startswith("_")}}
 
 
 def page(title: str, introduction: str, module: str, found: dict[str, Definition]) -> str:
@@ -195,11 +358,13 @@ def version_pages(name: str) -> Iterator[tuple[str, str]]:
 
 def pages() -> Iterator[tuple[str, str]]:
     """The name and the text of each page."""
-    yield "ocppj", page("`ocppj`", summary("ocppj"), "ocppj", exports("ocppj"))
-    places = [f"ocppj.model.{name}".rpartition(".") for name in HANDED]
-    handed = {name: found for module, _, name in places if (found := find(module, name))}
-    yield "handed", page("Contexts and other objects", "ocppj hands these to your program.", "ocppj.model", handed)
+    found = handwritten()
+    yield "ocppj", page("`ocppj`", summary("ocppj"), "ocppj", found["ocppj"])
+    introduction = "A program need not import these: it is handed them, or meets them in signatures."
+    yield "handed", page("Contexts and other objects", introduction, "ocppj.model", found["handed"])
+    introduction = "The signatures use these names for hooks and other types. A program need not import them."
+    yield "aliases", page("Hooks and other aliases", introduction, "ocppj", found["aliases"])
     for name in MODULES:
-        yield name, page(f"`ocppj.{name}`", summary(f"ocppj.{name}"), f"ocppj.{name}", exports(f"ocppj.{name}"))
+        yield name, page(f"`ocppj.{name}`", summary(f"ocppj.{name}"), f"ocppj.{name}", found[name])
     for name in VERSIONS:
         yield from version_pages(name)

@@ -69,7 +69,9 @@ def test_the_site_has_every_page_in_its_navigation_and_every_public_name_in_its_
     assert sorted(ROOT / name for name in navigation) == sorted(set(PAGES) - {ROOT / "README.md"})
     described = set()
     for page in (tmp_path / "docs" / "api").rglob("*.md"):
-        module, *names = re.findall(r"\{py:(?:currentmodule|class|function|data)\} ([\w.]+)", page.read_text("utf-8"))
+        module, *names = re.findall(
+            r"\{py:(?:currentmodule|class|function|data|type)\} ([\w.]+)", page.read_text("utf-8")
+        )
         described |= {f"{module}.{name}" for name in names}
     snapshot = "".join(path.read_text("utf-8") for path in FOLDER.iterdir())
     public = set(re.findall(r"^ocppj(?:\.[a-z]\w*)*(?:\.[A-Z]\w*)?(?=[.( \n])", snapshot, re.M)) - {"ocppj"}
