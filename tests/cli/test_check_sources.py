@@ -182,3 +182,11 @@ def test_prefixes_that_differ_only_in_digits_name_different_stations():
     text = wire(FAULTY[0])
     lines = [f"CP1: send {text}", f"CP2: send {text}", f"é {text} station=31", f"é {text} station=42"]
     assert [each["station"] for each in checked(lines)["faults"]] == ["CP1", "CP2", "31", "42"]
+
+
+@pytest.mark.parametrize(
+    ("data", "warnings"), [('{"a1":1,"a2":1}', 0), ('{"a2":1,"a2":1}', 1), ('{"b":1,"\\u0062":1}', 1)]
+)
+def test_keys_that_differ_only_in_a_digit_are_not_the_same_key(data, warnings):
+    result = checked([f'[2,"1","DataTransfer",{{"vendorId":"v","data":{data}}}]'], "--version", "2.0.1")
+    assert len(notices(result)) == warnings

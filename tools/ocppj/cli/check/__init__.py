@@ -65,7 +65,7 @@ def run(
                     file=name,
                     version=present[0].name,
                     inferred=is_inferred,
-                    frames=audit.frames.total(),
+                    frames=sum(audit.frames.values()),
                     skipped_lines=capture.skipped_lines,
                     unanswered_requests=audit.unanswered.count,
                     unpaired_replies=audit.unpaired,

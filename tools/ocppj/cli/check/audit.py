@@ -1,6 +1,6 @@
 """Judging a log's frames in order: pairing replies with requests, keeping count, and inferring the versions."""
 
-from collections import Counter, OrderedDict, defaultdict
+from collections import OrderedDict, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
@@ -140,7 +140,7 @@ class Audit:
         """Replies whose request is not in the log."""
         self.unchecked = 0
         """Responses whose payload was not validated, since their request is unknown or the log's form hides them."""
-        self.frames: Counter[str] = Counter()
+        self.frames: defaultdict[str, int] = defaultdict(int)
         """How many were judged, by version."""
         self.hidden = 0
         self.printed = 0
@@ -188,13 +188,16 @@ class Audit:
             self.unpaired += not entry.hidden
             return "reply", self._validators[possible[0]].other(entry.text)
         is_result = frame.kind == CALLRESULT
-        options = [
-            (asked, self._answer(entry, asked, version, is_result))
-            for asked in dict.fromkeys(candidates)
-            for version in asked.versions or possible[:1]
-        ]
-        is_choice = len(options) > 1 and is_result and not entry.hidden
-        asked, verdict = min(options, key=lambda option: _misfit(option[1])) if is_choice else options[0]
+        asked = candidates[0]
+        if is_result and not entry.hidden and (len(candidates) > 1 or len(asked.versions) > 1):
+            options = (
+                (each, self._answer(entry, each, version, is_result))
+                for each in dict.fromkeys(candidates)
+                for version in each.versions or possible[:1]
+            )
+            asked, verdict = min(options, key=lambda option: _misfit(option[1]))
+        else:
+            verdict = self._answer(entry, asked, (asked.versions or possible)[0], is_result)
         self.unanswered.answer(entry, frame.id, asked)
         return "response" if is_result else "reply", verdict
 
@@ -211,7 +214,9 @@ class Audit:
         self, entry: LogEntry, frame: Frame, part: str, verdict: Verdict, violations: "Sequence[Violation]"
     ) -> Finding | None:
         name, invalid = verdict.action or OTHER, verdict.invalid
-        warnings = [each for each in (verdict.warning, repeated_key(entry.text)) if each]
+        warnings = [verdict.warning] if verdict.warning else []
+        if repeat := repeated_key(frame):
+            warnings.append(repeat)
         version, main = verdict.version.name, self.versions.present[0].name
         if version != main and version not in self.frames and entry.version is None:
             warnings.append(f"this frame fits OCPP {version}, not {main}; it and others like it are checked as such")
@@ -221,7 +226,8 @@ class Audit:
         tally.requests += part == "request"
         tally.responses += part == "response"
         tally.errors += part == "reply" and frame.kind in (CALLERROR, CALLRESULTERROR)
-        if needed := invalid.tolerance if invalid else verdict.used:
+        needed = invalid.tolerance if invalid else verdict.used
+        if needed is not None and needed is not tally.needed:  # arithmetic on flags is slow
             tally.needed |= needed
         if invalid:
             tally.invalid += 1

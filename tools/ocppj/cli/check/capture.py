@@ -31,6 +31,7 @@ from ocppj.cli.check.parsing import (
     LogEntry,
     ParseState,
     Source,
+    outline,
     parse_frame,
 )
 from ocppj.model.version import Role
@@ -39,7 +40,6 @@ MAX_CONTEXT = 400
 """Characters on each side of a frame that are searched."""
 MAX_NAME = 200
 
-_ZEROS = str.maketrans("123456789", "0" * 9)
 _SENDERS: dict[object, Role] = {"from_station": "station", "to_station": "csms"}
 _NOUN = r"(?:charge[ _-]?(?:point|box)|(?:charging[ _-]?)?station|charger|cp)"
 _KEY = rf"(?:{_NOUN}(?:[ _-]?(?:id|identity|name))?|identity)"
@@ -60,22 +60,19 @@ _ERROR = re.compile(
 
 def recorded(line: str) -> LogEntry | None:
     """The frame in a line that `--record` wrote."""
-    if not (line.lstrip().startswith("{") and '_station"' in line):
+    if not ('_station"' in line and line.lstrip().startswith("{")):
         return None
-    with suppress(ValueError, RecursionError):
-        match json.loads(line):
-            case {"identity": str(station), "direction": str(way), "version": str(version), **rest} if way in _SENDERS:
-                text = rest.get("frame")
-                if isinstance(text, str) or (text is None and "hidden" in rest):
-                    return LogEntry(
-                        text or "",
-                        Hidden.WITHHELD if text is None else None,
-                        source=Source.RECORDER,
-                        station=station[:MAX_NAME],
-                        sender=_SENDERS[way],
-                        version=version[:MAX_NAME],
-                    )
-    return None
+    try:
+        record = json.loads(line)
+        station, sender, version = record["identity"], _SENDERS[record["direction"]], record["version"]
+    except (ValueError, RecursionError, KeyError, TypeError):
+        return None
+    text = record.get("frame")
+    is_withheld = text is None and "hidden" in record
+    if not (isinstance(station, str) and isinstance(version, str) and (isinstance(text, str) or is_withheld)):
+        return None
+    hidden = Hidden.WITHHELD if is_withheld else None
+    return LogEntry(text or "", hidden, None, Source.RECORDER, 0, station[:MAX_NAME], sender, version[:MAX_NAME])
 
 
 class Labeller:
@@ -97,7 +94,7 @@ class Labeller:
         around = f"{before}{after}"
         if not around:
             return
-        station, source = _labels_in(around.translate(_ZEROS), len(before))
+        station, source = _labels_in(outline(around), len(before))
         entry.station = self._cell(around) or around[station] or None
         entry.source = source or entry.source
 
@@ -111,8 +108,9 @@ class Labeller:
 
 
 @lru_cache(maxsize=1024)
-def _labels_in(around: str, frame_at: int) -> tuple[slice, Source | None]:
-    """Where the station's name is, and the source. With its digits made alike, a log has few different prefixes."""
+def _labels_in(outlined: bytes, frame_at: int) -> tuple[slice, Source | None]:
+    """Where the station's name is, and the source."""
+    around = outlined.decode(errors="surrogatepass")
     before, after = around[:frame_at], around[frame_at:]
     source = Source.SOCKET if _SOCKET.search(before) else Source.ERROR if _ERROR.search(around.lower()) else None
     for pattern in _STATIONS:
@@ -167,7 +165,7 @@ class Capture:
     def _frames(self, number: int, line: str) -> Iterator[LogEntry]:
         """Those that start on this line, or on the last line of one that does."""
         at = 0
-        while head := _next_head(line, at):
+        while at < len(line) and (head := _next_head(line, at)):
             start, first = head.start(), number
             before = line[max(at, start - MAX_CONTEXT) : start]
             is_head = head.re is HEAD

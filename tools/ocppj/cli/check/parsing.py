@@ -20,6 +20,14 @@ ELLIPSIS = re.compile(
 """What loggers put in the place of the text that they leave out."""
 
 
+_ONES = bytes.maketrans(b"023456789", b"1" * 9)
+
+
+def outline(text: str) -> bytes:
+    """The text with its digits made alike. A log has few different ones, so what is found in one is worth keeping."""
+    return text.encode(errors="surrogatepass").translate(_ONES)  # `str.translate` is several times slower
+
+
 class Hidden(StrEnum):
     """A way in which the log's form keeps a frame from being judged."""
 

@@ -4,12 +4,12 @@ import json
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 from itertools import islice
 from operator import or_
 from typing import TYPE_CHECKING, NamedTuple
 
-from ocppj.cli.check.parsing import ELLIPSIS, Hidden, LogEntry, Source
+from ocppj.cli.check.parsing import ELLIPSIS, Hidden, LogEntry, Source, outline
 from ocppj.model.base import Model
 from ocppj.model.errors import Fault, InvalidPayload, Rule, quote
 from ocppj.model.secrets import HIDDEN, is_secret
@@ -51,6 +51,7 @@ class FrameValidator:
 
     def __init__(self, version: Version, tolerance: Tolerance) -> None:
         self._version = version
+        self._is_tolerant = bool(tolerance)
         self.codec = Codec(version, ReadOptions(tolerance), Limits().nesting)
         self._last = self.codec.frame("")
 
@@ -99,7 +100,7 @@ class FrameValidator:
             message = self.codec.read(frame, model)
         except InvalidPayload as invalid:
             return Verdict(self._version, action, invalid)
-        for deviation in message.deviations:
+        for deviation in message.deviations if self._is_tolerant else ():
             used |= deviation.kind
         return Verdict(self._version, action, None, used, None, message)
 
@@ -139,6 +140,8 @@ class VersionTracker:
         is_free = action == BOOT or entry.station not in self._stations
         pool = self.present if is_open and is_free else self.possible(entry)
         verdicts = [self._validators[version].request(entry.text, entry.sender) for version in pool]
+        if len(verdicts) == 1 and verdicts[0].invalid is None and action != BOOT:
+            return verdicts  # nothing to choose, and nothing to learn
         least = min(verdict.severity for verdict in verdicts)
         if least == INTOLERABLE and (other := self._other(entry, pool)):
             is_upgrade = all(each.action is None and each.version.name[0] == other.version.name[0] for each in verdicts)
@@ -189,6 +192,7 @@ def _check_keys(pairs: list[tuple[str, object]]) -> None:
         raise _RepeatedKey(Counter(key for key, _ in pairs).most_common(1)[0][0])
 
 
+_MAX_OUTLINE = 4096
 _KEY_CHECKER = json.JSONDecoder(object_pairs_hook=_check_keys, strict=False)
 
 
@@ -220,8 +224,18 @@ def unmasked(entry: LogEntry, verdict: Verdict) -> Verdict:
     return verdict._replace(invalid=InvalidPayload(rest, needed) if rest else None, warning=warning)
 
 
-def repeated_key(text: str) -> str | None:
+def repeated_key(frame: Frame) -> str | None:
     """A warning, if one object has a key twice."""
+    is_plain = frame.flaws is None and len(frame.payload) <= _MAX_OUTLINE and "\\u" not in frame.payload
+    return None if is_plain and not _may_repeat(outline(frame.payload)) else _repeated_key(frame.text)
+
+
+@lru_cache(maxsize=1024)
+def _may_repeat(outlined: bytes) -> bool:
+    return _repeated_key(outlined.decode(errors="surrogatepass")) is not None
+
+
+def _repeated_key(text: str) -> str | None:
     keys = _KEY.findall(text)
     if len(set(keys)) == len(keys) and "\\u" not in text:
         return None
