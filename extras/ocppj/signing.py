@@ -142,7 +142,7 @@ class Signing:
             return await anyio.to_thread.run_sync(signed.verify_with_any, self._trusted.values())
         return signed.verify(self._trusted.get(signed.thumbprint) or await self._look_up(signed.thumbprint))
 
-    async def _look_up(self, thumbprint: str) -> "_Certificate | None":
+    async def _look_up(self, thumbprint: str) -> "_SignerCertificate | None":
         if self._lookup is None:
             return None
         try:
@@ -174,7 +174,7 @@ def verify(jws: str, trusted: Iterable[_Pem]) -> Verified:
     return signed.verify(signers.get(signed.thumbprint))
 
 
-class _Certificate:
+class _SignerCertificate:
     """A signer's certificate, with its thumbprint and public key."""
 
     def __init__(self, certificate: x509.Certificate) -> None:
@@ -192,7 +192,7 @@ class _SigningKey:
             private = serialization.load_pem_private_key(_as_bytes(key), password=None)
         except (ValueError, TypeError, UnsupportedAlgorithm):
             raise ValueError("key is not an unencrypted private key in PEM") from None
-        self._signer = _Certificate(_certificates(certificate)[0])
+        self._signer = _SignerCertificate(_certificates(certificate)[0])
         if private.public_key() != self._signer.public_key:
             raise ValueError("the key does not belong to the certificate")
         self._key = _jose_key(private)
@@ -225,7 +225,7 @@ class _UnverifiedJws:
             raise BadSignature("the header uses an extension")
         self.thumbprint: str | None = thumbprint and thumbprint.rstrip("=")
 
-    def verify_with_any(self, signers: Iterable[_Certificate]) -> Verified:
+    def verify_with_any(self, signers: Iterable[_SignerCertificate]) -> Verified:
         """For a header that names no signer, which section 7.4 allows."""
         kind = ECKey if self._header.get("alg") == "ES256" else RSAKey
         fitting = [signer for signer in signers if isinstance(signer.key, kind)]
@@ -237,7 +237,7 @@ class _UnverifiedJws:
             f"the header has no {_THUMBPRINT}, and {tried} of the trusted certificates made the signature"
         )
 
-    def verify(self, signer: _Certificate | None) -> Verified:
+    def verify(self, signer: _SignerCertificate | None) -> Verified:
         if signer is None:
             raise BadSignature("the signer is unknown")
         if not self._is_by(signer):
@@ -251,7 +251,7 @@ class _UnverifiedJws:
             raise BadSignature(f"the header lacks {_ACTION} or {_KIND}")
         return Verified(action, int(kind), signer.pem, payload)
 
-    def _is_by(self, signer: _Certificate) -> bool:
+    def _is_by(self, signer: _SignerCertificate) -> bool:
         try:
             return jws.validate_compact(self._jws, signer.key, registry=_REGISTRY)
         except (JoseError, ValueError, TypeError):
@@ -273,11 +273,11 @@ def _certificates(pem: _Pem) -> list[x509.Certificate]:
         raise ValueError("not a certificate in PEM") from None
 
 
-def _by_thumbprint(pems: Iterable[_Pem]) -> dict[str, _Certificate]:
+def _by_thumbprint(pems: Iterable[_Pem]) -> dict[str, _SignerCertificate]:
     """Of a chain, only the first certificate is a signer."""
     if isinstance(pems, str | bytes):
         raise TypeError("trusted is a list of certificates, not one certificate")
-    signers = (_Certificate(_certificates(pem)[0]) for pem in pems)
+    signers = (_SignerCertificate(_certificates(pem)[0]) for pem in pems)
     return {signer.thumbprint: signer for signer in signers}
 
 

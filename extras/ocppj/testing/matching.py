@@ -43,7 +43,7 @@ _Part: TypeAlias = str | _Alternation | _Repetition
 """A string is an anchor, or what matches one character."""
 _Rest: TypeAlias = tuple[_Part, ...]
 """What is still to be matched."""
-_Side: TypeAlias = Literal["edge", "word", "other"]
+_Neighbour: TypeAlias = Literal["edge", "word", "other"]
 """What stands on one side of a position in the text, as far as anchors can tell."""
 _PADDING = _Repetition(".", 0, None)
 
@@ -55,11 +55,11 @@ def matching(pattern: str, least: int, most: int | None, variety: int) -> Iterat
         _alternation(deque(_TOKEN.findall(pattern))),
         _PADDING,
     )  # a pattern may match anywhere in the text
-    places: dict[tuple[_Rest, _Side], list[str]] = {(start, "edge"): [""]}
+    places: dict[tuple[_Rest, _Neighbour], list[str]] = {(start, "edge"): [""]}
     length = steps = 0
     while places and (most is None or length <= most):
-        following: dict[tuple[_Rest, _Side], list[str]] = {}
-        for ((place, before), texts), after in product(places.items(), get_args(_Side)):
+        following: dict[tuple[_Rest, _Neighbour], list[str]] = {}
+        for ((place, before), texts), after in product(places.items(), get_args(_Neighbour)):
             for parts in _expansions(place, before, after):
                 if (steps := steps + 1) > MAX_STEPS:
                     return
@@ -90,7 +90,7 @@ def _alternation(tokens: deque[str]) -> _Alternation:
     return _Alternation([tuple(branch) for branch in branches])
 
 
-def _expansions(place: _Rest, before: _Side, after: _Side) -> Iterator[_Rest]:
+def _expansions(place: _Rest, before: _Neighbour, after: _Neighbour) -> Iterator[_Rest]:
     """Each way on from here that starts with a character to match, or that has nothing left to match."""
     is_boundary = (before == "word") != (after == "word")
     anchors = {"^": before == "edge", "$": after == "edge", r"\b": is_boundary, r"\B": not is_boundary}
@@ -115,7 +115,7 @@ def _expansions(place: _Rest, before: _Side, after: _Side) -> Iterator[_Rest]:
 
 
 @cache
-def _characters(atom: str, side: _Side) -> str:
+def _characters(atom: str, side: _Neighbour) -> str:
     """Those that `atom` matches in printable ASCII, or else the first that it matches in all of Unicode."""
     matches = matcher(f"^{atom}$").isinstance_python
     if side == "word":
