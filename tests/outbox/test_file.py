@@ -1,14 +1,19 @@
 """The outbox's file: its format, its lock and a disk that fails."""
 
+import errno
+import fcntl
+import os
 import shutil
 import sqlite3
+import stat
 import threading
 from contextlib import closing
+from pathlib import PurePosixPath, PureWindowsPath
 
 import pytest
 
 from ocppj.outbox import Outbox, OutboxError, delivery
-from ocppj.outbox.store import Store
+from ocppj.outbox.store import Store, file_uri
 from ocppj.testing import connect
 from tests.outbox.parties import HERE, READING, Backend, idle, start, station, stop
 from tests.support.parties import (
@@ -119,6 +124,54 @@ async def test_a_second_process_or_station_is_refused(path):
         assert "is in use by another process" in run_python("-c", script, path).stderr
         await cp.enqueue(READING)
     assert await Outbox(path).waiting() == 2
+
+
+async def test_the_file_and_its_journal_are_for_their_owner_alone(path):
+    umask = os.umask(0)
+    try:
+        async with idle(Outbox(path)) as cp:
+            await cp.enqueue(start())
+            assert [stat.S_IMODE(each.stat().st_mode) for each in path.parent.iterdir()] == [0o600, 0o600]
+    finally:
+        os.umask(umask)
+
+
+@pytest.mark.parametrize("lacking", ["Python", "the kernel"])
+async def test_the_file_is_locked_where_f_ofd_setlk_is_missing(path, monkeypatch, lacking):
+    def unknown(*_):
+        raise OSError(errno.EINVAL, "Invalid argument")
+
+    if lacking == "Python":
+        monkeypatch.delattr(fcntl, "F_OFD_SETLK", raising=False)
+    else:
+        monkeypatch.setattr(fcntl, "fcntl", unknown)
+    async with idle(Outbox(path)) as cp:
+        await cp.enqueue(READING)
+        with pytest.raises(OutboxError, match="in use"):
+            await Outbox(path).waiting()
+        if lacking == "Python":  # it is the same lock as that of a Python which has the name
+            with closing(sqlite3.connect(path, timeout=0)) as db, pytest.raises(sqlite3.Error, match="locked"):
+                db.execute("BEGIN EXCLUSIVE")
+    assert await Outbox(path).waiting() == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "uri"),
+    [
+        (PureWindowsPath(r"\\server\share\out box.db"), "file:////server/share/out%20box.db"),
+        (PureWindowsPath(r"C:\data\100%.db"), "file:///C:/data/100%25.db"),
+        (PurePosixPath("/data/a?b#é.db"), "file:///data/a%3Fb%23%C3%A9.db"),
+    ],
+)
+def test_a_path_as_sqlite_wants_it(name, uri):
+    assert file_uri(name) == uri
+
+
+def test_sqlite_opens_the_uri_of_a_unc_path(path):
+    unc = PureWindowsPath(f"/{path}")  # here its server and share are two folders
+    assert unc.drive.startswith("\\\\")
+    sqlite3.connect(file_uri(unc), uri=True).close()
+    assert path.exists()
 
 
 async def test_a_full_disk_refuses_the_new_message_and_keeps_the_rest(path):

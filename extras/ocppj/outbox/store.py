@@ -9,8 +9,9 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Final, TypeVar
+from urllib.parse import quote_from_bytes
 
 from ocppj.model.errors import OcppError, QueueFull, quote
 
@@ -18,6 +19,9 @@ T = TypeVar("T")
 
 NEEDS_OWN_LOCK: Final = sys.platform != "win32"
 """On Windows, SQLite's lock belongs to its handle."""
+
+_F_OFD_SETLK: Final = 37
+"""The same on every Linux. A Python that was built against old headers has no name for it."""
 
 FORMAT: Final = 1
 APPLICATION_ID: Final = int.from_bytes(b"OCPJ")
@@ -99,7 +103,7 @@ class FileLock:
 
     def __init__(self, path: Path, *, create: bool) -> None:
         """Raises `BlockingIOError` if another has it, and `OSError` if the file cannot be opened."""
-        self._descriptor = os.open(path, os.O_RDWR | (os.O_CREAT if create else 0), 0o644)
+        self._descriptor = os.open(path, os.O_RDWR | (os.O_CREAT if create else 0), 0o600)  # it holds id tokens
         try:
             _set(self._descriptor, is_locked=True)
         except OSError:
@@ -119,9 +123,14 @@ def _set(descriptor: int, *, is_locked: bool) -> None:
 
     if sys.platform == "linux":
         whole_file = struct.pack("h62x", fcntl.F_WRLCK if is_locked else fcntl.F_UNLCK)  # a struct flock of zeros
-        fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, whole_file)
-    else:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB if is_locked else fcntl.LOCK_UN)
+        try:
+            fcntl.fcntl(descriptor, _F_OFD_SETLK, whole_file)
+        except OSError as error:
+            if error.errno != errno.EINVAL:  # as from a kernel before 3.15
+                raise
+        else:
+            return
+    fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB if is_locked else fcntl.LOCK_UN)
 
 
 def _leave_to_the_parent() -> None:
@@ -132,6 +141,12 @@ def _leave_to_the_parent() -> None:
 
 if NEEDS_OWN_LOCK:
     os.register_at_fork(after_in_child=_leave_to_the_parent)
+
+
+def file_uri(path: PurePath) -> str:
+    """An absolute path as SQLite reads it. `as_uri` makes a UNC path's server the URI's host, which SQLite refuses."""
+    text = quote_from_bytes(os.fsencode(path.as_posix()), safe="/:")
+    return f"file://{text}" if text.startswith("/") else f"file:///{text}"
 
 
 class Store:
@@ -148,7 +163,7 @@ class Store:
                 # Not nolock=1. With that, SQLite still looks for locks, takes ours for another writer's, and so does
                 # not roll back the journal of a commit that was cut short.
                 options = f"mode={'rw' if identity is None else 'rwc'}{'&vfs=unix-none' if NEEDS_OWN_LOCK else ''}"
-                uri = f"{path.absolute().as_uri()}?{options}"
+                uri = f"{file_uri(path.absolute())}?{options}"
                 self._db = sqlite3.connect(uri, uri=True, timeout=0, isolation_level=None, check_same_thread=False)
                 undo.callback(self._db.close)
                 # The lock is held until the file is closed. A rollback journal, unlike WAL, leaves all that was
