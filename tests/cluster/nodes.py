@@ -1,4 +1,4 @@
-"""Nodes and chargers in the test's own process."""
+"""Nodes, and chargers on them."""
 
 from contextlib import asynccontextmanager
 
@@ -17,12 +17,19 @@ from tests.support.parties import (
     open_csms,
     outcome,
 )
+from tests.support.processes import line_from, python
 
 
 @asynccontextmanager
 async def node(broker, *handlers, **options):
     async with NatsCluster(broker.url) as cluster:
         yield open_csms(*handlers, cluster=cluster, **options), cluster
+
+
+@asynccontextmanager
+async def running(kind, broker, ahead=0, **options):
+    async with python("-m", "tests.cluster.node", kind, broker.url, ahead, **options) as child:
+        yield f"{'ws' if kind == 'csms' else 'http'}://127.0.0.1:{await line_from(child)}"
 
 
 @asynccontextmanager

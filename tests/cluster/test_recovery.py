@@ -4,7 +4,7 @@ import json
 import os
 import random
 import signal
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from contextlib import AsyncExitStack, suppress
 
 import anyio
 import httpx
@@ -15,11 +15,10 @@ from hypothesis import strategies as st
 from ocppj import CallTimeout, NotConnected
 from ocppj.cluster import MessageTooLarge, NatsCluster, member
 from ocppj.cluster import broker as brokers
-from tests.cluster.nodes import ACCEPTED, answered, charger_on, node
+from tests.cluster.nodes import ACCEPTED, answered, charger_on, node, running
 from tests.support.broker import Broker
 from tests.support.network import charger, close_code, sockets, tcp_server
 from tests.support.parties import RESET, ask, call, hear, outcome, transfer, until
-from tests.support.processes import line_from, python
 
 
 def pause(broker):
@@ -70,7 +69,9 @@ async def test_a_broker_that_goes_silent_is_given_up_for_the_next(broker, monkey
 
 
 @pytest.mark.parametrize("greeting", [b"", b"HTTP/1.1 400 Bad Request\r\n", b"INFO []\r\n", b"INFO {}\r\n"])
-async def test_a_server_that_is_not_nats_is_a_warning(greeting, caplog):
+async def test_a_server_that_is_not_nats_is_a_warning(greeting, caplog, monkeypatch):
+    monkeypatch.setattr(brokers, "CONNECT_SECONDS", 0.1)
+
     async def greet(reader, writer):
         writer.write(greeting)
         writer.write_eof()
@@ -78,6 +79,33 @@ async def test_a_server_that_is_not_nats_is_a_warning(greeting, caplog):
 
     async with tcp_server(greet) as port, NatsCluster(f"nats://127.0.0.1:{port}") as cluster:
         assert (cluster.is_connected, "cannot connect to NATS" in caplog.text) == (False, True)
+
+
+async def test_the_brokers_own_cause_is_logged_when_it_refuses_a_subscription(tmp_path, caplog, monkeypatch):
+    monkeypatch.setattr(member, "SETTLE_SECONDS", 0.01)
+    (tmp_path / "nats.conf").write_text("max_subscriptions: 3")  # the news, and two for replies
+    with Broker("-c", tmp_path / "nats.conf") as broker:
+        async with node(broker) as (csms, _), charger_on(csms):
+            await until(lambda: "lost the connection" in caplog.text)
+    assert "lost the connection to NATS: 'nats: maximum subscriptions exceeded'" in caplog.text
+
+
+@pytest.mark.parametrize(("pings", "words"), [(2, "cannot connect"), (4, "lost the connection")])
+async def test_the_brokers_own_cause_is_logged_when_it_hangs_up_at_once(pings, words, caplog, monkeypatch):
+    monkeypatch.setattr(brokers, "PING_SECONDS", 0.01)
+    monkeypatch.setattr(brokers, "CONNECT_SECONDS", 0.1)
+
+    async def serve(reader, writer):
+        writer.write(b'INFO {"headers":true,"max_payload":1000}\r\n')
+        for left in reversed(range(pings)):
+            await reader.readuntil(b"PING\r\n")
+            writer.write(b"PONG\r\n" if left else b"-ERR 'Odd \x1b[2J'\r\n")
+        writer.write_eof()
+        await reader.read()
+
+    async with tcp_server(serve) as port, NatsCluster(f"nats://127.0.0.1:{port}"):
+        await until(lambda: f"{words} to NATS: 'nats: odd \\x1b[2j'" in caplog.text)
+    assert "\x1b" not in "".join(caplog.messages)
 
 
 async def test_a_request_just_under_the_limit_does_not_cost_the_connection(broker):
@@ -101,12 +129,6 @@ def test_one_node_yields_and_it_is_the_older_one_unless_they_came_within_a_round
             return
         sender, receiver, echo = receiver, sender, said_at
     raise AssertionError("neither has yielded")
-
-
-@asynccontextmanager
-async def running(kind, broker, ahead=0, **options):
-    async with python("-m", "tests.cluster.node", kind, broker.url, ahead, **options) as child:
-        yield f"{'ws' if kind == 'csms' else 'http'}://127.0.0.1:{await line_from(child)}"
 
 
 async def move_and_call(urls, callers):

@@ -23,7 +23,7 @@ from nats.aio.transport import TcpTransport
 
 from ocppj.cluster import envelopes
 from ocppj.cluster.envelopes import SECOND_SUBJECT, MessageTooLarge
-from ocppj.model.errors import ConnectionLost, NotConnected, Unauthorized
+from ocppj.model.errors import ConnectionLost, NotConnected, Unauthorized, quote
 from ocppj.session.record import PeerLog
 
 RETRY_SECONDS: Final = 0.5
@@ -125,12 +125,20 @@ class Inbox:
             pending.arrived.set()
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class BrokerConnection:
     """One connection to NATS, and the inbox for its replies."""
 
     client: Client
     inbox: Inbox
+    _cause: Exception | None = None
+
+    def cause_of_end(self) -> Exception | None:
+        """The first error that ended it. nats-py calls nobody for a broker's -ERR, and keeps only the last error."""
+        error = self.client.last_error
+        if self._cause is None and "permissions violation" not in str(error):  # which leaves the connection open
+            self._cause = error
+        return self._cause
 
 
 class Broker:
@@ -157,8 +165,10 @@ class Broker:
             while True:
                 if self._connection is not None:
                     await self._use(self._connection, serve)
-                    self._failure = "the connection to it was lost"
-                    self._log.warning("lost the connection to NATS")
+                    cause = self._connection.cause_of_end()
+                    detail = f": {_describe(cause)}" if cause else ""
+                    self._failure = f"the connection to it was lost{detail}"
+                    self._log.warning("lost the connection to NATS%s", detail)
                     await self._close()
                 await anyio.sleep(RETRY_SECONDS)
                 with suppress(Unauthorized):
@@ -216,8 +226,9 @@ class Broker:
         connection = BrokerConnection(client, Inbox(client, self._prefix))
 
         async def on_error(error: Exception) -> None:
+            connection.cause_of_end()  # before this error takes its place
             if connection is self._connection:
-                self._log.warning("NATS reports: %s", error)
+                self._log.warning("NATS reports: %s", _describe(error))
             elif not connection.inbox.explains(error):
                 failures[:] = [error]
 
@@ -227,8 +238,7 @@ class Broker:
                 await connection.inbox.open()
             self._connection = connection
         except Exception as error:  # a server that is not NATS, or is dying, makes nats-py raise all kinds
-            cause = (failures or [error])[0]
-            self._failure = str(cause) or type(cause).__name__
+            self._failure = _describe(connection.cause_of_end() or (failures or [error])[0])
             self._log.warning("cannot connect to NATS: %s", self._failure)
             if "authorization" in self._failure.lower():
                 raise Unauthorized("NATS refused the credentials") from None
@@ -242,6 +252,10 @@ class Broker:
             scope.cancel()
         if connection is not None:
             await _close_client(connection.client)
+
+
+def _describe(error: Exception) -> str:
+    return quote(str(error), 300) if str(error) else type(error).__name__
 
 
 async def _watch(connection: BrokerConnection) -> None:
