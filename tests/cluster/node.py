@@ -13,7 +13,7 @@ from fastapi import FastAPI
 
 from ocppj import OcppError
 from ocppj.cluster import NatsCluster
-from tests.support.parties import open_csms, transfer
+from tests.support.parties import booting, echo, heartbeat, open_csms, transfer
 
 
 def api(cluster):
@@ -32,7 +32,8 @@ def api(cluster):
 async def main(kind, url):
     async with NatsCluster(url) as cluster, anyio.create_task_group() as tasks:
         if kind == "csms":
-            print(await tasks.start(open_csms(cluster=cluster).serve, "127.0.0.1", 0), flush=True)
+            csms = open_csms(heartbeat(), echo(), booting(statuses=["Rejected"]), cluster=cluster)
+            print(await tasks.start(csms.serve, "127.0.0.1", 0), flush=True)
         else:
             listener = socket.create_server(("127.0.0.1", 0))
             print(listener.getsockname()[1], flush=True)

@@ -36,7 +36,7 @@ class LocalNode:
 
     sessions: Mapping[str, Session]
     remember: Callable[[str, str], None]
-    """Notes how another node answered a station's BootNotification."""
+    """Notes the newest answer to a station's BootNotification, which another node gave."""
     limits: Limits
     monitor: Monitor | None
 
@@ -46,6 +46,9 @@ class Membership(Protocol):
 
     def arrived(self, identity: str) -> Work:
         """Gives a wait that ends once other nodes can reach the station, or soon if the broker is down."""
+
+    def registered(self, identity: str) -> None:
+        """The station was admitted with a registration, which counts as newer than any answer so far."""
 
     def departed(self, identity: str) -> None: ...
 
@@ -268,6 +271,8 @@ class Csms:
         record = self._server.records.borrow(identity)
         if admission.registration is not None:
             record.registration.change(str(admission.registration))
+            if self._member is not None:
+                self._member.registered(identity)
         channel = Channel(transport, self._endpoint, record.log, routes.version, options)
         gate = Gate(record.registration, admission.must_boot, self._booted)
         session = Session(channel, routes, record, partial(self._left, client), gate=gate)
@@ -308,6 +313,5 @@ class Csms:
             self._member.booted(identity, status)
 
     def _remember(self, identity: str, status: str) -> None:
-        if identity not in self._connections:
-            with self._server.records.borrowed(identity) as record:
-                record.registration.change(status)
+        with self._server.records.borrowed(identity) as record:
+            record.registration.change(status)
