@@ -187,7 +187,7 @@ class Relay:
                     self._tasks.start_soon(self._read_station)
                     status = await self._csms.feed(_Side(self._from_csms))
                     code = status.code if status.is_fault else GOING_AWAY  # a lost CSMS is not the station's doing
-                    self._end(CloseStatus(code, f"the CSMS's side ended: {status.reason}"))
+                    self._end(CloseStatus(code, f"the CSMS's side ended: {status.reason}", status.is_ours))
         finally:
             self.stop(GOING_AWAY, "the connection was closed")
             if self._passing is not None:

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from http import HTTPStatus
 from typing import Final
 from urllib.parse import urlsplit
@@ -47,6 +47,7 @@ class MemoryTransport:
         self._pipe = pipe
         self._limits = limits
         self._inbox: deque[str | bytes] = deque()
+        self._closed_first = False
 
     @classmethod
     def pair(cls, first: Limits, second: Limits) -> tuple["MemoryTransport", "MemoryTransport"]:
@@ -57,7 +58,7 @@ class MemoryTransport:
 
     async def feed(self, receiver: Receiver, /) -> CloseStatus:
         await feed_from(self.receive, receiver)
-        return self._pipe.status or LINK_LOST
+        return replace(self._pipe.status or LINK_LOST, is_ours=self._closed_first)
 
     async def send(self, message: str | bytes, /) -> None:
         pipe, other = self._pipe, self._other
@@ -85,7 +86,8 @@ class MemoryTransport:
 
     async def close(self, code: int = NORMAL_CLOSURE, reason: str = "") -> None:
         status = CloseStatus(code, f"the connection was closed with code {code} {reason}".strip())
-        self._pipe.status = self._pipe.status or status
+        if self._pipe.status is None:
+            self._pipe.status, self._closed_first = status, True
         self._pipe.notify()
 
 

@@ -28,6 +28,8 @@ class CloseStatus:
 
     code: int
     reason: str
+    is_ours: bool = False
+    """Whether this side chose the code, and not the peer."""
 
     @property
     def is_fault(self) -> bool:
@@ -36,8 +38,8 @@ class CloseStatus:
 
     @property
     def blames_a_message(self) -> bool:
-        """Whether the same message would end the next connection too."""
-        return self.code in (UNSUPPORTED_DATA, INVALID_DATA, MESSAGE_TOO_BIG)
+        """Whether the peer says that a message of ours was the cause, so that it would end the next connection too."""
+        return not self.is_ours and self.code in (UNSUPPORTED_DATA, INVALID_DATA, MESSAGE_TOO_BIG)
 
 
 LINK_LOST: Final = CloseStatus(ABNORMAL_CLOSURE, "the connection was lost")
@@ -123,4 +125,4 @@ def too_big(limits: Limits) -> str:
 
 def closed_by_us(code: int, reason: str) -> CloseStatus:
     reason = reason or "the connection was closed"
-    return CloseStatus(code, f"closed with code {code}: {reason}" if code in _FAULTS else reason)
+    return CloseStatus(code, f"closed with code {code}: {reason}" if code in _FAULTS else reason, is_ours=True)

@@ -8,7 +8,7 @@ from contextlib import asynccontextmanager, suppress
 
 import anyio
 from wsproto import events
-from wsproto.connection import Connection
+from wsproto.connection import Connection, ConnectionState
 from wsproto.extensions import Extension, PerMessageDeflate
 from wsproto.frame_protocol import CloseReason, FrameDecoder, FrameProtocol, Opcode, RsvBits
 
@@ -79,13 +79,13 @@ class ClientSocket:
                 case events.Pong():
                     await CHECKPOINT()
                 case events.CloseConnection():  # the peer's, or wsproto's verdict on a bad frame
+                    is_ours = self._framing.state is ConnectionState.OPEN
                     self._send_close(event.code, "")
                     detail = f": {quote(event.reason, 100)}" if event.reason else ""
                     if event.reason == "error in extension":  # all that wsproto says of our inflation's refusal
                         detail = f": {too_big(self._limits) if event.code == MESSAGE_TOO_BIG else NOT_INFLATED}"
-                    self._finish(
-                        CloseStatus(event.code, f"the connection was closed with code {int(event.code)}{detail}")
-                    )
+                    reason = f"the connection was closed with code {int(event.code)}{detail}"
+                    self._finish(CloseStatus(event.code, reason, is_ours))
         raise ConnectionLost((self._close_status or LINK_LOST).reason)
 
     async def close(self, code: int = NORMAL_CLOSURE, reason: str = "") -> None:
