@@ -247,6 +247,7 @@ async def test_a_message_over_the_brokers_limit(broker):
         assert (type(error), "the station answered" in str(error)) == (MessageTooLarge, True)
 
 
+@pytest.mark.slow
 async def test_real_processes_survive_a_killed_node_and_a_restarted_broker(broker):
     identities, numbers = [f"CP{number}" for number in range(6)], itertools.count()
     received, replies, errors = Counter(), Counter(), set()

@@ -38,6 +38,7 @@ async def until_reached(caller, socket):
             await anyio.sleep(0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 500_000])
 async def test_a_broker_that_dies_with_a_request_unread_is_replaced_and_nothing_is_left(broker, size):
     async with node(broker) as (csms, own), NatsCluster(broker.url) as cluster, charger_on(csms) as socket:
@@ -57,6 +58,7 @@ async def test_a_broker_that_dies_with_a_request_unread_is_replaced_and_nothing_
         await until(lambda: len(anyio.get_running_tasks()) <= before[0] and sockets() <= before[1])
 
 
+@pytest.mark.slow
 async def test_a_broker_that_goes_silent_is_given_up_for_the_next(broker, monkeypatch):
     monkeypatch.setattr(brokers, "PING_SECONDS", 0.05)
     monkeypatch.setattr(brokers, "PONG_SECONDS", 4)
@@ -116,6 +118,13 @@ async def test_a_request_just_under_the_limit_does_not_cost_the_connection(broke
         assert cluster.is_connected
 
 
+async def test_the_names_of_headers_count_towards_the_limit(broker):
+    headers = {f"trace-header-{number}": "x" for number in range(100)}
+    async with NatsCluster(broker.url) as cluster:
+        with pytest.raises(MessageTooLarge):
+            await cluster._broker.request("ocppj.nobody", bytes(2**20 - 1000), headers, "absent")
+
+
 @given(st.floats(-1, 1), st.floats(0, 2), st.integers())
 def test_one_node_yields_and_it_is_the_older_one_unless_they_came_within_a_round_trip(gap, slowest, seed):
     chance, connected_at, now = random.Random(seed), {"a": 0, "b": gap}, max(0, gap)
@@ -165,12 +174,14 @@ async def through(caller, socket):
     return result
 
 
+@pytest.mark.slow
 async def test_clocks_that_differ_cost_neither_a_connection_nor_a_call(broker):
     async with running("csms", broker, 5) as ahead, running("csms", broker, -3600) as behind:
         async with NatsCluster(broker.url) as cluster:
             await move_and_call([ahead, behind, ahead, behind], [cluster])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stalls", [None])  # a real stall moves the clock of the other process too
 @pytest.mark.parametrize("ahead", [-3600, 5])
 async def test_a_call_that_was_held_up_is_not_sent_whatever_the_clocks_say(broker, ahead):
@@ -218,6 +229,7 @@ async def test_a_call_that_crosses_a_stations_departure_is_told_that_it_has_left
         assert isinstance(results[0], NotConnected)
 
 
+@pytest.mark.slow
 async def test_a_rolling_upgrade(broker, release):
     old_code = release.environment
     async with (

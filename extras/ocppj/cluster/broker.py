@@ -32,7 +32,7 @@ PING_SECONDS: Final = 5
 PONG_SECONDS: Final = 10
 """A broker that leaves a ping unanswered for this long is given up."""
 _HEADER_BYTES: Final = 256
-"""More than ours come to. The broker drops a client whose headers take it over `max_payload`."""
+"""Room for the second subject. The broker drops a client whose headers take a message over `max_payload`."""
 _NO_RESPONDERS: Final = "503"
 CONNECT_SECONDS: Final = 2
 ERRORS: Final = (nats_errors.Error, OSError)
@@ -188,7 +188,8 @@ class Broker:
             raise NotConnected(f"NATS cannot be reached: {self._failure}")
         if not connection.inbox.can_be_received:
             raise NotConnected(f"the NATS user may subscribe neither to {self._prefix}.> nor to _INBOX.>")
-        if len(data) + _HEADER_BYTES + sum(map(len, headers.values())) > (most := connection.client.max_payload):
+        size = len(data) + _HEADER_BYTES + sum(len(f"{name}: {value}\r\n".encode()) for name, value in headers.items())
+        if size > (most := connection.client.max_payload):
             raise MessageTooLarge(f"the request was not sent: it is over NATS's max_payload of {most} bytes")
         with self._until_lost(), connection.inbox.expecting() as reply, suppress(*ERRORS):
             second = {} if reply.second_subject is None else {SECOND_SUBJECT: reply.second_subject}
