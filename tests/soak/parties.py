@@ -71,6 +71,20 @@ async def on_stop(request, context):
     return v16.StopTransactionResponse()
 
 
+async def as_slow_as_told(call, proceed):
+    """While the file exists, it says how many times the stations' timeout each of their calls takes."""
+    if call.direction == "incoming":
+        with suppress(FileNotFoundError):
+            await anyio.sleep(float((FOLDER / "slowness").read_text() or 0) * LIMITS.call_timeout)
+            note("seen", "calls that the CSMS held up")
+    return await proceed(call.request)
+
+
+async def on_disconnect(connection, reason):
+    if "another node" in reason:
+        note("seen", "sockets that one node still had when the other took the station")
+
+
 async def node(url):
     protocols = v16.StartTransactionHandler, v16.MeterValuesHandler, v16.StopTransactionHandler
     handlers = *map(handler, protocols, (on_start, on_reading, on_stop)), booting(), heartbeat()
@@ -94,7 +108,8 @@ async def node(url):
         unreached.append(identity)
 
     async with NatsCluster(url) as cluster, task_group() as tasks:
-        csms = open_csms(*handlers, cluster=cluster, limits=LIMITS, ping_interval=5, ping_timeout=5)
+        hooks = {"middleware": [as_slow_as_told], "on_disconnect": on_disconnect}
+        csms = open_csms(*handlers, cluster=cluster, limits=LIMITS, ping_interval=5, ping_timeout=5, **hooks)
         port = await tasks.start(csms.serve, "127.0.0.1", 0)
         identities = (FOLDER / "identities").read_text().split()
         async with task_group() as calling:
@@ -152,11 +167,20 @@ async def stations(url, life, *identities):
             with suppress(OcppError):
                 return await station.call(boot_request())
 
+    async def call_beside_the_outbox(station):
+        while not is_over.is_set():
+            with suppress(OcppError):
+                await station.call(v16.HeartbeatRequest())
+                note("seen", "calls beside an outbox that were answered")
+            await anyio.sleep(CHANCE.uniform(0, 1))
+
     async def run(identity, outbox):
         options = {"backoff": Backoff(0.2, 0.5, 2), "limits": LIMITS, "ping_interval": 5, "ping_timeout": 5}
         async with Station(url, identity, echo(side="Station", before=on_call), outbox=outbox, **options) as station:
             async with anyio.create_task_group() as tasks:
                 tasks.start_soon(boot, station)
+                for _ in range(2 if identity in identities[::4] else 0):
+                    tasks.start_soon(call_beside_the_outbox, station)
                 await play(station, int(life), is_over)
             while await outbox.waiting():
                 await anyio.sleep(0.2)

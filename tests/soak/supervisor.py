@@ -17,6 +17,8 @@ from tests.support.network import tcp_server
 from tests.support.places import ROOT
 
 STATION_PROCESSES = 4
+CUT, DEAD, HALF_OPEN = LINK_FAULTS = "were cut", "went dead", "were left half open"
+SLOW = "slow"
 
 
 class Party:
@@ -58,7 +60,7 @@ class Party:
 
 
 class Balancer:
-    """Sends each connection to either node. A link can be cut, or go dead with both ends left open."""
+    """Sends each connection to either node. A link can be cut, go dead at both ends, or be left half open."""
 
     def __init__(self, nodes, chance):
         self._nodes, self._chance, self.links = nodes, chance, {}
@@ -82,15 +84,15 @@ class Balancer:
             for each in pumps:
                 each.cancel()
 
-    def cut(self, is_silent):
+    def cut(self, how):
         for writer in self._chance.sample(list(self.links), (len(self.links) + 4) // 5):
-            if is_silent:
+            if how != CUT:
                 self.links[writer] = False
-            else:
+            if how != DEAD:  # the station connects again at once, to either node
                 writer.transport.abort()
 
 
-async def break_things(parties, broker, balancer, seconds, chance):
+async def break_things(folder, parties, broker, balancer, seconds, chance):
     counts, busy, end = Counter(), set(), anyio.current_time() + seconds
 
     async def disturb(victim, is_killed, pause):
@@ -108,18 +110,34 @@ async def break_things(parties, broker, balancer, seconds, chance):
             victim.process.send_signal(signal.SIGCONT)
         busy.discard(victim)
 
-    async with anyio.create_task_group() as tasks:
+    async def slow_down(timeouts, pause):
+        (folder / "slowness").write_text(str(timeouts))
+        await anyio.sleep(pause)
+        (folder / "slowness").unlink()
+        busy.discard(SLOW)
+
+    def victims():
+        """Each at least once, however short the soak."""
+        deck = [*parties, broker, broker, *LINK_FAULTS, SLOW]
+        yield from chance.sample(deck, len(deck))
         while anyio.current_time() < end:
+            yield chance.choice(deck)
+
+    async with anyio.create_task_group() as tasks:
+        for victim in victims():
             await anyio.sleep(chance.uniform(0, min(5, seconds / 8)))
-            victim, is_hard = chance.choice([*parties, broker, broker, None, None, None]), chance.random() < 0.5
-            pause = chance.uniform(0, min(seconds / 4, chance.choice([2, 2, 6, 18])))
-            if victim is None:
-                balancer.cut(is_silent=not is_hard)
-                counts["times that a fifth of the links " + ("were cut" if is_hard else "went dead")] += 1
+            is_hard, pause = chance.random() < 0.5, chance.uniform(0, min(seconds / 4, chance.choice([2, 2, 6, 18])))
+            if victim in LINK_FAULTS:
+                balancer.cut(victim)
+                counts[f"times that a fifth of the links {victim}"] += 1
             elif victim not in busy:
                 busy.add(victim)
-                tasks.start_soon(disturb, victim, is_hard, pause)
-                counts[f"{'kills' if is_hard else 'pauses'} of {getattr(victim, 'kind', 'broker')}"] += 1
+                if victim == SLOW:
+                    tasks.start_soon(slow_down, 1.5 if is_hard else 0.9, min(seconds / 4, 30))
+                    counts[f"times that the CSMS answered {'after' if is_hard else 'just within'} the timeout"] += 1
+                else:
+                    tasks.start_soon(disturb, victim, is_hard, pause)
+                    counts[f"{'kills' if is_hard else 'pauses'} of {getattr(victim, 'kind', 'broker')}"] += 1
     return counts
 
 
@@ -144,7 +162,7 @@ async def soak(folder, stations, seconds, seed):
             try:
                 for party in (*nodes, *fleets):
                     await party.start()
-                counts = await break_things([*nodes, *fleets], broker, balancer, seconds, random.Random(seed))
+                counts = await break_things(folder, [*nodes, *fleets], broker, balancer, seconds, random.Random(seed))
                 faults = [f"{what}: {which}" for each in await ask_all(fleets) for what, which in each.items() if which]
                 faults += [f"cannot be called: {each}" for each in await ask_all(nodes) if each]
                 left = await ask_all(fleets)

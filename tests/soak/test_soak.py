@@ -6,12 +6,14 @@ from tests.soak.verdict import judge
 START, STOP = ["handled", "A", 1, "start", 1, 70], ["handled", "A", 2, "stop", 1, 70]
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(900)
 async def test_a_short_soak(tmp_path, untraced):
     counts, faults = await soak(tmp_path, stations=20, seconds=15, seed=1)
     assert faults == []
     assert counts["messages enqueued"] > 40
-    assert any(name.startswith("kills") for name in counts)
+    for kind in ("kills", "half open", "the CSMS answered", "beside an outbox"):
+        assert any(kind in name for name in counts)
 
 
 @pytest.mark.parametrize(

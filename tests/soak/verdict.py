@@ -11,6 +11,8 @@ def judge(journal):
             enqueued.add(tuple(fields))
         elif kind == "called":
             counts["calls to stations that " + ("were answered" if fields[0] else "failed")] += 1
+        elif kind == "seen":
+            counts[fields[0]] += 1
         elif kind == "received":
             received[fields[0]] += 1
         else:
