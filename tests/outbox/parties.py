@@ -42,7 +42,7 @@ READING = v16.MeterValuesRequest(connector_id=1, meter_value=[])
 class Backend:
     """A CSMS that notes what arrives. A transaction's id is its first reading plus 100."""
 
-    def __init__(self, statuses=None):
+    def __init__(self, statuses=None, **options):
         self.arrivals, self.refusals, self.is_open = [], 0, True
         answers = {
             v16.StartTransactionHandler: lambda request: v16.StartTransactionResponse(
@@ -52,7 +52,9 @@ class Backend:
             v16.MeterValuesHandler: lambda _: v16.MeterValuesResponse(),
         }
         handlers = [handler(protocol, self._noting(answer)) for protocol, answer in answers.items()]
-        self.csms = open_csms(booting(statuses=statuses), heartbeat(), *handlers, authenticate=self._authenticate)
+        self.csms = open_csms(
+            booting(statuses=statuses), heartbeat(), *handlers, authenticate=self._authenticate, **options
+        )
 
     async def _authenticate(self, handshake):
         if not self.is_open:

@@ -39,6 +39,7 @@ async def test_disk_work_stays_off_the_event_loop(path, monkeypatch):
     assert threading.current_thread() not in threads
 
 
+@pytest.mark.slow
 def test_the_work_for_a_message_does_not_grow_with_the_queue(path):
     """Counted in SQLite's own instructions. The benchmarks have the time."""
 
@@ -98,10 +99,12 @@ async def assert_torn_commits_are_undone(folder, *arguments, env):
         assert (await Outbox(path).waiting(), path.read_bytes() == whole) == (3, True)
 
 
+@pytest.mark.slow
 async def test_a_commit_that_was_killed_between_two_pages_is_undone(tmp_path, untraced):
     await assert_torn_commits_are_undone(tmp_path, env=None)
 
 
+@pytest.mark.slow
 @only_release("4a07978")
 async def test_a_file_that_a_release_tore_and_then_called_corrupt_opens_whole(tmp_path, release):
     await assert_torn_commits_are_undone(tmp_path, "and reopen", env=release.environment)

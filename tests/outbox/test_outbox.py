@@ -34,17 +34,6 @@ from tests.support.parties import (
 from tests.support.processes import line_from, python
 
 
-@pytest.fixture
-def no_threads(monkeypatch):
-    """A virtual clock would run on while a thread waits for the disk."""
-
-    async def run_here(work, *arguments, limiter=None):
-        await anyio.lowlevel.checkpoint()
-        return work(*arguments)
-
-    monkeypatch.setattr(anyio.to_thread, "run_sync", run_here)
-
-
 @both_backends
 async def test_delivery_waits_for_an_accepted_boot_and_calls_overtake_it(path):
     backend, outbox = Backend(["Pending", "Accepted"]), Outbox(path)
@@ -189,6 +178,7 @@ async def test_mistakes_and_a_full_queue_store_nothing(path):
         Outbox(path, attempts=0)
 
 
+@pytest.mark.slow
 async def test_nothing_is_lost_to_50_kills_and_a_flaky_link(path, untraced):
     backend, chance, accepted = Backend(), random.Random(1), []
     async with serving(backend.csms) as url:

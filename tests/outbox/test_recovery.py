@@ -26,10 +26,12 @@ from tests.support.parties import (
     outcome,
     transfer,
     until,
+    virtual_clock,
 )
 from tests.support.processes import line_from, python, run_python
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_relayed", [False, True])
 @pytest.mark.parametrize("size", [70_000, 2_000_000])
 async def test_a_message_that_is_too_big_uses_up_its_tries(path, host, is_relayed, size):
@@ -61,6 +63,7 @@ def hanging_up(is_fatal, seen):
     return csms
 
 
+@pytest.mark.slow
 @both_backends
 async def test_a_message_that_always_ends_a_working_connection_is_set_aside_in_the_end(path):
     seen, outbox = [], Outbox(path, attempts=2, retry_interval=0)
@@ -73,6 +76,7 @@ async def test_a_message_that_always_ends_a_working_connection_is_set_aside_in_t
     assert "30 connections in a row" in (await outbox.set_aside())[0].reason
 
 
+@pytest.mark.slow
 @both_backends
 async def test_a_link_that_drops_on_any_call_sets_nothing_aside(path):
     seen, outbox = [], Outbox(path, attempts=1, retry_interval=0)
@@ -81,19 +85,18 @@ async def test_a_link_that_drops_on_any_call_sets_nothing_aside(path):
         assert (await (await cp.enqueue(transfer("x"))).response(timeout=120)).data == "x"
 
 
-async def test_a_message_that_never_had_its_turn_uses_up_no_try(path, caplog):
+@virtual_clock
+async def test_a_message_that_never_had_its_turn_uses_up_no_try(path, no_threads):
     hold, outbox = Hold(), Outbox(path, attempts=1, retry_interval=0)
-    options = {"limits": Limits(call_timeout=0.05)}
-    async with connect(open_csms(booting(), echo(before=hold)), station(outbox, **options)) as cp:
-        await cp.call(boot_request(), timeout=60)
+    async with connect(open_csms(booting(), echo(before=hold)), station(outbox)) as cp:
+        await cp.call(boot_request())
         async with anyio.create_task_group() as tasks:
-            tasks.start_soon(outcome, [], cp.call(transfer("slow"), timeout=60))
+            tasks.start_soon(outcome, [], cp.call(transfer("slow"), timeout=3600))
             await until(lambda: hold.entered)
-            cp._session.caller.outgoing.last_reply = float("inf")  # as if other replies kept coming
-            await cp.enqueue(transfer("x"))
-            await until(lambda: caplog.text.count("was not sent") > 1)
-            assert await outbox.set_aside() == []
+            ticket = await cp.enqueue(transfer("x"))
+            await anyio.sleep(3000)
             hold.release()
+        assert (await ticket.response()).data == "x"
 
 
 async def test_a_middleware_that_holds_up_delivery_is_logged(path, caplog, monkeypatch):

@@ -1,5 +1,7 @@
 """An open outbox: taking messages in, and getting them to the CSMS in order."""
 
+import json
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,6 +13,7 @@ import anyio
 
 from ocppj.model.base import Model
 from ocppj.model.errors import (
+    CallError,
     CallTimeout,
     ConnectionLost,
     InvalidPayload,
@@ -21,9 +24,10 @@ from ocppj.model.errors import (
 )
 from ocppj.model.tolerance import Tolerance
 from ocppj.model.version import Request, Version
+from ocppj.outbox.retries import DeliveryFailure, RetryState, after_failure
 from ocppj.outbox.store import START, STOP, OutboxError, QueuedMessage, Store
 from ocppj.roles.station import Sender
-from ocppj.session.outgoing import Caller, NeverSent
+from ocppj.session.outgoing import Caller, Receipt
 from ocppj.session.record import BOOT
 from ocppj.session.tasks import FAILURES, as_failure, raise_if_cancelled
 from ocppj.wire.frames import new_message_id
@@ -33,10 +37,7 @@ T = TypeVar("T")
 UNKNOWN_TRANSACTION: Final = -1
 RETRY_SECONDS: Final = 1
 """Seconds before trying again after a fault that is not the CSMS's."""
-LOSSES_BEFORE_DOUBT: Final = 10
-"""After this many connections have ended on one message, each new one must answer a Heartbeat before it is sent."""
-LOSSES_PER_TRY: Final = 30
-"""A link that fails at random does not pass the Heartbeat and lose the message this often in a row."""
+_WHOLE_NUMBER: Final = re.compile(r"\s*(-?[0-9]{1,40})(?:\.0+)?\s*")
 _TRANSACTION_ACTIONS: Final = (START, "MeterValues", STOP)
 
 
@@ -81,6 +82,8 @@ class Delivery:
         self._disk_limiter = anyio.CapacityLimiter(1)  # it is fair, so the order of enqueueing is kept
         self._tickets: WeakValueDictionary[str, _OutboxTicket] = WeakValueDictionary()
         self._has_new_message = anyio.Event()
+        self._receipt = Receipt("")
+        """That of the first message, once it has been tried."""
         self._losses = 0
         """Connections in a row that ended while the first message was in flight."""
         self._reported: int | None = 0
@@ -134,72 +137,101 @@ class Delivery:
                 await self._try(message, caller, version)
 
     async def _try(self, message: QueuedMessage, caller: Caller, version: Version) -> None:
+        self._attach_receipt(message, caller)
         try:
             request = _request(message, version)
         except (WrongVersion, InvalidPayload) as error:
-            await self._put_aside(message, error)
+            await self._failed(message, DeliveryFailure.UNSENDABLE, error)
             return
-        if self._losses >= LOSSES_BEFORE_DOUBT and not await _answers(caller, version):
+        if RetryState(message.tries, self._losses).doubts_the_link and not await _answers(caller, version):
             await _until_ended(caller)
-            if caller.ended is None:  # it does not answer Heartbeats, so nothing can be learnt: send the message anyway
-                self._losses = 0
+            if caller.ended is None:
+                await self._failed(message, DeliveryFailure.SILENT, CallTimeout("no reply to a Heartbeat"))
             return
-        sent = anyio.current_time()
         try:
             response = await caller.call(request, None, message.message_id)
-        except ConnectionLost as loss:
-            await self._lost(message, loss, caller)
-        except (NotConnected, QueueFull) as obstacle:
-            if caller.ended is None:
-                self._sender.log.warning("outbox: %s is held up: %s", message.action, obstacle)
-                await _until_ended(caller)
-        except CallTimeout as silence:
-            # Silence may be a dead link, and time offline uses up no tries. It counts once the link has shown life.
-            self._sender.log.warning("outbox: %s", silence)
-            if not isinstance(silence.__cause__, NeverSent):
-                await anyio.sleep(self._settings.retry_interval)
-                if caller.outgoing.last_reply <= sent:  # the application may make no other call for a day
-                    await _answers(caller, version)
-                if caller.outgoing.last_reply > sent:
-                    await self._refused(message, silence, wait=False)
-        except FAILURES as refusal:  # a CALLERROR, an invalid reply, or a middleware's own error
-            await self._refused(message, await as_failure(refusal), wait=True)
+        except FAILURES as raised:
+            await self._raised(message, await as_failure(raised), caller, version)
         else:
             assert response is not None
             assigned_id = vars(response)["transaction_id"] if message.action == START else None
-            await self._retry_on_disk(partial(self.store.delivered, message, assigned_id))
-            self._settle(message, response)
+            await self._delivered(message, response, assigned_id)
 
-    async def _lost(self, message: QueuedMessage, loss: ConnectionLost, caller: Caller) -> None:
-        """The connection ended with the message in flight. That uses up a try only if the message is to blame."""
-        await _until_ended(caller)  # a send can fail before the peer's close frame has been read
-        if caller.ended is None:
-            self._sender.log.warning("outbox: %s is held up: %s", message.action, loss)
-        elif caller.ended.blames_a_message:
-            await self._refused(message, ConnectionLost(caller.ended.reason), wait=True)
+    def _attach_receipt(self, message: QueuedMessage, caller: Caller) -> None:
+        """It passes to a new connection too, with any late reply that the old one brought."""
+        if self._receipt.message_id != message.message_id:
+            self._receipt = Receipt(message.message_id)
+        receipt = self._receipt
+        if caller.outgoing.receipt is not receipt:
+            caller.outgoing.receipt, receipt.unanswered = receipt, 0
+        receipt.read, receipt.arrived.is_set = None, False
+
+    async def _raised(self, message: QueuedMessage, error: Exception, caller: Caller, version: Version) -> None:
+        """Find out what an error says of the message."""
+        receipt = self._receipt
+        if isinstance(error, InvalidPayload) and (reply := receipt.read) is not None and reply.error is None:
+            assigned_id = _transaction_id_in(reply.payload) if message.action == START else None
+            if assigned_id is not None or message.action != START:
+                self._sender.log.warning(
+                    "outbox: %s was delivered, but the reply is invalid: %s", message.action, error
+                )
+                await self._delivered(message, error, assigned_id)
+                return
+        if isinstance(error, ConnectionLost | NotConnected | QueueFull):
+            failure, error = await self._after_loss(message, error, caller)
+        elif isinstance(error, CallTimeout) or (isinstance(error, CallError) and receipt.unanswered):
+            # A CSMS refuses a second copy while it is working on the first, so that says no more than silence does.
+            self._sender.log.warning("outbox: %s is still unanswered: %s", message.action, error)
+            failure = await self._after_silence(caller, version)
         else:
-            self._losses += 1
-            if self._losses >= LOSSES_PER_TRY:
-                cause = f"{self._losses} connections in a row ended on it, though the CSMS answers other calls: {loss}"
-                await self._refused(message, ConnectionLost(cause), wait=True)
+            failure = DeliveryFailure.REFUSED
+        if not receipt.arrived.is_set:  # else the next try reads the late reply
+            await self._failed(message, failure, error)
 
-    async def _refused(self, message: QueuedMessage, error: Exception, *, wait: bool) -> None:
-        self._losses = 0
-        tries = message.tries + 1
-        if tries >= self._settings.attempts:
-            await self._put_aside(message, error)
-            return
-        self._sender.log.warning("outbox: try %d of %s failed: %s", tries, message.action, _reason(error))
-        await self._retry_on_disk(partial(self.store.tried, message))
-        await anyio.sleep(self._settings.retry_interval * tries if wait else 0)
+    async def _after_loss(
+        self, message: QueuedMessage, error: Exception, caller: Caller
+    ) -> tuple[DeliveryFailure, Exception]:
+        await _until_ended(caller)  # a send can fail before the peer's close frame has been read
+        if (ended := caller.ended) is None:
+            self._sender.log.warning("outbox: %s is held up: %s", message.action, error)
+        if ended is None or ended.is_ours or not isinstance(error, ConnectionLost):
+            return DeliveryFailure.OUR_SIDE, error
+        if ended.blames_a_message:
+            return DeliveryFailure.BLAMED, ConnectionLost(ended.reason)
+        run = f"{self._losses + 1} connections in a row ended on it, though the CSMS answers other calls"
+        return DeliveryFailure.LOST, ConnectionLost(f"{run}: {error}")
 
-    async def _put_aside(self, message: QueuedMessage, error: Exception) -> None:
-        await self._retry_on_disk(partial(self.store.put_aside, message, _reason(error)))
-        self._sender.log.warning("outbox: set %s %s aside: %s", message.action, message.message_id, _reason(error))
-        self._settle(message, error)
+    async def _after_silence(self, caller: Caller, version: Version) -> DeliveryFailure:
+        """Silence may be a dead link or a slow CSMS. Only the answer to a later call shows that it is neither."""
+        receipt = self._receipt
+        await self._wait(self._settings.retry_interval)
+        if receipt.unanswered and not receipt.arrived.is_set:  # the application may make no other call for a day
+            await _answers(caller, version)
+        return DeliveryFailure.SILENT if receipt.unanswered else DeliveryFailure.IGNORED
+
+    async def _failed(self, message: QueuedMessage, failure: DeliveryFailure, error: Exception) -> None:
+        step = after_failure(RetryState(message.tries, self._losses), failure, self._settings.attempts)
+        self._losses, log, reason = step.state.losses, self._sender.log, _reason(error)
+        if step.sets_aside:
+            await self._retry_on_disk(partial(self.store.put_aside, message, reason))
+            log.warning("outbox: set %s %s aside: %s", message.action, message.message_id, reason)
+            self._settle(message, error)
+        elif step.state.tries > message.tries:
+            log.warning("outbox: try %d of %s failed: %s", step.state.tries, message.action, reason)
+            await self._retry_on_disk(partial(self.store.tried, message))
+            await self._wait(self._settings.retry_interval * step.intervals)
+
+    async def _wait(self, seconds: float) -> None:
+        """Or until a late reply comes."""
+        with anyio.move_on_after(seconds):
+            await self._receipt.arrived.wait()
+
+    async def _delivered(self, message: QueuedMessage, outcome: Model | Exception, assigned_id: int | None) -> None:
+        await self._retry_on_disk(partial(self.store.delivered, message, assigned_id))
+        self._settle(message, outcome)
 
     def _settle(self, message: QueuedMessage, outcome: Model | Exception) -> None:
-        self._losses = 0
+        self._receipt, self._losses = Receipt(""), 0
         with suppress(KeyError):  # nobody holds its ticket
             self._tickets.pop(message.message_id).settle(outcome)
 
@@ -240,6 +272,20 @@ def _request(message: QueuedMessage, version: Version) -> Request:
     if message.part_of is not None and message.action != START:
         model = model.model_copy(update={"transaction_id": int(message.assigned_id or UNKNOWN_TRANSACTION)})
     return Request(model, version, action)
+
+
+def _transaction_id_in(payload: str) -> int | None:
+    """From an invalid reply to StartTransaction, if it can mean only one number."""
+    decoder = json.JSONDecoder(object_pairs_hook=tuple, parse_int=str, parse_float=str, strict=False)
+    try:
+        properties, _ = decoder.raw_decode(payload.lstrip())
+    except (ValueError, RecursionError):
+        return None
+    pairs = properties if isinstance(properties, tuple) else ()
+    match [value for key, value in pairs if key.strip().lower() == "transactionid"]:
+        case [str(text)] if number := _WHOLE_NUMBER.fullmatch(text):
+            return int(number[1])
+    return None
 
 
 def _reason(error: Exception) -> str:

@@ -87,6 +87,7 @@ class Ticket(Protocol[Response]):
 
         Raises:
             CallTimeout: The time ran out.
+            InvalidPayload: The CSMS's reply is invalid. The message may still count as delivered.
             OcppError: Why the message was set aside, if it was.
         """
 

@@ -1,7 +1,6 @@
 """The outgoing half of a session: from a request to its response, with one CALL in flight (section 4.1.1)."""
 
 import json
-import math
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -28,10 +27,6 @@ from ocppj.wire.dialects import CALL, CALLRESULT, CALLRESULTERROR, SEND
 from ocppj.wire.frames import SIGNED, Frame, error_frame, new_message_id, refusal, request_frame
 
 
-class NeverSent(Exception):
-    """The cause of a `CallTimeout` that the peer had no part in."""
-
-
 @dataclass(slots=True)
 class PendingCall:
     """A CALL that was sent. It holds the connection until its reply or its deadline, even if its caller has left."""
@@ -42,10 +37,38 @@ class PendingCall:
     reply: Frame | None = None
 
 
+@dataclass(slots=True)
+class Receipt:
+    """What has been heard of the message that an outbox is delivering. It is kept from one try to the next.
+
+    A call with its id waits for its turn however long that takes, and its timeout runs from when it is written. A reply
+    that comes too late is kept here, and the next call with the id takes that one and sends nothing.
+    """
+
+    message_id: str
+    unanswered: int = 0
+    """Copies that the peer may still be working on: it has answered neither them, nor a call that was written later."""
+    unread: Frame | None = None
+    read: Frame | None = None
+    """The reply that a call took last."""
+    arrived: ResettableEvent = field(default_factory=ResettableEvent)
+    """Set by a reply, and cleared when a call takes it."""
+
+    def put(self, reply: Frame) -> None:
+        self.unanswered = max(0, self.unanswered - 1)
+        if self.unread is None or self.unread.error is not None:  # a result outweighs the refusal of another copy
+            self.unread = reply
+        self.arrived.set()
+
+    def take(self) -> Frame | None:
+        self.read, self.unread, self.arrived.is_set = self.unread, None, False
+        return self.read
+
+
 class OutgoingCalls:
     """The one CALL that may be in flight on a connection, and the calls that wait for their turn."""
 
-    __slots__ = ("_ended", "_limit", "_pending", "_queue", "_transport", "_waiting", "last_reply", "now")
+    __slots__ = ("_ended", "_limit", "_pending", "_queue", "_transport", "_waiting", "now", "receipt")
 
     def __init__(self, transport: WebSocket, limit: int) -> None:
         self._transport = transport
@@ -55,8 +78,7 @@ class OutgoingCalls:
         self._pending: dict[str, PendingCall] = {}
         self._ended: str | None = None
         self.now = clock()
-        self.last_reply = -math.inf
-        """When the peer last answered anything."""
+        self.receipt: Receipt | None = None
 
     async def call(self, message_id: str, text: str, action: str, timeout: float, deadline: float) -> Frame:
         """Send a CALL when its turn comes, and return the reply.
@@ -65,19 +87,34 @@ class OutgoingCalls:
         """
         if self._waiting >= self._limit:
             raise QueueFull(f"{action} was not sent: {self._waiting} calls are already waiting")
-        pending = None
-        with anyio.CancelScope(deadline=deadline):
-            pending = await self._take_turn(message_id, timeout, relayed=False)
-            await self._transport.send(text)
-            await pending.done.wait()
-        if pending is None:
-            cause = f"{action} was not sent: earlier calls held the connection for {timeout:g} s"
-            raise CallTimeout(cause) from NeverSent()
-        if pending.reply is not None:
-            return pending.reply
+        if self.receipt is not None and self.receipt.message_id == message_id:
+            reply = await self._call_with_receipt(self.receipt, text, timeout)
+        else:
+            pending = None
+            with anyio.CancelScope(deadline=deadline):
+                pending = await self._take_turn(message_id, timeout, relayed=False)
+                await self._transport.send(text)
+                await pending.done.wait()
+            if pending is None:
+                raise CallTimeout(f"{action} was not sent: earlier calls held the connection for {timeout:g} s")
+            reply = pending.reply
+        if reply is not None:
+            return reply
         if self._ended is not None:
             raise ConnectionLost(f"no reply to {action}: {self._ended}")
         raise CallTimeout(f"no reply to {action} within {timeout:g} s")
+
+    async def _call_with_receipt(self, receipt: Receipt, text: str, timeout: float) -> Frame | None:
+        pending = await self._take_turn(receipt.message_id, timeout, relayed=False)
+        if receipt.unread is not None:
+            self._pending.pop(receipt.message_id).done.set()
+        else:
+            receipt.unanswered += 1
+            await self._transport.send(text)
+            pending.deadline = self.now() + timeout
+            with anyio.CancelScope(deadline=pending.deadline):
+                await pending.done.wait()
+        return receipt.take()
 
     async def relay(self, message_id: str, data: str | bytes, timeout: float) -> None:
         """Pass on another party's CALL. It waits for ours, and ours for it. How it paces its own is its business."""
@@ -92,9 +129,16 @@ class OutgoingCalls:
 
     def settle(self, reply: Frame) -> bool:
         """Hand a reply to its caller. False if its id is unknown or has expired."""
-        self.last_reply = self.now()
         pending = self._pending.pop(reply.id, None) if reply.id is not None else None
-        if pending is None or pending.deadline <= self.last_reply:
+        if (receipt := self.receipt) is not None:
+            if reply.id == receipt.message_id:
+                receipt.put(reply)
+                if pending is not None:
+                    pending.done.set()
+                return True
+            if pending is not None:  # only the call that was written last is pending
+                receipt.unanswered = 0
+        if pending is None or pending.deadline <= self.now():
             return False
         pending.reply = reply
         pending.done.set()
@@ -133,8 +177,9 @@ class OutgoingCalls:
                 if len(self._pending) < self._limit:
                     continue
             else:
-                with anyio.CancelScope(deadline=pending.deadline):
-                    await pending.done.wait()
+                while not pending.done.is_set() and pending.deadline > self.now():  # a slow write moves the deadline
+                    with anyio.CancelScope(deadline=pending.deadline):
+                        await pending.done.wait()
             self._pending.pop(message_id, None)
 
 
