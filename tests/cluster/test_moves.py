@@ -13,9 +13,8 @@ from ocppj import v16
 from ocppj.cluster import member
 from ocppj.testing import connect_raw
 from tests.cluster.nodes import charger_on, node, running
-from tests.session.test_gate import boot, is_barred
 from tests.support.network import charger
-from tests.support.parties import admitting, ask, booting, call, heartbeat, until
+from tests.support.parties import admitting, ask, boot, booting, call, heartbeat, is_barred, until
 from tests.support.places import ROOT
 
 CHANGES = [("Pending", "Accepted"), ("Accepted", "Rejected")]
