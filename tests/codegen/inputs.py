@@ -5,6 +5,7 @@ import json
 import zipfile
 
 from tests.support.projects import closed
+from tests.support.samples import PACKAGE
 from tests.support.schema_files import files_201
 
 EVSE = "/properties/evseId"
@@ -28,3 +29,9 @@ def zipped(entries):
 def within_a_float(value):
     """A `number` is a float in Python, so an integer keeps only the digits that one has."""
     return json.loads(json.dumps(value), parse_int=lambda digits: int(float(digits)))
+
+
+def only_data_transfer():
+    """The least that a vendor needs, in each version. It is quick to generate."""
+    paths = PACKAGE.glob("v*/schemas/DataTransfer*.json")
+    return {f"in/{path.relative_to(PACKAGE)}": path.read_bytes() for path in paths}

@@ -58,6 +58,21 @@ def test_what_invalidates_a_message(tmp_path, old, new, expected):
     assert [(each["kind"], each["invalidates"]) for each in found] == expected
 
 
+@pytest.mark.parametrize(
+    ("old", "new", "kinds"),
+    [
+        (closed(["a"], a=TEXT), closed(a=TEXT), ["required"]),
+        (INTEGER, NUMBER, ["type"]),
+        (TEXT | {"format": "date-time"}, TEXT, ["format"]),
+        ({"const": "a"}, TEXT, ["const"]),
+        (TEXT | {"format": "uri", "maxLength": 5}, TEXT, []),
+    ],
+)
+def test_a_looser_schema_breaks_python_if_a_fields_type_changes(tmp_path, old, new, kinds):
+    found = changes(with_field(tmp_path / "old", old), with_field(tmp_path / "new", new), "--breaking")
+    assert [(each["kind"], each["invalidates"], each["renames"]) for each in found] == [(k, False, True) for k in kinds]
+
+
 def test_prose_order_and_packaging_are_no_difference(tmp_path):
     files = files_201()
     at(files["ResetRequest"], EVSE)["description"] = "Other words."

@@ -89,13 +89,12 @@ def test_a_missing_target_is_an_error(tmp_path, message, pointer, key, error):
         imported(write(tmp_path, files))
 
 
-def test_a_target_with_a_third_value_or_without_its_file_is_an_error(tmp_path):
+def test_a_target_with_a_third_value_is_an_error_and_one_without_its_file_is_skipped(tmp_path):
     files = files_16(*ACTIONS)
     files["UpdateFirmware"]["properties"]["retries"]["type"] = "string"
     with pytest.raises(GeneratorError, match="the target of erratum 2.4"):
         imported(write(tmp_path / "third", files))
-    with pytest.raises(GeneratorError, match="errata.json#/5: erratum 2.4 needs the schema of UpdateFirmwareRequest"):
-        imported(write(tmp_path / "fewer", files_16(*ACTIONS[:-1])))
+    assert "UpdateFirmwareRequest" not in imported(write(tmp_path / "fewer", files_16(*ACTIONS[:-1])))
 
 
 @pytest.mark.parametrize("version", ["1.6", "2.0.1", "2.1"])

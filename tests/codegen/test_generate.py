@@ -159,7 +159,7 @@ def test_a_fault_stops_the_run_with_the_file_and_the_pointer(reference, output, 
         ('{"type": "object", "type": "string"}', "Odd.json: the key 'type' stands twice"),
         ("[" * 100_000, "Odd.json: broken JSON: a number is too long, or the nesting too deep"),
         ('{"a":' * 50 + "1" + "}" * 50, "Odd.json: objects are nested more than 40 deep"),
-        (" " * 2**20 + "{}", "Odd.json: 1048578 bytes is over the limit"),
+        (" " * 2**25 + "{}", "Odd.json: 33554434 bytes is over the limit"),
     ],
     ids=["comma", "key", "depth", "objects", "size"],
 )

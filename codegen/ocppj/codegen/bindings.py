@@ -45,11 +45,12 @@ def package(catalog: Catalog, vendors: Sequence[Catalog], origin: str, data: Pat
     files |= vocabulary.modules(catalog, data, modules)
     for each in vendors:
         assert each.vendor is not None
-        source, group = classes(each), catalog.groups.get(OPEN_TYPE, COMMON)
+        source, wanted = classes(each), {OPEN_TYPE, *each.borrowed}
+        imports = {module: [name for name in names if name in wanted] for module, names in modules.items()}
         requests = {action.request for action in each.actions}
         ordered = [source[name] for name in sorted(each.types, key=requests.__contains__)]  # each names its response
         files[f"vendors/{each.vendor.module}.py"] = render(
-            "vendor.py", catalog=each, classes=ordered, custom_data_group=group
+            "vendor.py", catalog=each, classes=ordered, imports=imports, up=".."
         )
         files["vendors/__init__.py"] = '"""A module for each vendor: its messages, and its kinds of customData."""\n'
     return {f"{catalog.package}/{path}": HEADER + text for path, text in files.items()}

@@ -3,7 +3,7 @@
 import keyword
 import re
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from graphlib import CycleError, TopologicalSorter
 from typing import Annotated, Literal
 
@@ -11,7 +11,7 @@ from pydantic import AfterValidator, BaseModel, Field
 
 from ocppj import model
 from ocppj.codegen.documents import Place, Schema
-from ocppj.codegen.importer import DRAFT_4, Definitions
+from ocppj.codegen.importer import Definitions
 from ocppj.codegen.keywords import target
 from ocppj.codegen.names import is_taken, member_name, package_name, snake_case
 from ocppj.model.version import Role
@@ -80,6 +80,7 @@ class Vendor:
 
     module: str
     id: str
+    description: str
     message_ids: dict[str, str]
     silent: list[str]
     """The messages whose response has no data."""
@@ -92,7 +93,6 @@ class Catalog:
     """The checked actions and types of one version, or of one vendor in that version."""
 
     version: str
-    whole_floats: bool
     actions: list[CatalogAction]
     types: dict[str, Schema]
     """Enums, data types and messages, each after those that it uses."""
@@ -101,6 +101,13 @@ class Catalog:
     descriptions: dict[str, str]
     """By `Type`, `Type.property` or `Enum.Value`."""
     vendor: Vendor | None = None
+    borrowed: dict[str, Schema] = field(default_factory=dict)
+    """The standard's types that a vendor's refer to."""
+
+    @property
+    def whole_floats(self) -> bool:
+        """Whether `1.0` is an integer. It is not in draft 4 of JSON Schema, which 1.6 uses."""
+        return self.version != "1.6"
 
     @property
     def package(self) -> str:
@@ -111,20 +118,21 @@ class Catalog:
         return self.package.upper()
 
 
-def build(
-    version: str, definitions: Definitions, rows: Mapping[str, ActionRow], vendor: Vendor | None = None
-) -> Catalog:
+def build(definitions: Definitions, rows: Mapping[str, ActionRow], vendor: Vendor | None = None) -> Catalog:
+    definitions.check_agreement()
     order = checked_order(definitions)
     uses = {name: _uses(node) for name, node in definitions.nodes.items()}
-    actions = _actions(version, definitions, rows)
+    actions = _actions(definitions, rows)
     roots = [(name, action.row.group) for action in actions for name in action.messages]
     groups = _groups([*roots, *((name, COMMON) for name in (vendor.extensions if vendor else ()))], uses)
     for name in sorted(definitions.roots - groups.keys()):  # any other type has merely lost its last use
         row = f'{{"{name.removesuffix("Request").removesuffix("Response")}": {{"sender": "station"}}}}'
         advice = "its request is missing" if vendor else f"put {row} in an actions.json beside it"
         Place(definitions.places[name].file).fail(f"{name} belongs to no action: {advice}")
-    types = {name: definitions.nodes[name] for name in order if name in groups}
-    return Catalog(version, definitions.draft != DRAFT_4, actions, types, groups, definitions.descriptions, vendor)
+    used = [name for name in order if name in groups]
+    types = {name: definitions.nodes[name] for name in used if name in definitions.nodes}
+    borrowed = {name: definitions.standard[name] for name in used if name not in types}
+    return Catalog(definitions.version, actions, types, groups, definitions.descriptions, vendor, borrowed)
 
 
 def checked_order(definitions: Definitions) -> list[str]:
@@ -170,7 +178,7 @@ def _check_type(name: str, node: Schema, definitions: Definitions) -> None:
 
 
 def _check_property(key: str, node: Schema, place: Place, definitions: Definitions) -> None:
-    if (name := target(node)) is not None and name not in definitions.nodes:
+    if (name := target(node)) is not None and name not in definitions.nodes and name not in definitions.standard:
         place.fail(f"{name!r} is not defined")
     if key.count(".") == 1 and key.partition(".")[0] in definitions.nodes:  # the generator reads it as Class.field
         place.fail(f"name clash: {key!r} cannot begin with the name of a class and a dot")
@@ -193,7 +201,7 @@ def _check_names(wire_names: Iterable[str], convert: Callable[[str], str], place
             place.fail(f"name clash: {seen[name]!r} and {wire_name!r} would both become {name}")
 
 
-def _actions(version: str, definitions: Definitions, rows: Mapping[str, ActionRow]) -> list[CatalogAction]:
+def _actions(definitions: Definitions, rows: Mapping[str, ActionRow]) -> list[CatalogAction]:
     """The actions that have schemas. The 1.6 download, for one, comes without the Security Whitepaper's."""
     actions = []
     for name, row in sorted(rows.items()):
@@ -207,7 +215,9 @@ def _actions(version: str, definitions: Definitions, rows: Mapping[str, ActionRo
             if not row.answered and row.sender != "station":
                 definitions.places[present[0]].fail("only a station can send a message that is not answered")
             actions.append(action)
-    _check_names([action.name for action in actions], lambda name: f"on_{snake_case(name)}", Place(f"OCPP {version}"))
+    _check_names(
+        [action.name for action in actions], lambda name: f"on_{snake_case(name)}", Place(f"OCPP {definitions.version}")
+    )
     return actions
 
 
@@ -220,5 +230,5 @@ def _groups(roots: Iterable[tuple[str, str]], uses: Mapping[str, list[str]]) -> 
                 seen.add(name)
                 if groups.setdefault(name, group) != group:
                     groups[name] = COMMON
-                waiting += uses[name]
+                waiting += uses.get(name, ())
     return groups

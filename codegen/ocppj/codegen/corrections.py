@@ -1,6 +1,7 @@
 """Changes to schemas: the errata, and a user's patches. Applying one twice changes nothing."""
 
 from collections.abc import Iterable, Sequence
+from copy import deepcopy
 from typing import Literal
 
 from pydantic import BaseModel, JsonValue
@@ -40,14 +41,19 @@ class Correction(BaseModel, frozen=True, extra="forbid"):
         return f"erratum {self.section}" if self.section else f"the correction of {self.name!r}"
 
 
-def apply(corrections: Iterable[Correction], files: Sequence[Published], origin: Place, is_whole: bool) -> None:
-    for index, correction in enumerate(corrections):
-        targets = [file for file in files if correction.message in ("*", file.message)]
-        if is_whole and not targets:
-            (origin / index).fail(f"{correction} needs the schema of {correction.message}, which is missing")
-        for file in targets:
-            if not change(correction, file.schema):
-                Place(file.place.file, correction.pointer).fail(f"the target of {correction} is missing")
+def apply(corrections: Iterable[Correction], files: Sequence[Published]) -> None:
+    """One for a message that is absent is skipped."""
+    for correction in corrections:
+        for file in files:
+            if correction.message in ("*", file.message) and not change(correction, file.schema):
+                place = Place(file.place.file, file.place.pointer + correction.pointer)
+                place.fail(f"the target of {correction} is missing")
+
+
+def is_needed(correction: Correction, file: Published) -> bool:
+    """Whether it would change this file."""
+    copy = deepcopy(file.schema)
+    return correction.message == file.message and change(correction, copy) and copy != file.schema
 
 
 def change(correction: Correction, schema: Schema) -> bool:

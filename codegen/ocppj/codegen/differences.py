@@ -1,15 +1,17 @@
 """What changed from one set of schemas to another, and what that breaks."""
 
+import json
 import math
-from collections.abc import Iterator
+import re
+from collections.abc import Container, Iterator
 from dataclasses import dataclass, field
 from fractions import Fraction
 
 from ocppj.codegen.catalog import field_name
 from ocppj.codegen.documents import Schema
 from ocppj.codegen.inputs import Input, action_of
-from ocppj.codegen.keywords import admits, target
-from ocppj.codegen.names import member_name
+from ocppj.codegen.keywords import REF_PREFIX, admits, target
+from ocppj.codegen.names import member_name, package_name
 
 _FLOORS = {"minLength": 0, "minItems": 0, "minimum": -math.inf, "exclusiveMinimum": -math.inf}
 _CEILINGS = dict.fromkeys(("maxLength", "maxItems", "maximum", "exclusiveMaximum"), math.inf)
@@ -28,7 +30,7 @@ class Change:
     invalidates: bool = False
     """Whether a message that was valid can be invalid now."""
     renames: bool = False
-    """Whether a Python name is gone, or stands for another class."""
+    """Whether a Python name is gone, or has another type."""
     detail: str = ""
     """What tells two changes of one kind in one place apart."""
 
@@ -40,7 +42,7 @@ class Change:
 def compare(old: Input, new: Input) -> dict[Change, list[str]]:
     """Each change once, with the messages that it affects."""
     found: dict[Change, list[str]] = {}
-    walk = _Comparison(old.definitions.nodes, new.definitions.nodes)
+    walk = _Comparison(_types(old), _types(new))
     for message in sorted({*old.messages, *new.messages}):
         if message not in new.messages:
             kind = "message removed" if action_of(message) in map(action_of, new.messages) else "action removed"
@@ -49,10 +51,40 @@ def compare(old: Input, new: Input) -> dict[Change, list[str]]:
             is_known = action_of(message) in map(action_of, old.messages)
             changes = {Change(action_of(message), "message added" if is_known else "action added")}
         else:
-            changes = walk.types(message, message) | set(_sender(action_of(message), old, new))
+            changes = walk.types(message, message) | {
+                *_sender(action_of(message), old, new),
+                *_ids(action_of(message), old, new),
+            }
         for change in changes:
             found.setdefault(change, []).append(message)
     return dict(sorted(found.items()))
+
+
+def _types(side: Input) -> dict[str, Schema]:
+    """A vendor's come with the standard's, which are named as in `v16.IdTagInfo`, since both may have one name."""
+    definitions, prefix = side.definitions, f"{package_name(side.definitions.version)}."
+    definitions.check_agreement()
+
+    def qualified(node: Schema, own: Container[str]) -> Schema:
+        references = rf'(?<="\$ref": "{REF_PREFIX})\w+'
+        text = re.sub(references, lambda name: name[0] if name[0] in own else prefix + name[0], json.dumps(node))
+        return dict(json.loads(text))
+
+    standard = {prefix + name: qualified(node, ()) for name, node in definitions.standard.items()}
+    return standard | {name: qualified(node, definitions.nodes) for name, node in definitions.nodes.items()}
+
+
+def _ids(action: str, old: Input, new: Input) -> Iterator[Change]:
+    """A vendor's message is found by two ids, and its customData by the first. In 1.6 their case does not matter."""
+    if old.vendor and new.vendor:
+        fold = str.lower if new.definitions.version == "1.6" else str
+        message_ids = (old.vendor.message_ids.get(action, ""), new.vendor.message_ids.get(action, ""))
+        for at, kind, ids in (
+            (old.vendor.module, "vendorId", (old.vendor.id, new.vendor.id)),
+            (action, "messageId", message_ids),
+        ):
+            if ids[0] != ids[1]:
+                yield Change(at, kind, *ids, invalidates=fold(ids[0]) != fold(ids[1]))
 
 
 def _sender(action: str, old: Input, new: Input) -> Iterator[Change]:
@@ -113,7 +145,9 @@ class _Comparison:
                 yield Change(at, f"{'required ' * is_required}field added", invalidates=is_required or was_open)
             else:
                 if was_required != is_required:
-                    yield Change(at, "required", was_required, is_required, invalidates=is_required)
+                    yield Change(
+                        at, "required", was_required, is_required, invalidates=is_required, renames=was_required
+                    )
                 yield from self._member(at, before[key], after[key])
 
     def _member(self, at: str, old: Schema, new: Schema) -> Iterator[Change]:
@@ -132,7 +166,7 @@ class _Comparison:
         fits = kinds[1] == "any" or (values is not None and all(admits(after, value) for value in values))
         if was or now or kinds[0] != kinds[1]:
             is_wider = fits or kinds == ("integer", "number")
-            yield Change(at, "type", was or kinds[0], now or kinds[1], invalidates=not is_wider)
+            yield Change(at, "type", was or kinds[0], now or kinds[1], invalidates=not is_wider, renames=True)
             yield from self._if_removed(inner) if (inner := target(old)) else ()
             if not set(kinds) <= {"integer", "number"}:
                 return
@@ -145,7 +179,11 @@ def _limits(at: str, old: Schema, new: Schema, *, is_harmless: bool) -> Iterator
     for keyword, absent in (_FLOORS | _CEILINGS | dict.fromkeys(_OTHER_LIMITS)).items():
         if old.get(keyword, absent) != new.get(keyword, absent):
             is_tighter = keyword in new and not is_harmless and _is_tighter(keyword, old, new[keyword])
-            yield Change(at, keyword, old.get(keyword), new.get(keyword), invalidates=is_tighter)
+            values = (old.get(keyword), new.get(keyword))
+            is_literal = keyword == "const" and keyword in old and old["type"] != "number"
+            yield Change(
+                at, keyword, *values, is_tighter, is_literal or (keyword == "format" and "date-time" in values)
+            )
 
 
 def _is_tighter(keyword: str, old: Schema, limit: float) -> bool:

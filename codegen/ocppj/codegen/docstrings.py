@@ -44,7 +44,7 @@ def of_class(name: str, catalog: Catalog) -> str:
 def of_field(name: str, key: str, catalog: Catalog) -> str:
     node = catalog.types[name]["properties"][key]
     facts = [*_limits(node), *(f"each {limit}" for limit in _limits(node.get("items", {})))]
-    definition = catalog.types.get(target(node) or "", node)
+    definition = (catalog.borrowed | catalog.types).get(target(node) or "", node)
     if "default" in definition and "items" not in node:
         facts.append(f"absent means `{json.dumps(definition['default'])}`")
     limits = ", ".join(facts)

@@ -21,7 +21,7 @@ CHECKOUT = None if (_HERE / "schemas").is_dir() else _HERE.parents[2]
 """The repository, when ocppj runs from one and not from a wheel."""
 SCHEMAS = (CHECKOUT or _HERE) / "schemas"
 VERSIONS = ("1.6", "2.0.1", "2.1")
-MAX_FILE_SIZE = 2**20
+MAX_FILE_SIZE = 2**25  # all of OCPP 2.1 in one file is just over 2**20
 MAX_DEPTH = 40
 
 VersionSetting: TypeAlias = Annotated[Literal["1.6", "2.0.1", "2.1"], BeforeValidator(str)]
@@ -73,7 +73,7 @@ def decode(content: bytes, place: Place) -> object:
         place.fail(f"byte {error.start} is not {error.encoding.upper()}; save the file as UTF-8")
     except (ValueError, RecursionError):
         place.fail("broken JSON: a number is too long, or the nesting too deep")
-    level = [document]
+    level = document if isinstance(document, list) else [document]
     for _ in range(MAX_DEPTH):
         level = [inner for each in level if isinstance(each, dict) for inner in each.values()]
     if level:
@@ -119,5 +119,8 @@ def read(path: Path) -> bytes:
 
 def load(path: Path, kind: type[T]) -> T:
     """A JSON or TOML file, checked against its type."""
-    place = Place(str(path))
-    return checked((decode if path.suffix.lower() == ".json" else decode_toml)(read(path), place), kind, place)
+    return parse(read(path), Place(str(path)), kind)
+
+
+def parse(content: bytes, place: Place, kind: type[T]) -> T:
+    return checked((decode if place.file.lower().endswith(".json") else decode_toml)(content, place), kind, place)

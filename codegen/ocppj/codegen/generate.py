@@ -19,7 +19,8 @@ class Generation:
     """A run of the generator that is worked out and not yet written."""
 
     catalogs: list[Catalog]
-    vendors: dict[str, list[Catalog]]
+    vendors: dict[str, list[str]]
+    """By version, the modules of the user's vendors."""
     changes: Changes
     left_out: dict[str, list[str]]
     """By version, the known actions that had no schema."""
@@ -27,32 +28,36 @@ class Generation:
     """Why this should not be applied unless it is forced."""
 
 
-def plan(settings: ProjectSettings, *, data: Path = SCHEMAS) -> Generation:
-    """What generating would change. With no output that is the repository: schemas, bindings and action table."""
+def plan(settings: ProjectSettings, *, only: str | None = None, data: Path = SCHEMAS) -> Generation:
+    """What generating would change. With no output that is the repository: schemas, bindings and action table.
+
+    With `only`, the packages of the other versions are left as they are.
+    """
     checkout = None if settings.output or settings.project else CHECKOUT
     target = checkout / "generated" / "ocppj" if checkout else settings.output
     if target is None:
         raise GeneratorError("say where the bindings go with --output, or with `output` under [tool.ocppj]")
-    found = inputs.gather([sources.read_source(path) for path in settings.schemas], settings.versions, data)
+    versions = [only] if only else settings.versions
+    found = inputs.gather([sources.read_source(path) for path in settings.schemas], versions, data)
+    folders = vendors.find(settings.vendors)
+    extensions = {version: vendors.inputs_of(folders, data, each.definitions) for version, each in found.items()}
     patched: dict[str, list[str]] = {version: [] for version in found}
     for path in settings.patches:
-        for version in patches.apply(path, {version: each.definitions for version, each in found.items()}):
+        for version in patches.apply(path, found, extensions):
             patched[version].append(path.name)
     files = _checkout_files(found, data) if checkout else {}
     files |= {checkout / "docs" / "rule-list.md": rule_list.page(data / "rules")} if checkout else {}
     for version, each in found.items():
         descriptions.fill_in(each.definitions, version, data, keeps_own=checkout is None)
-    catalogs = [catalog.build(version, each.definitions, each.rows) for version, each in found.items()]
-    folders = vendors.find(settings.vendors)
-    extensions = {
-        one.version: [made for each in folders if (made := vendors.catalog_of(each, one))] for one in catalogs
-    }
+    catalogs = [catalog.build(each.definitions, each.rows) for each in found.values()]
+    own = {version: [name for each in extensions[version].values() for name in each.origins] for version in found}
 
     code: dict[str, str] = {}
     for one in catalogs:
-        additions = [*patched[one.version], *(each.vendor.module for each in extensions[one.version] if each.vendor)]
+        additions = [*patched[one.version], *own[one.version]]
         made_from = origin.STOCK if checkout else origin.line(found[one.version].origins, additions)
-        code |= bindings.package(one, extensions[one.version], made_from, data)
+        of_vendors = [vendors.catalog_of(each, one) for each in extensions[one.version].values()]
+        code |= bindings.package(one, of_vendors, made_from, data)
         if checkout:
             files[checkout / "docs" / "actions" / f"{one.version}.md"] = render(
                 "actions.md", catalog=one, senders=SENDERS
@@ -61,10 +66,10 @@ def plan(settings: ProjectSettings, *, data: Path = SCHEMAS) -> Generation:
     if settings.project and _needs_init(target, settings.project):
         files[target / "__init__.py"] = f'{origin.HEADER}"""OCPP bindings: a package for each version."""\n'
 
-    packages = [target / package_name(version) for version in (VERSIONS if settings.versions else found)]
+    packages = [target / package_name(version) for version in (VERSIONS if settings.versions and not only else found)]
     left_out = {one.version: sorted(found[one.version].rows.keys() - {a.name for a in one.actions}) for one in catalogs}
     objection = None if settings.schemas else _objection(packages, settings)
-    return Generation(catalogs, extensions, compare(files, packages), left_out, objection)
+    return Generation(catalogs, own, compare(files, packages), left_out, objection)
 
 
 def _checkout_files(found: dict[str, Input], data: Path) -> dict[Path, str]:

@@ -1,7 +1,7 @@
 """Schema files to one schema per version, which holds the facts alone and each definition once."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -23,7 +23,7 @@ DRAFT_6 = "http://json-schema.org/draft-06/schema#"
 class Definitions:
     """A version's types by their Python names, and where each came from."""
 
-    draft: str
+    version: str
     nodes: dict[str, Schema] = field(default_factory=dict)
     places: dict[str, Place] = field(default_factory=dict)
     roots: set[str] = field(default_factory=set)
@@ -36,13 +36,36 @@ class Definitions:
     """What the docstrings are to say of them."""
     own: set[str] = field(default_factory=set)
     """The types that are not the standard's. In those, an open object or a reserved name is taken to be meant."""
+    rivals: dict[str, list[tuple[Schema, Place]]] = field(default_factory=dict)
+    """Other definitions of the same names. The patches are applied to these too, and may make them all agree."""
+    standard: Mapping[str, Schema] = field(default_factory=dict)
+    """If these are a vendor's types: the version's, which they may refer to."""
+
+    @property
+    def draft(self) -> str:
+        return DRAFT_4 if self.version == "1.6" else DRAFT_6
 
     def add(self, name: str, node: Schema, place: Place, *, is_own: bool = False) -> None:
         if is_own and name not in self.nodes:
             self.own.add(name)
         if self.nodes.setdefault(name, node) != node:
-            place.fail(f"name clash: {name} is defined differently at {self.places[name]}")
+            self.rivals.setdefault(name, []).append((node, place))
         self.places.setdefault(name, place)
+
+    def variants(self, name: str) -> list[Schema]:
+        """Each definition of a name."""
+        return [self.nodes[name], *(node for node, _ in self.rivals.get(name, ()))] if name in self.nodes else []
+
+    def check_agreement(self) -> None:
+        """Fail if a name still has two definitions."""
+        for name, rivals in self.rivals.items():
+            for node, place in rivals:
+                if found := list(_disagreements(node, self.nodes[name], name)):
+                    how = "; ".join(found[:5]) + f"; and {len(found) - 5} more" * (len(found) > 5)
+                    place.fail(
+                        f"name clash: {name} is defined differently at {self.places[name]}: {how}. "
+                        f"A patch to {name} applies to both, and can make them agree"
+                    )
 
     def describe(self, key: str, schema: Schema) -> None:
         description = schema.get("description")
@@ -52,25 +75,47 @@ class Definitions:
         ]
         if text := " ".join(filter(None, parts)).strip():
             self.given.append((key, text))
+        values, texts = schema.get("enum"), schema.get("enumDescriptions")
+        if isinstance(values, list) and isinstance(texts, list):
+            for value, text in zip(values, texts, strict=False):
+                self.describe(f"{key}.{value}", {"description": text})
 
     def to_json(self) -> str:
         return json.dumps({"$schema": self.draft, "definitions": dict(sorted(self.nodes.items()))}, indent=2) + "\n"
 
 
-def empty(version: str) -> Definitions:
-    return Definitions(DRAFT_4 if version == "1.6" else DRAFT_6)
+def _disagreements(here: Schema, there: Schema, at: str) -> Iterator[str]:
+    """In the words of a patch's target. The order of an enum's values is no difference."""
+    for keyword in sorted(here.keys() | there.keys()):
+        one, other = here.get(keyword), there.get(keyword)
+        if one == other:
+            continue
+        if keyword == "items" and one and other:
+            yield from _disagreements(one, other, f"{at}[]")
+        elif keyword in ("enum", "properties", "required"):
+            one, other = one or {}, other or {}
+            verb = {"enum": "has the value", "properties": "has the property", "required": "requires"}[keyword]
+            for each in sorted({*one} ^ {*other}):
+                yield f"{at} {verb} {each!r} only {'here' if each in one else 'there'}"
+            for key in sorted({*one} & {*other}) if keyword == "properties" else ():
+                yield from _disagreements(one[key], other[key], f"{at}.{key}")
+        else:
+            shown = ["absent" if each is None else f"{json.dumps(each):.60}" for each in (one, other)]
+            yield f"{keyword} of {at} is {shown[0]} here and {shown[1]} there"
 
 
 def import_version(files: Sequence[Published], data: Path, *, is_strict: bool = True) -> Definitions:
     """Merge the standard's files of one version. `data` is the folder with that version's errata and type names.
 
-    Unless it `is_strict`, an erratum's message may be absent, and a type that has no name is given one.
+    Unless it `is_strict`, a type that has no name is given one.
     """
-    _correct([file for file in files if file.is_from_package], data / "package-departures.json", is_strict)
-    _correct(files, data / "errata.json", is_strict)
+    departures = _corrections(data / "package-departures.json")
+    is_copy = _is_the_packages(files, departures)
+    corrections.apply(departures, [file for file in files if is_copy or file.is_in_package_folder])
+    corrections.apply(_corrections(data / "errata.json"), files)
     names_file = data / "type-names.json"
     names = load(names_file, dict[str, dict[str, str]]) if names_file.exists() else {}
-    definitions = empty(data.name)
+    definitions = Definitions(data.name)
     for file in files:
         reader = Reader(file.schema, file.place, definitions, names.get(file.message, {}), is_own=not is_strict)
         reader.add_definitions()
@@ -82,16 +127,27 @@ def read_committed(path: Path) -> Definitions:
     document, place = load(path, Schema), Place(str(path))
     if document.get("$schema") not in (DRAFT_4, DRAFT_6) or not isinstance(document.get("definitions"), dict):
         place.fail('expected "$schema" (draft 4 or 6) and "definitions"')
-    definitions = Definitions(document["$schema"])
+    definitions = Definitions(path.parent.name)
     for name, node in document["definitions"].items():
         here = place / "definitions" / name
         definitions.add(name, facts(node, here), here)
     return definitions
 
 
-def _correct(files: Sequence[Published], path: Path, is_whole: bool) -> None:
-    if files and path.exists():
-        corrections.apply(load(path, list[Correction]), files, Place(str(path)), is_whole)
+def _corrections(path: Path) -> list[Correction]:
+    return load(path, list[Correction]) if path.exists() else []
+
+
+def _is_the_packages(files: Sequence[Published], departures: Sequence[Correction]) -> bool:
+    """Whether these are the edited copies that the package `ocpp` keeps.
+
+    Those have every departure, and in one message alone a value that the standard lacks. Anything less may be an edit
+    that the user means.
+    """
+    strays = [json.dumps(each.name) for each in departures if each.change == "remove_value"]
+    if not (strays and all(any(corrections.is_needed(each, file) for file in files) for each in departures)):
+        return False
+    return all(len({file.message for file in files if stray in json.dumps(file.schema)}) == 1 for stray in strays)
 
 
 def _unescaped(step: str) -> str:
@@ -146,15 +202,17 @@ class Reader:
             return node | {"items": self.member(published["items"], place / "items", name)}
         if (referred := target(node)) is not None:
             resolved = self._resolve(_unescaped(referred), place / "$ref")
-            kind = (self._definitions.nodes[str(target(resolved))] if "$ref" in resolved else resolved).get("type")
+            known = {**self._definitions.standard, **self._definitions.nodes}
+            kind = (known[str(target(resolved))] if "$ref" in resolved else resolved).get("type")
             if published.get("type", kind) not in (kind, [kind]):
                 (place / "type").fail(f"this differs from the type of {referred}, which is {kind}")
             return resolved
         if "enum" not in node and node.get("type") != "object":
             return node
-        if place.pointer not in self._names and not self._is_own:
+        pointer = place.pointer.removeprefix(self._place.pointer)
+        if pointer not in self._names and not self._is_own:
             place.fail('this type has no name: move it to "definitions", and refer to it with "$ref"')
-        return self._define(self._names.get(place.pointer, self._free(name)), published, place)
+        return self._define(self._names.get(pointer, self._free(name)), published, place)
 
     def _free(self, name: str) -> str:
         """A user's own type steps aside for a name that is taken."""
@@ -180,12 +238,15 @@ class Reader:
 
     def _resolve(self, referred: str, origin: Place) -> Schema:
         """A reference to an object or an enum. Any other definition is put in its place."""
-        name = self._free(class_name(referred.removesuffix("Type") or referred))
+        plain = class_name(referred.removesuffix("Type") or referred)
+        name = self._free(plain)
         if referred not in self._local:
-            known = self._definitions.nodes if self._is_own else {}
-            if referred in known or name in known:
-                return {"$ref": REF_PREFIX + (referred if referred in known else name)}
-            origin.fail(f"the file does not define {referred!r}{did_you_mean(referred, [*self._local, *known])}")
+            known = [*self._definitions.nodes, *self._definitions.standard] if self._is_own else []
+            for candidate in (referred, name, plain):
+                if candidate in known:
+                    return {"$ref": REF_PREFIX + candidate}
+            nor = f", and nor does OCPP {self._definitions.version}" * self._is_own
+            origin.fail(f"the file does not define {referred!r}{nor}{did_you_mean(referred, [*self._local, *known])}")
         published, place = self._local[referred]
         if referred not in self._references:
             self._references[referred] = None

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ocppj.codegen import importer
-from ocppj.codegen.catalog import ActionRow
+from ocppj.codegen.catalog import OPEN_TYPE, ActionRow, Vendor
 from ocppj.codegen.documents import VERSIONS, Place, Schema, checked, load
 from ocppj.codegen.importer import Definitions, Reader
 from ocppj.codegen.sources import Published, SchemaSource
@@ -16,13 +16,14 @@ SCHEMA_FILE = "messages.schema.json"
 
 @dataclass
 class Input:
-    """The types, actions and messages that one version is generated from, before patches and checks."""
+    """The types, actions and messages of one version, or of one vendor in it, before the patches and checks."""
 
     definitions: Definitions
     rows: dict[str, ActionRow]
     messages: list[str]
     origins: list[str] = field(default_factory=list)
     """The names of the user's sources that have a part in it."""
+    vendor: Vendor | None = None
 
 
 def stock(version: str, data: Path) -> Input:
@@ -33,7 +34,7 @@ def stock(version: str, data: Path) -> Input:
 
 
 def nothing(version: str) -> Input:
-    return Input(importer.empty(version), {}, [])
+    return Input(Definitions(version), {}, [])
 
 
 def stock_rows(version: str, data: Path) -> dict[str, ActionRow]:
@@ -41,18 +42,28 @@ def stock_rows(version: str, data: Path) -> dict[str, ActionRow]:
 
 
 def gather(
-    sources: Sequence[SchemaSource], versions: Sequence[str] | None, data: Path, *, is_strict: bool = True
+    sources: Sequence[SchemaSource],
+    versions: Sequence[str] | None,
+    data: Path,
+    *,
+    is_strict: bool = True,
+    assumed: Sequence[str] | None = None,
 ) -> dict[str, Input]:
-    """A version for which the sources have none of the standard's actions starts from the stock schemas."""
+    """A version for which the sources have none of the standard's actions starts from the stock schemas.
+
+    A file of the standard's that names no version is of the one in `assumed`, or else in `versions`.
+    """
     files = [(file, source.name) for source in sources for file in source.files]
     standard = {version: stock_rows(version, data) for version in VERSIONS}
-    for file, _ in files:
-        if file.version is None and any(action_of(file.message) in rows for rows in standard.values()):
-            file.place.fail('neither "$schema", "$id" nor "comment" marks this as OCPP 1.6, 2.0.1 or 2.1')
+    names = {name for rows in standard.values() for name in rows}
+    files = [
+        (_marked(file, assumed or versions or ()) if action_of(file.message) in names else file, source)
+        for file, source in files
+    ]
     files = [(_with_partners_version(file, [each for each, _ in files]), name) for file, name in files]
     added = _added_rows(sources, standard)
     if versions:
-        new = added.keys() - {name for rows in standard.values() for name in rows}
+        new = added.keys() - names
         _check_none_is_lost([file for file, _ in files if action_of(file.message) in new], versions)
     inputs = {}
     for version in versions or sorted({file.version for file, _ in files if file.version}) or VERSIONS:
@@ -60,6 +71,19 @@ def gather(
         inputs[version] = _input(version, [file for file, _ in own], added, data, is_strict)
         inputs[version].origins += [name for _, name in own]
     return inputs
+
+
+def _marked(file: Published, versions: Sequence[str]) -> Published:
+    """Draft 4 alone stands for 1.6, but not in a file with customData, which 1.6 does not have."""
+    is_converted = file.has_only_its_draft and OPEN_TYPE in str(file.schema.get("definitions"))
+    if len(versions) == 1 and (file.version is None or is_converted):
+        return file.taken_as(versions[0])
+    if file.version is None:
+        file.place.fail(
+            'neither "$schema", "$id" nor "comment" marks this as OCPP 1.6, 2.0.1 or 2.1: '
+            "say which with --version, or name only that one in `versions`"
+        )
+    return file
 
 
 def _with_partners_version(file: Published, files: Sequence[Published]) -> Published:

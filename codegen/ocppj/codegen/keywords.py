@@ -1,8 +1,13 @@
-"""The part of JSON Schema that can be enforced. Anything else is an error, since ignoring it would loosen a check."""
+"""The part of JSON Schema that can be enforced. The rest is an error, since ignoring it would loosen a check.
+
+A keyword that JSON Schema does not define checks nothing, and is ignored unless it looks like a misspelt one.
+"""
 
 import math
+import re
 import sys
 from collections.abc import Callable, Sequence
+from difflib import SequenceMatcher
 
 from ocppj.codegen.documents import Place, Schema
 from ocppj.codegen.spellings import KINDS, usual
@@ -40,6 +45,18 @@ LIMITS = {
 }
 REF_PREFIX = "#/definitions/"
 DEFINITIONS = ("definitions", "$defs")
+_ENFORCED = {"type", "$ref", *(keyword for each in _KEYWORDS.values() for keyword in each)}
+_DEFINED = {
+    *(*_ENFORCED, *DEFINITIONS, "allOf", "anyOf", "oneOf", "not", "if", "then", "else", "$dynamicRef", "$recursiveRef"),
+    *("additionalItems", "prefixItems", "unevaluatedItems", "contains", "minContains", "maxContains"),
+    *("minProperties", "maxProperties", "patternProperties", "propertyNames", "unevaluatedProperties"),
+    *("dependencies", "dependentRequired", "dependentSchemas", "disallow", "divisibleBy", "extends"),
+}
+"""The keywords of any draft that can decide whether a value is valid."""
+_PLAIN_WORDS = {"not", "if", "then", "else"}
+"""Too near to ordinary words, such as `note`, to tell a slip."""
+_NEAR = 0.82
+"""By difflib's ratio. `tsType` is 0.8 like `type`."""
 
 
 def _is_count(value: object) -> bool:
@@ -88,7 +105,7 @@ def facts(node: object, place: Place) -> Schema:
         (place / "type").fail(f"unknown type {kind!r}{advice * (isinstance(kind, list) and 'null' in kind)}")
     keywords = ("type", *_KEYWORDS[kind]) if kind else ("$ref",)
     for keyword in sorted(node.keys() - {*keywords, *_ANNOTATIONS, *_NO_EFFECT.get(kind or "", ())}):
-        if not keyword.startswith("x-"):
+        if keyword in _DEFINED or _meant_by(keyword):
             (place / keyword).fail(_unknown(keyword, node, keywords))
     result: Schema = {
         keyword: _value(keyword, node[keyword], place / keyword) for keyword in keywords if keyword in node
@@ -106,6 +123,24 @@ def facts(node: object, place: Place) -> Schema:
     return _simplified(result, place)
 
 
+def is_known(keyword: str) -> bool:
+    """Whether this is a keyword that is enforced, or one of the usual annotations."""
+    return keyword in _ENFORCED or keyword in _ANNOTATIONS or keyword.startswith("x-")
+
+
+def _meant_by(keyword: str) -> str | None:
+    """The keyword that this one is a slip for: in another case, cut short, or with a letter or two wrong."""
+
+    def likeness(real: str) -> float:
+        one, other = (re.sub(r"[\W_]", "", each[:40]).lower() for each in (keyword, real))
+        is_slip = len(one) == len(other) and (sorted(one) == sorted(other) or sum(map(str.__ne__, one, other)) == 1)
+        is_cut = len(one) > 2 and other.startswith(one)
+        return max(SequenceMatcher(None, one, other).ratio(), _NEAR * (is_slip or is_cut))
+
+    nearest = max(sorted(_DEFINED - _PLAIN_WORDS), key=likeness)
+    return nearest if likeness(nearest) >= _NEAR and not keyword.startswith("x-") else None
+
+
 def _unknown(keyword: str, node: Schema, known: Sequence[str]) -> str:
     kind = node.get("type")
     if kind is None and any(keyword in each for each in _KEYWORDS.values()):
@@ -114,7 +149,10 @@ def _unknown(keyword: str, node: Schema, known: Sequence[str]) -> str:
         return f'{keyword!r} needs a "type" beside it'
     if keyword == "enum" and kind == "integer":
         return "an enum of integers can be enforced only if they are consecutive"
-    hint = did_you_mean(keyword, known) or ", or one that cannot be enforced"
+    if keyword in _DEFINED:
+        hint = did_you_mean(keyword, known) or ", or one that cannot be enforced"
+    else:
+        hint = f"; did you mean {_meant_by(keyword)}?"
     return f"unknown keyword {keyword!r}{f' for the type {kind}' if kind else ''}{hint}"
 
 

@@ -14,6 +14,9 @@ from ocppj.codegen.catalog import Catalog, CatalogAction, field_name
 from ocppj.codegen.documents import Schema
 from ocppj.codegen.names import member_name
 
+_STAND_IN: Schema = {"enum": ["x"]}
+"""For a type that the module imports. Only its name is used."""
+
 
 def classes(catalog: Catalog) -> dict[str, str]:
     """Each class's source, by name."""
@@ -31,8 +34,9 @@ def _module(catalog: Catalog) -> str:
     properties = [
         (name, key, inner) for name, node in catalog.types.items() for key, inner in node.get("properties", {}).items()
     ]
+    types = catalog.types | dict.fromkeys(catalog.borrowed, _STAND_IN)
     source = generator.generate(
-        json.dumps({"definitions": {name: _for_the_generator(node) for name, node in catalog.types.items()}}),
+        json.dumps({"definitions": {name: _for_the_generator(node) for name, node in types.items()}}),
         input_file_type=generator.InputFileType.JsonSchema,
         output_model_type=generator.DataModelType.PydanticV2BaseModel,
         target_python_version=generator.PythonVersion.PY_311,
@@ -109,7 +113,7 @@ def _bases(name: str, action: CatalogAction | None, catalog: Catalog) -> str:
     if catalog.vendor and name in catalog.vendor.extensions:
         return "CustomData" if is_open else 'CustomData, extra="forbid"'
     if is_open:
-        bases = ["Extension"] if catalog.whole_floats else ["Extension", "VersionModel"]
+        bases = ["Extension"] if catalog.whole_floats else ["VersionModel", "Extension"]  # the last one's config wins
     elif {} in node.get("properties", {}).values():
         bases = ["DataCarrier"]
     else:

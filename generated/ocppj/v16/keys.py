@@ -19,8 +19,11 @@ __all__ = [
     "AUTHORIZE_REMOTE_TX_REQUESTS",
     "BLINK_REPEAT",
     "BOOLEAN",
+    "CENTRAL_CONTRACT_VALIDATION_ALLOWED",
     "CERTIFICATE_SIGNED_MAX_CHAIN_SIZE",
     "CERTIFICATE_STORE_MAX_LENGTH",
+    "CERT_SIGNING_REPEAT_TIMES",
+    "CERT_SIGNING_WAIT_MINIMUM",
     "CHARGE_PROFILE_MAX_STACK_LEVEL",
     "CHARGING_SCHEDULE_ALLOWED_CHARGING_RATE_UNIT",
     "CHARGING_SCHEDULE_MAX_PERIODS",
@@ -29,12 +32,14 @@ __all__ = [
     "CONNECTOR_PHASE_ROTATION",
     "CONNECTOR_PHASE_ROTATION_MAX_LENGTH",
     "CONNECTOR_SWITCH_3_TO_1_PHASE_SUPPORTED",
+    "CONTRACT_VALIDATION_OFFLINE",
     "CPO_NAME",
     "DATE_TIME",
     "DECIMAL",
     "GET_CONFIGURATION_MAX_KEYS",
     "HEARTBEAT_INTERVAL",
     "INTEGER",
+    "ISO15118_PNC_ENABLED",
     "LIGHT_INTENSITY",
     "LOCAL_AUTHORIZE_OFFLINE",
     "LOCAL_AUTH_LIST_ENABLED",
@@ -161,6 +166,19 @@ station tries to start straight away.
 """
 BLINK_REPEAT: Final = ReadWriteKey("BlinkRepeat", kinds.INTEGER)
 """How many times the station's lights flash when it gives a signal."""
+CENTRAL_CONTRACT_VALIDATION_ALLOWED: Final = ReadWriteKey("CentralContractValidationAllowed", kinds.BOOLEAN)
+"""For Plug and Charge. If true, a station that lacks the root of a vehicle's contract certificate sends the
+certificate along in Authorize, for the CSMS to check.
+"""
+CERT_SIGNING_REPEAT_TIMES: Final = ReadWriteKey("CertSigningRepeatTimes", kinds.INTEGER)
+"""For Plug and Charge. How many times the station doubles its wait and asks again for a certificate that did not
+come. After that it waits for a TriggerMessage.
+"""
+CERT_SIGNING_WAIT_MINIMUM: Final = ReadWriteKey("CertSigningWaitMinimum", kinds.INTEGER)
+"""For Plug and Charge. How long the station first waits for its certificate, after an accepted SignCertificate,
+before it asks again. With 0 it never asks again by itself.
+Unit: seconds.
+"""
 CERTIFICATE_SIGNED_MAX_CHAIN_SIZE: Final = ReadOnlyKey("CertificateSignedMaxChainSize", kinds.INTEGER)
 """The longest certificate chain, in characters, that the station takes in CertificateSigned."""
 CERTIFICATE_STORE_MAX_LENGTH: Final = ReadOnlyKey("CertificateStoreMaxLength", kinds.INTEGER)
@@ -195,6 +213,10 @@ CONNECTOR_PHASE_ROTATION_MAX_LENGTH: Final = ReadOnlyKey("ConnectorPhaseRotation
 """How many entries ConnectorPhaseRotation can hold. If the station lacks this key, assume one."""
 CONNECTOR_SWITCH_3_TO_1_PHASE_SUPPORTED: Final = ReadOnlyKey("ConnectorSwitch3to1PhaseSupported", kinds.BOOLEAN)
 """True if the station can go from three phases to one in the middle of a transaction."""
+CONTRACT_VALIDATION_OFFLINE: Final = ReadWriteKey("ContractValidationOffline", kinds.BOOLEAN)
+"""For Plug and Charge. If true, an offline station checks a contract certificate itself, and then treats the eMAID
+as any offline id tag. If false, it refuses the contract.
+"""
 CPO_NAME: Final = ReadWriteKey("CpoName", kinds.TEXT)
 """The name of the station's operator, or of an organisation it trusts. The station puts it in the organisation field
 of the request it sends in SignCertificate.
@@ -205,6 +227,10 @@ HEARTBEAT_INTERVAL: Final = ReadWriteKey("HeartbeatInterval", kinds.INTEGER)
 """How many seconds may pass with no OCPP traffic before the station sends Heartbeat. The answer that accepts a
 BootNotification also sets it.
 Unit: seconds.
+"""
+ISO15118_PNC_ENABLED: Final = ReadWriteKey("ISO15118PnCEnabled", kinds.BOOLEAN)
+"""If true, the station uses the Plug and Charge messages of `vendors.iso15118pnc`. A station that cannot do so lacks
+the key.
 """
 LIGHT_INTENSITY: Final = ReadWriteKey("LightIntensity", kinds.INTEGER)
 """How bright the station's lights are, as a percentage of full brightness. Unit: %."""
