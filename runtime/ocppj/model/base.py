@@ -40,7 +40,10 @@ ANY_DEPTH = Nesting(MAX_NESTING)
 
 
 class Model(BaseModel, frozen=True):
-    """A message, or a part of one: validated, immutable and closed to unknown properties."""
+    """A message, or a part of one: validated, immutable and closed to unknown properties.
+
+    Its constructor takes each field by its Python name, and raises Pydantic's `ValidationError` for a wrong value.
+    """
 
     __slots__ = ("__deviations__",)
 
@@ -83,14 +86,30 @@ class Model(BaseModel, frozen=True):
 
     @classmethod
     def from_json(cls, text: str | bytes, *, tolerance: Tolerance = Tolerance.NONE, time_zone: tzinfo = UTC) -> Self:
-        """Read a payload, or raise `InvalidPayload`, which names each path and cause.
+        """Read a payload from JSON.
 
-        `time_zone` is the zone of a date-time that states none, under `Tolerance.TIMESTAMPS`.
+        Args:
+            text: The payload alone, without the frame around it.
+            tolerance: The kinds of deviation to accept. Each use is listed in `deviations`.
+            time_zone: The zone of a date-time that states none, under `Tolerance.TIMESTAMPS`.
+
+        Returns:
+            The message.
+
+        Raises:
+            InvalidPayload: The payload breaks its schema. The error names each path and cause.
         """
         return read_message(cls, text, tolerance, time_zone, ANY_DEPTH)
 
     def to_json(self) -> str:
-        """The payload as it goes on the wire."""
+        """Write the payload as it goes on the wire.
+
+        Returns:
+            Compact JSON, with wire names and without the fields that are absent.
+
+        Raises:
+            InvalidPayload: A free-form value is one that JSON cannot carry.
+        """
         try:
             return SERIALIZERS[type(self)].to_json(self, by_alias=True, exclude_none=True).decode()
         except PydanticSerializationError:
@@ -101,17 +120,36 @@ class Model(BaseModel, frozen=True):
     def from_dict(
         cls, data: Mapping[str, object], *, tolerance: Tolerance = Tolerance.NONE, time_zone: tzinfo = UTC
     ) -> Self:
-        """`from_json`, for a payload that is already parsed. It may hold only what `json.loads` gives."""
+        """Read a payload that is already parsed, as `from_json` reads its text.
+
+        Args:
+            data: The payload, with wire names. It may hold only what `json.loads` gives.
+            tolerance: The kinds of deviation to accept. Each use is listed in `deviations`.
+            time_zone: The zone of a date-time that states none, under `Tolerance.TIMESTAMPS`.
+
+        Returns:
+            The message.
+
+        Raises:
+            InvalidPayload: The payload breaks its schema. The error names each path and cause.
+        """
         return cls.from_json(json_of(data), tolerance=tolerance, time_zone=time_zone)
 
     def to_dict(self) -> dict[str, Any]:  # Any: as from `json.loads`, so that callers need no casts
-        """The payload as it goes on the wire, in plain dicts, lists, strings and numbers."""
+        """Write the payload as `to_json` does, in plain dicts, lists, strings and numbers.
+
+        Returns:
+            A new dict, with wire names.
+
+        Raises:
+            InvalidPayload: A free-form value is one that JSON cannot carry.
+        """
         data: dict[str, Any] = json.loads(self.to_json())
         return data
 
     @property
     def deviations(self) -> tuple[Deviation, ...]:
-        """What a tolerance let through when this message was read. Empty for a valid message."""
+        """The deviations that a tolerance let through when this message was read. A valid message has none."""
         try:
             found: tuple[Deviation, ...] = object.__getattribute__(self, "__deviations__")
         except AttributeError:
@@ -211,7 +249,7 @@ E = TypeVar("E", bound="Extension")
 
 
 class Extension(Model, frozen=True):
-    """A vendor's data. Properties that no field declares are in `model_extra`, and are written back as they came."""
+    """An open object, such as `customData`. Unknown properties are in `model_extra`, and are written back whole."""
 
     model_config = ConfigDict(extra="allow", allow_inf_nan=False)
 
@@ -232,9 +270,16 @@ class Extension(Model, frozen=True):
             extra[key] = to_plain(value, nesting_of(context))
 
     def parse(self, kind: type[E]) -> E | None:
-        """This data as the subclass `kind`, or None if it is another vendor's.
+        """Read this `customData` as a vendor's own class.
 
-        Raises `InvalidPayload` if the vendor is right and the data does not fit.
+        Args:
+            kind: A subclass of `CustomData`, whose `vendor_id` says which vendor it is for.
+
+        Returns:
+            The data as that class, or None if it is another vendor's.
+
+        Raises:
+            InvalidPayload: The vendor is right and the data does not fit.
         """
         vendor = kind.model_fields["vendor_id"]
         if get_origin(vendor.annotation) is Literal:

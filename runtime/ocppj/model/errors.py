@@ -12,7 +12,7 @@ class OcppError(Exception):
 
 
 class Rule(IntEnum):
-    """What a message broke. When it broke several, the first of these decides the error code."""
+    """A kind of rule that a message can break. When it broke several, the first of these decides the error code."""
 
     FRAME = auto()
     SYNTAX = auto()
@@ -28,8 +28,11 @@ class Fault:
     """One thing wrong with a message. Text from the peer is cut short and escaped, so it is safe to log."""
 
     path: str
+    """Where in the payload, in wire names: `meterValue[0].timestamp`. Empty for the payload or the frame as a whole."""
     cause: str
+    """What is wrong there."""
     rule: Rule
+    """The kind of rule that this breaks, which decides the error code."""
     tolerance: Tolerance | None = None
     """The kind of deviation that this is, or None if no tolerance covers it."""
 
@@ -38,7 +41,12 @@ class Fault:
 
 
 class InvalidPayload(OcppError, ValueError):
-    """A message breaks its schema, or the frame around it is malformed."""
+    """The error for a message that breaks its schema, or whose frame is malformed.
+
+    Args:
+        faults: What is wrong. There is at least one.
+        tolerance: The tolerances that would have accepted the message, if any would.
+    """
 
     def __init__(self, faults: Sequence[Fault], tolerance: Tolerance | None = None) -> None:
         super().__init__(faults, tolerance)
@@ -47,6 +55,7 @@ class InvalidPayload(OcppError, ValueError):
         self.tolerance = tolerance
         """The tolerances that would have accepted the message, or None if none would."""
         self.rule = min(fault.rule for fault in faults)
+        """The kind of fault that decides the error code."""
 
     def __str__(self) -> str:
         causes = "; ".join(map(str, self.faults))
@@ -54,11 +63,17 @@ class InvalidPayload(OcppError, ValueError):
 
 
 class InvalidCommand(OcppError, ValueError):
-    """A name is not that of an action which a CSMS may send in this version."""
+    """The error for a name that is not that of an action which a CSMS may send in this version."""
 
 
 class CallError(OcppError):
-    """A CALLERROR. `call` raises the one that the peer sent, and a handler raises one to answer with it."""
+    """A CALLERROR. `call` raises the one that the peer sent, and a handler raises one to answer with it.
+
+    Args:
+        code: One of the standard's error codes, in any version's spelling. Another is logged, and sent as GenericError.
+        description: Text for the peer. At most 255 characters of it are sent.
+        details: A JSON object for the peer.
+    """
 
     from_peer = False
     """Whether this is a peer's answer. A handler that lets one escape has failed: it is not passed on."""
@@ -66,8 +81,11 @@ class CallError(OcppError):
     def __init__(self, code: str, description: str = "", details: Mapping[str, object] | None = None) -> None:
         super().__init__(code, description, details)
         self.code = code
+        """The error code. A peer's is as it came, whatever its spelling."""
         self.description = description
+        """The text that goes with it, which may be empty."""
         self.details = dict(details or {})
+        """The JSON object that goes with it, which may be empty."""
 
     def __str__(self) -> str:
         code = self.code if self.code.isalnum() and len(self.code) <= 40 else quote(self.code)
@@ -78,11 +96,19 @@ class CallError(OcppError):
 
 
 class TransferRefused(OcppError):
-    """A vendor's message got another status than Accepted. `call` raises it, and a handler raises it to answer so."""
+    """The error for a vendor's message that got another status than Accepted.
+
+    `call` raises it, and a handler raises it to answer so.
+
+    Args:
+        status: The DataTransfer's status, such as `Rejected` or `UnknownMessageId`.
+        response: The peer's whole DataTransferResponse. A handler leaves it out.
+    """
 
     def __init__(self, status: str = "Rejected", response: object = None) -> None:
         super().__init__(status, response)
         self.status = status
+        """The status, such as `Rejected`."""
         self.response = response
         """The peer's whole DataTransferResponse. A handler that lets such a refusal escape has failed."""
 
@@ -91,31 +117,31 @@ class TransferRefused(OcppError):
 
 
 class CallTimeout(OcppError, TimeoutError):
-    """No reply came in time."""
+    """The error for a call that got no reply in time. The request may have been handled."""
 
 
 class NotConnected(OcppError):
-    """There is no connection. Nothing was sent."""
+    """The error for a call that found no connection. Nothing was sent."""
 
 
 class WrongVersion(NotConnected, TypeError):
-    """The connection speaks another version than the request's. Nothing was sent."""
+    """The error for a request of another version than the connection speaks. Nothing was sent."""
 
 
 class QueueFull(OcppError):
-    """Too many messages are already waiting for their turn. Nothing was sent."""
+    """The error for a message behind too many others that wait for their turn. Nothing was sent."""
 
 
 class ConnectionLost(OcppError):
-    """The connection ended before the reply came. The request may have been handled."""
+    """The error for a connection that ended before the reply came. The request may have been handled."""
 
 
 class UnknownStation(OcppError):
-    """HTTP 404: the CSMS does not know this identity."""
+    """The error for HTTP 404 at the handshake: the CSMS does not know this identity."""
 
 
 class Unauthorized(OcppError):
-    """HTTP 401: the credentials are missing or wrong."""
+    """The error for HTTP 401 at the handshake: the credentials are missing or wrong."""
 
 
 def quote(text: str, limit: int = 40) -> str:

@@ -14,20 +14,20 @@ T = TypeVar("T", bound=type)
 
 
 class CsmsHandler(Protocol):
-    """Any object that handles messages on the CSMS's side."""
+    """The protocol of any object that handles messages on the CSMS's side."""
 
     __csms_handler__: ClassVar[bool] = True  # without a member, every object would satisfy the protocol
 
 
 class StationHandler(Protocol):
-    """Any object that handles messages on a station's side."""
+    """The protocol of any object that handles messages on a station's side."""
 
     __station_handler__: ClassVar[bool] = True
 
 
 @dataclass(frozen=True, slots=True)
 class Binding:
-    """What a handler protocol stands for."""
+    """The meaning of one handler protocol: its version, its action and the name of its method."""
 
     version: Version
     action: Action
@@ -51,6 +51,8 @@ def handles(version: Version, action: str) -> Callable[[T], T]:
 
 
 def handles_vendor_message(message: VendorMessage) -> Callable[[T], T]:
+    """Tie a generated protocol, which has one abstract method, to a vendor's message."""
+
     def bind(protocol: T) -> T:
         (method,) = vars(protocol)["__abstractmethods__"]
         BINDINGS[protocol] = Binding(message.version, message.carrier, method, message)
@@ -65,7 +67,7 @@ FollowUp: TypeAlias = Callable[[], Awaitable[object]]
 
 
 class Link(Protocol):
-    """Whatever can carry a request to the other side. The reply is None for a message that has none."""
+    """A callable that carries a request to the other side. The reply is None for a message that has none."""
 
     async def __call__(self, request: Request, timeout: float | None, message_id: str | None, /) -> Model | None: ...
 
@@ -84,7 +86,11 @@ async def call_through(
 
 
 class StationPeer(Generic[V]):
-    """The station, as the CSMS sees it."""
+    """The station as a handler on the CSMS sees it, in `context.peer`.
+
+    Args:
+        link: What carries its requests. The session supplies it.
+    """
 
     __slots__ = ("_link",)
 
@@ -92,12 +98,34 @@ class StationPeer(Generic[V]):
         self._link = link
 
     async def call(self, request: FromCsms[V, R], *, timeout: float | None = None, message_id: str | None = None) -> R:
-        """Send a request to the station and return its response."""
+        """Send a request to the station, and wait for its response.
+
+        Args:
+            request: A request that a CSMS sends, in this connection's version.
+            timeout: Seconds to wait, including the wait behind earlier calls. By default, `Limits.call_timeout`.
+            message_id: The CALL's id. By default a new one is made.
+
+        Returns:
+            The response.
+
+        Raises:
+            CallError: The peer answered with a CALLERROR.
+            InvalidPayload: The response breaks its schema.
+            TransferRefused: A vendor's message got another status than Accepted.
+            CallTimeout: No reply came in time.
+            ConnectionLost: The connection ended before the reply came.
+            NotConnected: The connection had ended, or speaks another version. Nothing was sent.
+            QueueFull: Too many calls are waiting already. Nothing was sent.
+        """
         return await call_through(self._link, "csms", request, timeout, message_id)
 
 
 class CsmsPeer(Generic[V]):
-    """The CSMS, as a station sees it."""
+    """The CSMS as a handler on a station sees it, in `context.peer`.
+
+    Args:
+        link: What carries its requests. The session supplies it.
+    """
 
     __slots__ = ("_link",)
 
@@ -107,27 +135,65 @@ class CsmsPeer(Generic[V]):
     async def call(
         self, request: FromStation[V, R], *, timeout: float | None = None, message_id: str | None = None
     ) -> R:
-        """Send a request to the CSMS and return its response."""
+        """Send a request to the CSMS, and wait for its response.
+
+        Args:
+            request: A request that a station sends, in this connection's version.
+            timeout: Seconds to wait, including the wait behind earlier calls. By default, `Limits.call_timeout`.
+            message_id: The CALL's id. By default a new one is made.
+
+        Returns:
+            The response.
+
+        Raises:
+            CallError: The peer answered with a CALLERROR.
+            InvalidPayload: The response breaks its schema.
+            TransferRefused: A vendor's message got another status than Accepted.
+            CallTimeout: No reply came in time.
+            ConnectionLost: The connection ended before the reply came.
+            NotConnected: The connection had ended, or speaks another version. Nothing was sent.
+            QueueFull: Too many calls are waiting already. Nothing was sent.
+        """
         return await call_through(self._link, "station", request, timeout, message_id)
 
     async def send(self, message: SentByStation[V], *, timeout: float | None = None) -> None:
-        """Send a message that is never answered. It does not wait behind a call."""
+        """Send a message that is never answered. It does not wait behind a call.
+
+        Args:
+            message: A message that travels in a SEND, which only 2.1 has.
+            timeout: Seconds to wait for a peer that is not reading. By default, `Limits.call_timeout`.
+
+        Raises:
+            CallTimeout: The peer is not reading. The message may still arrive.
+            ConnectionLost: The connection ended while it was being sent.
+            NotConnected: The connection had ended, or speaks another version. Nothing was sent.
+        """
         await self._link(request_from("station", message, answered=False), timeout, None)
 
 
 @dataclass(frozen=True, slots=True)
 class Signature:
-    """How a message was signed."""
+    """The signature that a message came with."""
 
     jws: str = field(repr=False)
     """The flattened JWS, as JSON. A third party can check it with `ocppj.signing.verify`."""
     signer: bytes | None = field(default=None, repr=False)
     """The PEM certificate whose key made the signature, or None if the signature was not checked."""
     verified: bool = False
+    """Whether it was checked against a trusted key. Without keys, a signed message is only unwrapped."""
 
 
 class Context(Generic[P]):
-    """The circumstances of one incoming request."""
+    """The circumstances of one incoming request, which the session gives to its handler.
+
+    Args:
+        identity: The station's identity.
+        version: The version that the connection speaks.
+        message_id: The id of the request's frame.
+        peer: The side that sent the request.
+        deviations: What a tolerance let through in the request.
+        signature: The request's signature, if it had one.
+    """
 
     __slots__ = ("_follow_ups", "_is_over", "deviations", "identity", "message_id", "peer", "signature", "version")
 
@@ -145,6 +211,7 @@ class Context(Generic[P]):
         self.version = version
         """That of the connection that the request came on."""
         self.message_id = message_id
+        """The id of the request's frame. A retry may come with the same one."""
         self.peer = peer
         """Calls the side that sent the request."""
         self.deviations = deviations
@@ -155,7 +222,15 @@ class Context(Generic[P]):
         self._is_over = False
 
     def after_reply(self, function: Callable[[*Arguments], Awaitable[object]], /, *arguments: *Arguments) -> None:
-        """Start `function(*arguments)` as a task once the response is on the wire. Nothing starts after an error."""
+        """Start a task once the response is on the wire. Nothing starts after an error.
+
+        Args:
+            function: An async function. Its failure is logged, and costs nothing else.
+            *arguments: What to call it with.
+
+        Raises:
+            RuntimeError: The handler has already returned.
+        """
         if self._is_over:
             raise RuntimeError("after_reply must be called before the handler returns")
         self._follow_ups.append(partial(function, *arguments))

@@ -30,15 +30,16 @@ class Members(Protocol):
 
 @dataclass(frozen=True)
 class Kind(Generic[Read, Written]):
-    """What `read` gives, and what can be written."""
+    """The type of a key's or a variable's value: how its text is read, and how it is written."""
 
     name: str
+    """What an error calls it, such as `an integer`."""
     parse: Callable[[str], Read]
-    """Raises ValueError."""
+    """Reads a text as a value. It raises `ValueError` if the text is not of this kind."""
     write: Callable[[Written], str]
-    """Raises TypeError or ValueError, without the value."""
+    """Writes a value as the standard spells it. It raises `TypeError` or `ValueError`, without showing the value."""
     has_empty_value: bool = False
-    """Otherwise an empty text is no value."""
+    """Whether an empty text is a value. Otherwise it counts as not given."""
     options: tuple[str, ...] = ()
     """The values that the standard names: for the whole value, or for each member if it is a list."""
 
@@ -114,12 +115,26 @@ TEXT: Final = Kind[str, str]("text", str, _write_text, has_empty_value=True)
 
 
 def one_of(*options: S) -> Kind[S | str, S]:
-    """One of these strings or enum members. A station may also report a value of its own."""
+    """Make the kind of a value that is one of several options.
+
+    Args:
+        *options: Strings or enum members. Each is read in any letter case.
+
+    Returns:
+        The kind. It reads a value of the station's own as that text.
+    """
     return Kind("an option", partial(_known, _by_lower(options)), _write_text, options=options)
 
 
 def list_of(*members: S) -> Kind[tuple[S | str, ...], Members]:
-    """A comma-separated list of these, and of any others."""
+    """Make the kind of a comma-separated list.
+
+    Args:
+        *members: The strings or enum members that are known. Each is read in any letter case.
+
+    Returns:
+        The kind. It reads a tuple, in which any other member stays text.
+    """
     known = _by_lower(members)
 
     def parse(text: str) -> tuple[S | str, ...]:

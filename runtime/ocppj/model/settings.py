@@ -35,6 +35,8 @@ def _folded(name: str | None) -> str:
 
 @dataclass(frozen=True)
 class BaseKey(Generic[Read, Written]):
+    """The base of the bindings' classes for a 1.6 configuration key."""
+
     name: str
     kind: Kind[Read, Written]
 
@@ -52,6 +54,8 @@ class BaseKey(Generic[Read, Written]):
 
 @dataclass(frozen=True)
 class BaseVariable(Generic[Read, Written]):
+    """The base of the bindings' classes for a 2.x variable."""
+
     component: str
     name: str
     kind: Kind[Read, Written]

@@ -51,6 +51,8 @@ class UniqueItems:
 
 @dataclass(frozen=True, slots=True)
 class Text:
+    """The shape of a string."""
+
     max_length: int | None
     is_uri: bool
     min_length: int = 0
@@ -70,6 +72,8 @@ class Text:
 
 @dataclass(frozen=True, slots=True)
 class Number:
+    """The shape of a number, which is a float in Python."""
+
     minimum: float | None
     maximum: float | None
     step: float | None
@@ -86,6 +90,8 @@ class Number:
 
 @dataclass(frozen=True, slots=True)
 class Integer:
+    """The shape of an integer."""
+
     minimum: int | None
     maximum: int | None
     whole_floats: bool
@@ -94,11 +100,15 @@ class Integer:
 
 @dataclass(frozen=True, slots=True)
 class Choice:
+    """The shape of a string that is one of an enum's values."""
+
     enum: type[StrEnum]
 
 
 @dataclass(frozen=True, slots=True)
 class Array:
+    """The shape of a list."""
+
     item: "Shape"
     min_items: int
     max_items: int | None
@@ -107,6 +117,8 @@ class Array:
 
 @dataclass(frozen=True, slots=True)
 class Record:
+    """The shape of an object."""
+
     model: type[BaseModel]
 
     @property
@@ -116,13 +128,17 @@ class Record:
 
 @dataclass(frozen=True, slots=True)
 class Boolean:
+    """The shape of true or false."""
+
     constant: bool | None = None
 
 
-class Timestamp: ...
+class Timestamp:
+    """The shape of a date-time."""
 
 
-class Anything: ...
+class Anything:
+    """The shape of a free-form value: any JSON."""
 
 
 Shape: TypeAlias = Text | Number | Integer | Choice | Array | Record | Boolean | Timestamp | Anything
@@ -130,6 +146,8 @@ Shape: TypeAlias = Text | Number | Integer | Choice | Array | Record | Boolean |
 
 @dataclass(frozen=True, slots=True)
 class Property:
+    """One property of an object: its name, its shape and whether it is required."""
+
     name: str
     """The attribute's name in Python."""
     shape: Shape

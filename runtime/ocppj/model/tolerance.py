@@ -5,9 +5,10 @@ from enum import Flag
 
 
 class Tolerance(Flag):
-    """Kinds of deviation to accept. Each deviation is of exactly one kind. Combine them with `|`."""
+    """A set of the kinds of deviation to accept. Each deviation is of exactly one kind. Combine them with `|`."""
 
     NONE = 0
+    """No deviation: only what the schema allows."""
     EXTRA_FIELDS = 1 << 0
     """An unknown property. It is left out of the model, and the deviation keeps it."""
     EMPTY_OPTIONALS = 1 << 1

@@ -13,7 +13,7 @@ ACCEPTED = "Accepted"
 
 @dataclass(frozen=True, slots=True)
 class VendorMessage:
-    """Generated code makes one for each message. From then on, any `call` takes its request."""
+    """One message of a vendor, with its ids. Generated code makes it, and from then on any `call` takes its request."""
 
     version: Version
     vendor_id: str

@@ -36,33 +36,65 @@ class SentByStation(Generic[V]):
 
 @dataclass(frozen=True, slots=True)
 class Action:
+    """One action of a version: its name, who sends it, and the classes of its messages."""
+
     name: str
+    """Its name on the wire, such as `Heartbeat`."""
     sender: Role | Literal["both"]
+    """The side that sends the request."""
     request: type[Model]
+    """The request's class."""
     response: type[Model] | None
-    """None for a message that travels in a SEND frame."""
+    """The response's class, or None for a message that travels in a SEND frame."""
 
     def is_sent_by(self, role: Role) -> bool:
+        """Tell whether one side may send this action.
+
+        Args:
+            role: `"csms"` or `"station"`.
+
+        Returns:
+            True if it may.
+        """
         return self.sender in (role, "both")
 
 
 class Version:
-    """One version of OCPP. Each package of bindings has one, as `VERSION`."""
+    """One version of OCPP. Each package of bindings has one, as `VERSION`.
+
+    Args:
+        name: `1.6`, `2.0.1` or `2.1`.
+        actions: Those that the bindings have classes for.
+    """
 
     __slots__ = ("actions", "name", "subprotocol")
 
     def __init__(self, name: str, actions: Iterable[Action]) -> None:
         self.name = name
+        """`1.6`, `2.0.1` or `2.1`."""
         self.subprotocol = f"ocpp{name}"
+        """Its name in a WebSocket handshake, such as `ocpp1.6`."""
         self.actions: Mapping[str, Action] = MappingProxyType({action.name: action for action in actions})
+        """Its actions, by name."""
         for action in self.actions.values():
             _HOMES[action.request] = (self, action)
 
     # Any: the version is known only at run time, and `call` checks it then.
     def command(self, action: str, payload: Mapping[str, object]) -> FromCsms[Any, Model]:
-        """A request that a CSMS may send, from its action's name and its payload in wire form.
+        """Build a request that a CSMS may send, from its action's name and its payload.
 
-        Raises `InvalidCommand` or `InvalidPayload`. Both are a `ValueError`, with a text that an operator can be shown.
+        Both errors are a `ValueError`, with a text that an operator can be shown.
+
+        Args:
+            action: The action's name, such as `Reset`.
+            payload: The payload, with wire names.
+
+        Returns:
+            The request, for any `call` of a CSMS.
+
+        Raises:
+            InvalidCommand: This version has no such action, or a CSMS does not send it.
+            InvalidPayload: The payload breaks its schema.
         """
         if not isinstance(action, str):
             raise InvalidCommand(f"an action's name is a string, not a {type(action).__name__}")

@@ -49,6 +49,8 @@ class _PropertyPlan:
 
 
 class ModelPlan:
+    """The tables by which the slow path reads one model, worked out once."""
+
     __slots__ = ("absent", "is_open", "required", "spellings", "steps")
 
     def __init__(self, model: type[BaseModel]) -> None:
@@ -134,7 +136,7 @@ class _Unreadable(Exception):
 
 
 class _PayloadWalk:
-    """A charger that deviates does so in every message, so this is written for speed."""
+    """One walk over a payload. A charger that deviates does so in every message, so this is written for speed."""
 
     __slots__ = ("_allowed", "_inside_optionals", "_quiet", "_refused", "_scalars", "deviations", "faults", "needed")
 

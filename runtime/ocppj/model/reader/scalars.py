@@ -21,13 +21,15 @@ SHORT = 64
 
 
 class Flaw(NamedTuple):
+    """One thing wrong with a value, before it is known to be a fault or a deviation."""
+
     rule: Rule
     cause: str
     mended_by: Tolerance | None = None
 
 
 class Scalars:
-    """Reads scalars as leniently as `Tolerance.ALL` would, and lists in `flaws` what was wrong.
+    """A reader of scalars that is as lenient as `Tolerance.ALL`, and lists in `flaws` what was wrong.
 
     A result means nothing if the last flaw has no tolerance that mends it.
     """
