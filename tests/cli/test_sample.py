@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from tests.codegen.test_projects import BLINK, ONLY_RESET, RESET
+from tests.codegen.inputs import BLINK, ONLY_RESET, RESET
 from tests.support.command import ocppj
 from tests.support.projects import Project, closed
 from tests.support.samples import judge, schema_of

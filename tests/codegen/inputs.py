@@ -16,6 +16,30 @@ BLINK = {
     "in/BlinkResponse.json": {"type": "object"},
     "in/actions.json": {"Blink": {"sender": "station"}},
 }
+TEXT, NUMBER = {"type": "string"}, {"type": "number"}
+ANNOTATIONS = {"$comment": "", "deprecated": False, "examples": [1], "readOnly": True, "title": "", "x-a": 1}
+FIELDS = {
+    "sku": {"$ref": "#/$defs/sku"},
+    "anywhere": TEXT | {"pattern": "b+c"},
+    "slow": TEXT | {"pattern": "^(a+)+$"},
+    "short": TEXT | {"minLength": 2, "maxLength": 3, "default": None} | ANNOTATIONS,
+    "secure": TEXT | {"format": "uri", "pattern": "^https:"},
+    "word": {"const": "a'\""},
+    "one": {"const": 1},
+    "yes": {"const": True},
+    "half": {"const": 0.5},
+    "share": NUMBER | {"exclusiveMinimum": 0, "exclusiveMaximum": 1},
+    "count": {"type": "integer", "exclusiveMinimum": 0, "exclusiveMaximum": 2.5},
+    "numbers": {"type": "array", "items": NUMBER | {"maximum": 2}, "uniqueItems": True},
+    "skus": {"type": "array", "items": {"$ref": "#/$defs/sku"}, "uniqueItems": False},
+    "links": {"type": "array", "items": TEXT | {"format": "uri"}},
+    "grid": {"type": "array", "items": {"type": "array", "items": {"type": "boolean"}, "minItems": 1}},
+    "points": {"type": "array", "items": closed(x=NUMBER, y={"type": "boolean"}), "uniqueItems": True},
+}
+SCHEMA = closed(**FIELDS) | {"$defs": {"sku": TEXT | {"pattern": r"^[A-Z]{2}-\d+$"}, "unused": {"not": {}}}}
+"""Every keyword that the standard does not use."""
+PATTERNS = [r"^\d+$", r"^\w\W$", r"^\s$", r"^\S$", r"^.$", r"\bb", r"[\d\s]", r"[^\D]", r"[a&&b]", r"[[a]", r"a{,2}"]
+PATTERNS += [r"^a{1,2}$", r"\<a\/", r"[]", r"[^]", r"[\b]", r"\cJ", r"\u00e9", r"[~~]", r"[a\]-]", r"(?<x>a)\.", r"\0"]
 
 
 def zipped(entries):

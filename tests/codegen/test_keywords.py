@@ -13,32 +13,11 @@ from pydantic import ValidationError
 from ocppj import InvalidPayload, Tolerance
 from ocppj.model.errors import Rule
 from ocppj.model.shapes import matcher
-from tests.codegen.inputs import BLINK, ONLY_RESET, RESET, within_a_float
+from tests.codegen.inputs import BLINK, FIELDS, NUMBER, ONLY_RESET, PATTERNS, RESET, SCHEMA, within_a_float
 from tests.support.processes import run_python
 from tests.support.projects import Project, closed
 from tests.support.samples import JSON
 
-TEXT, NUMBER = {"type": "string"}, {"type": "number"}
-ANNOTATIONS = {"$comment": "", "deprecated": False, "examples": [1], "readOnly": True, "title": "", "x-a": 1}
-FIELDS = {
-    "sku": {"$ref": "#/$defs/sku"},
-    "anywhere": TEXT | {"pattern": "b+c"},
-    "slow": TEXT | {"pattern": "^(a+)+$"},
-    "short": TEXT | {"minLength": 2, "maxLength": 3, "default": None} | ANNOTATIONS,
-    "secure": TEXT | {"format": "uri", "pattern": "^https:"},
-    "word": {"const": "a'\""},
-    "one": {"const": 1},
-    "yes": {"const": True},
-    "half": {"const": 0.5},
-    "share": NUMBER | {"exclusiveMinimum": 0, "exclusiveMaximum": 1},
-    "count": {"type": "integer", "exclusiveMinimum": 0, "exclusiveMaximum": 2.5},
-    "numbers": {"type": "array", "items": NUMBER | {"maximum": 2}, "uniqueItems": True},
-    "skus": {"type": "array", "items": {"$ref": "#/$defs/sku"}, "uniqueItems": False},
-    "links": {"type": "array", "items": TEXT | {"format": "uri"}},
-    "grid": {"type": "array", "items": {"type": "array", "items": {"type": "boolean"}, "minItems": 1}},
-    "points": {"type": "array", "items": closed(x=NUMBER, y={"type": "boolean"}), "uniqueItems": True},
-}
-SCHEMA = closed(**FIELDS) | {"$defs": {"sku": TEXT | {"pattern": r"^[A-Z]{2}-\d+$"}, "unused": {"not": {}}}}
 VALUES = [None, True, False, 0, 1, 1.0, 0.5, 2, 3, "", "a", "ab", "abcd", "a'\"", "\U0001f50c", "AB-1", "aaab"]
 VALUES += ["https://a", "http://a", "https: a", [], [1, 2], [1, 1.0], [3], ["AB-1"] * 2, ["x:y"], [[True]], [[]], {}]
 VALUES += [[{"x": 1}, {"x": 1.0}], [{"x": 1}, {"y": True}], [{"x": 1, "y": True}, {"y": True, "x": 1}], [{}, {}]]
@@ -101,8 +80,6 @@ def test_draft_4_states_an_exclusive_bound_as_a_flag(tmp_path):
         v.BlinkRequest(share=0)
 
 
-PATTERNS = [r"^\d+$", r"^\w\W$", r"^\s$", r"^\S$", r"^.$", r"\bb", r"[\d\s]", r"[^\D]", r"[a&&b]", r"[[a]", r"a{,2}"]
-PATTERNS += [r"^a{1,2}$", r"\<a\/", r"[]", r"[^]", r"[\b]", r"\cJ", r"\u00e9", r"[~~]", r"[a\]-]", r"(?<x>a)\.", r"\0"]
 TEXTS = ["", "1", "1\n", "\u0661", "a", "aa", "é!", "a!", "éb", " ", "\u0085", "\ufeff", "\r", "&", "[", "a{,2}", "<a/"]
 TEXTS += ["\x08", "\n", "~", "]", "-", "a.", "\0"]
 

@@ -14,9 +14,9 @@ from ocppj.v16 import keys
 from ocppj.v21 import variables as variables21
 from ocppj.v21 import vocabulary
 from ocppj.v201 import variables as variables201
-from tests.project.test_api import loaded_by
 from tests.support.parties import NOW, TIME
 from tests.support.places import ROOT, SHARED, needs_shared
+from tests.support.processes import loaded_by
 
 both = pytest.mark.parametrize(("v", "variables"), [(v201, variables201), (v21, variables21)])
 AT, RATE = keys.ReadWriteKey("At", keys.DATE_TIME), keys.ReadWriteKey("Rate", keys.DECIMAL)

@@ -5,7 +5,7 @@ import pytest
 import ocppj
 from tests.project.snapshot import FOLDER, snapshots
 from tests.support.places import ROOT
-from tests.support.processes import run_python
+from tests.support.processes import loaded_by, run_python
 
 HEAVY = {"httpx", "jinja2", "joserfc", "nats", "opentelemetry", "sqlite3", "typer", "websockets"}
 OPTIONAL = {
@@ -22,12 +22,6 @@ def test_every_export_is_listed_and_an_unknown_name_is_an_error():
     assert set(ocppj.__all__) <= set(dir(ocppj))
     with pytest.raises(ImportError, match="Csm"):
         from ocppj import Csm  # noqa: F401
-
-
-def loaded_by(program):
-    result = run_python("-c", f"import sys; old = {{*sys.modules}}; {program}; print(*sys.modules.keys() - old)")
-    assert result.stderr == ""
-    return set(result.stdout.split())
 
 
 def test_one_version_loads_no_other_and_no_networking():

@@ -33,3 +33,10 @@ async def line_from(child):
 def run_python(*arguments, cwd=ROOT, **options):
     command = [sys.executable, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=280, check=False, cwd=cwd, **options)
+
+
+def loaded_by(program):
+    """The modules that a program imports, in a process of its own."""
+    result = run_python("-c", f"import sys; old = {{*sys.modules}}; {program}; print(*sys.modules.keys() - old)")
+    assert result.stderr == ""
+    return set(result.stdout.split())

@@ -10,7 +10,7 @@ import pytest
 from ocppj import Csms, Station, Tolerance, allow_anyone, v16, v21, v201
 from ocppj.testing import accepting, connect, connect_raw, sample
 from ocppj.testing.samples import full_sample
-from tests.codegen.test_projects import BLINK, ONLY_RESET, RESET
+from tests.codegen.inputs import BLINK, ONLY_RESET, RESET
 from tests.support.network import serving
 from tests.support.parties import VERSIONS, ask, call, handler, heartbeat, open_csms, until
 from tests.support.places import SOURCE_ROOTS

@@ -13,8 +13,7 @@ from ocppj import Model, v16, v201
 from ocppj.model import shapes
 from ocppj.testing import sample
 from ocppj.testing.samples import full_sample, texts
-from tests.codegen.test_keywords import FIELDS, NUMBER, PATTERNS, SCHEMA, TEXT
-from tests.codegen.test_projects import BLINK, ONLY_RESET, RESET
+from tests.codegen.inputs import BLINK, FIELDS, NUMBER, ONLY_RESET, PATTERNS, RESET, SCHEMA, TEXT
 from tests.support import samples
 from tests.support.processes import run_python
 from tests.support.projects import Project, closed
