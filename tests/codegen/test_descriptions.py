@@ -64,6 +64,20 @@ def test_a_field_that_a_description_names_is_in_that_version(version):
     assert [(key, name) for key, name in named if name not in fields] == []
 
 
+@pytest.mark.parametrize("version", VERSIONS[1:])
+def test_every_variable_and_component_has_one(version):
+    table = descriptions.table(version, SCHEMAS, "variables")
+    general = {key: re.sub(r"^\w+\.|\[.*", lambda part: "*." * part[0].endswith("."), key) for key in settings(version)}
+    assert [key for key in settings(version) - {"*"} if key not in table and general[key] not in table] == []
+
+
+@pytest.mark.parametrize("version", VERSIONS[1:])
+def test_two_spellings_of_a_variable_have_one_unit(version):
+    rows = json.loads((SCHEMAS / version / "variables.json").read_text())
+    twins = {key: f"{key.partition('.')[0]}.{row['same_as']}" for key, row in rows.items() if "same_as" in row}
+    assert [key for key, twin in twins.items() if rows[key].get("unit") != rows[twin].get("unit")] == []
+
+
 def test_every_key_has_one():
     assert descriptions.table("1.6", SCHEMAS, "keys").keys() == settings("1.6")
 
