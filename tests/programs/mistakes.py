@@ -77,6 +77,28 @@ async def directions(
     await station.send(v21.HeartbeatRequest())  # type: ignore[arg-type]
 
 
+async def unions(
+    csms: Csms,
+    station: Station,
+    context: v16.CsmsContext,
+    reset: v16.ResetRequest | v201.ResetRequest,
+    event: v16.StartTransactionRequest | v16.StopTransactionRequest,
+    command: v16.ResetRequest | v16.ClearCacheRequest,
+    either_side: v16.ResetRequest | v16.HeartbeatRequest,
+) -> None:
+    (await csms.call("CP1", reset)).to_json()
+    (await csms.connections["CP1"].call(reset)).to_json()
+    (await station.call(event)).to_json()
+    (await (await station.enqueue(event)).response()).to_json()
+    (await context.peer.call(command)).to_json()
+    await csms.call("CP1", either_side)  # type: ignore[arg-type]
+    await station.enqueue(either_side)  # type: ignore[arg-type]
+    await context.peer.call(reset)  # type: ignore[arg-type]
+    print((await csms.call("CP1", reset)).status_info)  # type: ignore[attr-defined]
+    wrong: v16.ClearCacheResponse = await csms.call("CP1", RESET)  # type: ignore[arg-type]
+    print(wrong)
+
+
 async def peers(on_csms: v16.CsmsContext, on_station: v201.StationContext) -> None:
     assert_type(await on_csms.peer.call(RESET), v16.ResetResponse)
     assert_type(await on_station.peer.call(v201.HeartbeatRequest()), v201.HeartbeatResponse)
@@ -105,6 +127,8 @@ def settings(reply: v16.GetConfigurationResponse, report: v201.NotifyReportReque
     assert_type(keys.NUMBER_OF_CONNECTORS.read(reply), int | None)
     assert_type(keys.ReadWriteKey("Rate", keys.DECIMAL).read(reply), Decimal | None)
     assert_type(variables.OCPPCommCtrlr.HEARTBEAT_INTERVAL.at(evse=1).read(report), int | None)
+    assert_type(variables.EVSE.POWER.characteristics(report), v201.VariableCharacteristics | None)
+    assert_type(keys.AUTHORIZATION_KEY.is_writable, bool)
     keys.METER_VALUES_SAMPLED_DATA.change([v16.Measurand.SOC, "Voltage.L1"])
     variables.AuthCacheCtrlr.POLICY.set("LRU")
     keys.METER_VALUE_SAMPLE_INTERVAL.change("sixty")  # type: ignore[arg-type]

@@ -12,17 +12,19 @@ V = TypeVar("V")
 """A version's tag, such as `V16`."""
 R = TypeVar("R", bound=Model)
 """A response."""
+R_co = TypeVar("R_co", bound=Model, covariant=True)
+"""A marker's response. It is covariant, so that a union of requests is a request."""
 
 Role: TypeAlias = Literal["csms", "station"]
 
 
-class FromCsms(Generic[V, R]):
+class FromCsms(Generic[V, R_co]):
     """A request that the CSMS sends in version V, and that is answered with an R."""
 
     __slots__ = ()
 
 
-class FromStation(Generic[V, R]):
+class FromStation(Generic[V, R_co]):
     """A request that a station sends in version V, and that is answered with an R."""
 
     __slots__ = ()
