@@ -20,6 +20,7 @@ from tests.support.processes import loaded_by
 
 both = pytest.mark.parametrize(("v", "variables"), [(v201, variables201), (v21, variables21)])
 AT, RATE = keys.ReadWriteKey("At", keys.DATE_TIME), keys.ReadWriteKey("Rate", keys.DECIMAL)
+PROFILES = keys.SUPPORTED_FEATURE_PROFILES
 MODE = keys.ReadWriteKey("Mode", keys.one_of("Eco", "Fast"))
 SAMPLED, INTERVAL, OFFLINE = keys.METER_VALUES_SAMPLED_DATA, keys.HEARTBEAT_INTERVAL, keys.LOCAL_AUTHORIZE_OFFLINE
 
@@ -55,6 +56,12 @@ def test_a_value_is_written_in_the_standards_spelling_and_read_back(key, value, 
         (INTERVAL, "", None),
         (INTERVAL, None, None),
         (SAMPLED, "soc, Vendor.Thing ,", (v16.Measurand.SOC, "Vendor.Thing")),
+        (PROFILES, "Core;Reservation; SmartCharging;", ("Core", "Reservation", "SmartCharging")),
+        (PROFILES, "Core, Smart Charging,remote_trigger", ("Core", "SmartCharging", "RemoteTrigger")),
+        (PROFILES, "Core Reservation,Acme Core;Other", ("Core", "Reservation", "Acme Core", "Other")),
+        (SAMPLED, "Voltage.L1;SoC", ("Voltage.L1", v16.Measurand.SOC)),
+        (keys.ReadOnlyKey("Any", keys.list_of()), "a;b, c d", ("a;b", "c d")),
+        (keys.ReadOnlyKey("Alike", keys.list_of("A-B", "A_B")), "a_b,a b", ("A_B", "a b")),
         (AT, "2025-03-04 07:06:07+02", NOW),
         (RATE, "0.1", Decimal("0.1")),
         (MODE, "FAST", "Fast"),
@@ -199,3 +206,27 @@ def test_an_evse_or_a_connector_is_found_whatever_the_station_calls_it(v, variab
 
 def test_a_set_is_written_the_same_way_in_every_process():
     assert SAMPLED.change(set("hgfedcba")).value == "a,b,c,d,e,f,g,h"
+
+
+def test_each_setting_says_whether_it_can_be_read_and_written():
+    security = variables201.SecurityCtrlr
+    for both_ways, read_only, secret in (
+        (INTERVAL, keys.NUMBER_OF_CONNECTORS, keys.AUTHORIZATION_KEY),
+        (security.ORGANIZATION_NAME, security.SECURITY_PROFILE, security.BASIC_AUTH_PASSWORD),
+    ):
+        access = [(each.is_readable, each.is_writable) for each in (both_ways, read_only, secret)]
+        assert access == [(True, True), (True, False), (False, True)]
+
+
+@both
+def test_a_variables_characteristics_are_found_by_its_place(v, variables):
+    def entry(evse, **more):
+        place = {"component": {"name": "evse", "evse": {"id": evse}}, "variable": {"name": "Power"}}
+        return place | {"variable_attribute": [{}], **more}
+
+    limits = v.VariableCharacteristics(data_type="decimal", unit="kW", max_limit=22, supports_monitoring=False)
+    data = [entry(1), entry(2), entry(2, variable_characteristics=limits)]
+    report = v.NotifyReportRequest(request_id=1, generated_at=NOW, seq_no=0, report_data=data)
+    power = variables.EVSE.POWER
+    assert [power.at(evse=number).characteristics(report) for number in (1, 2, 3)] == [None, limits, None]
+    assert power.characteristics(report.model_copy(update={"report_data": None})) is None

@@ -17,7 +17,14 @@ from ocppj.codegen.rendering import render
 ANY_COMPONENT = "*"
 _NEEDS = {
     "keys": ("ChangeConfigurationRequest", "GetConfigurationResponse"),
-    "variables": ("AttributeEnum", "GetVariableData", "GetVariablesResponse", "NotifyReportRequest", "SetVariableData"),
+    "variables": (
+        "AttributeEnum",
+        "GetVariableData",
+        "GetVariablesResponse",
+        "NotifyReportRequest",
+        "SetVariableData",
+        "VariableCharacteristics",
+    ),
 }
 _PLAIN = {"boolean": "BOOLEAN", "integer": "INTEGER", "decimal": "DECIMAL", "date-time": "DATE_TIME", "text": "TEXT"}
 _ACCESS = {"read": "ReadOnly", "write": "WriteOnly", "both": "ReadWrite"}

@@ -17,6 +17,7 @@ S = TypeVar("S", bound=str)
 
 NUMBER: Final = re.compile(r"[+-]?(\d{1,300}(\.\d{0,300})?|\.\d{1,300})([eE][+-]?\d{1,3})?", re.ASCII)
 """Bounded, so that no text costs much time or memory."""
+_GAPS: Final = re.compile(r"[\s_-]+")
 _TRUTHS: Final = {"true": True, "1": True, "false": False, "0": False}
 
 
@@ -130,7 +131,9 @@ def list_of(*members: S) -> Kind[tuple[S | str, ...], Members]:
     """Make the kind of a comma-separated list.
 
     Args:
-        *members: The strings or enum members that are known. Each is read in any letter case.
+        *members: The strings or enum members that are known. Each is read in any letter case, and with spaces, hyphens
+            or underscores between its words. If there are any, a semicolon separates too, and so does a space between
+            two of them.
 
     Returns:
         The kind. It reads a tuple, in which any other member stays text.
@@ -138,7 +141,7 @@ def list_of(*members: S) -> Kind[tuple[S | str, ...], Members]:
     known = _by_lower(members)
 
     def parse(text: str) -> tuple[S | str, ...]:
-        return tuple(_known(known, each) for each in text.split(",") if each.strip())
+        return tuple(member for each in text.split(",") for member in _members_in(each, known) if member)
 
     return Kind("a list", parse, _write_list, has_empty_value=True, options=members)
 
@@ -149,6 +152,21 @@ def _by_lower(options: Iterable[S]) -> dict[str, S]:
 
 def _known(options: dict[str, S], text: str) -> S | str:
     return options.get(text.strip().lower(), text.strip())
+
+
+def _members_in(text: str, known: dict[str, S]) -> list[S | str]:
+    """What stands between two commas. Without known members, nothing shows that it is more than one."""
+
+    def member(part: str) -> S | None:
+        alike = [each for each in known.values() if _GAPS.sub("", each.lower()) == _GAPS.sub("", part.lower())]
+        return known.get(part.strip().lower(), alike[0] if len(alike) == 1 else None)
+
+    if (whole := member(text)) is not None:
+        return [whole]
+    if known and ";" in text:
+        return [each for part in text.split(";") for each in _members_in(part, known)]
+    words = [each for each in map(member, text.split()) if each is not None]
+    return [*words] if len(words) == len(text.split()) else [text.strip()]
 
 
 def _write_list(members: Members) -> str:

@@ -33,8 +33,20 @@ def _folded(name: str | None) -> str:
     return (name or "").strip().lower()
 
 
+class _Setting:
+    @property
+    def is_readable(self) -> bool:
+        """Whether a station gives its value out. It is false for a secret."""
+        return hasattr(self, "read")
+
+    @property
+    def is_writable(self) -> bool:
+        """Whether a CSMS may change it. `isinstance` cannot tell: a class that does both inherits the read-only one."""
+        return hasattr(self, "change") or hasattr(self, "set")
+
+
 @dataclass(frozen=True)
-class BaseKey(Generic[Read, Written]):
+class BaseKey(_Setting, Generic[Read, Written]):
     """The base of the bindings' classes for a 1.6 configuration key."""
 
     name: str
@@ -53,7 +65,7 @@ class BaseKey(Generic[Read, Written]):
 
 
 @dataclass(frozen=True)
-class BaseVariable(Generic[Read, Written]):
+class BaseVariable(_Setting, Generic[Read, Written]):
     """The base of the bindings' classes for a 2.x variable."""
 
     component: str
@@ -105,6 +117,10 @@ class BaseVariable(Generic[Read, Written]):
         attributes = (each for entry in self._about(entries or ()) for each in entry.variable_attribute)
         texts = (each.value for each in attributes if self._has_attribute(each.type))
         return _read(self.kind, self._label, next(texts, None))
+
+    def _characteristics_in(self, report: _Generated) -> _Generated:
+        found = (entry.variable_characteristics for entry in self._about(report.report_data or ()))
+        return next(filter(None, found), None)
 
     @property
     def _label(self) -> str:
