@@ -199,9 +199,10 @@ def serve_as(version: Version, /, *handlers: object) -> object:
     if others or routes.version.name != _NEW:
         raise ValueError("only handlers of OCPP 2.1 can be served as 2.0.1")
     methods, protocols = {}, []
+    served = routes.own | {message.carrier.name for message, _ in routes.vendors}
     for protocol, binding in BINDINGS.items():
         is_ours = binding.version is version and binding.part is None and side in protocol.__mro__
-        if is_ours and binding.action.name in routes.handlers:
+        if is_ours and binding.action.name in served:
             protocols.append(protocol)
             methods[binding.method] = staticmethod(_bridged(version, *routes.handlers[binding.action.name]))
     if not protocols:

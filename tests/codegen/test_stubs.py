@@ -1,10 +1,13 @@
 import json
 import runpy
+import sys
 
 import pytest
 
-from ocppj import CallError, Station, v16
+from ocppj import CallError, Station, v16, v201
+from ocppj.model import CsmsHandler, StationHandler
 from ocppj.testing import connect
+from ocppj.v16.vendors import iso15118pnc
 from tests.support.command import ocppj
 from tests.support.parties import VERSIONS, open_csms
 from tests.support.processes import run_python
@@ -66,3 +69,57 @@ def test_a_wrong_action(action, error):
     result = ocppj("stubs", "--version", "1.6", "--role", "csms", action)
     assert (result.exit_code, result.stdout) == (2, "")
     assert error in result.stderr
+
+
+APP = """
+from ocppj import Csms, Station, allow_anyone, testing, v16, v201
+from ocppj.v16.vendors import iso15118pnc
+from tests.support.parties import echo, handler, heartbeat
+
+print("starting")
+csms = Csms(heartbeat(), echo(v201), authenticate=allow_anyone)
+plugged = Csms(handler(iso15118pnc.AuthorizeHandler, print), authenticate=allow_anyone)
+station = Station("ws://test", "CP1", handler(v16.ResetHandler, print))
+whole = Csms(testing.accepting(v16.VERSION, "csms"), authenticate=allow_anyone)
+"""
+
+
+@pytest.fixture
+def missing(tmp_path, monkeypatch):
+    (tmp_path / "src").mkdir()
+    (tmp_path / "src" / "stubbed_app.py").write_text(APP)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    yield lambda name, *options: ocppj("stubs", "--missing", f"stubbed_app:{name}", *options)
+    sys.modules.pop("stubbed_app", None)
+
+
+def protocols_in(result):
+    namespace = {}
+    exec(result.stdout, namespace)
+    return {name: set(each.__bases__) for name, each in namespace.items() if "Handlers" in name}
+
+
+def all_of(v, side):
+    return {each for each in vars(v).values() if side in getattr(each, "__bases__", ())}
+
+
+def test_only_what_a_csms_or_a_station_does_not_handle(missing):
+    assert protocols_in(missing("csms")) == {
+        "CsmsHandlers16": all_of(v16, CsmsHandler) - {v16.HeartbeatHandler},
+        "CsmsHandlers201": all_of(v201, CsmsHandler) - {v201.CsmsDataTransferHandler},
+    }
+    assert protocols_in(missing("station")) == {"StationHandlers": all_of(v16, StationHandler) - {v16.ResetHandler}}
+    named = missing("csms", "--version=1.6", "Heartbeat", "Authorize")
+    assert protocols_in(named) == {"CsmsHandlers": {v16.AuthorizeHandler}}
+    done = missing("whole")
+    assert (done.exit_code, done.stdout, done.stderr) == (0, "", "There is no action left to handle.\n")
+    assert "stubbed_app has no Csms or Station named 'v16'" in missing("v16").stderr
+    assert "has no generated bindings for OCPP 2.1" in missing("csms", "--version=2.1").stderr
+
+
+def test_plug_and_charge_gets_stubs_once_it_is_named_or_partly_handled(missing):
+    theirs = all_of(iso15118pnc, CsmsHandler)
+    assert protocols_in(missing("plugged"))["CsmsHandlers"] & theirs == theirs - {iso15118pnc.AuthorizeHandler}
+    for name, expected in (("iso15118pnc", theirs), ("iso15118pnc.Authorize", {iso15118pnc.AuthorizeHandler})):
+        assert protocols_in(ocppj("stubs", "--version=1.6", name)) == {"CsmsHandlers": expected}

@@ -68,7 +68,7 @@ async def test_every_refusal_is_counted_and_a_peer_can_make_no_series_and_leak_n
                 call("b", f"hunter{number}"),
                 call("c", "Heartbeat", {"hunter": 1}),
                 call("d", "Authorize", {"idTag": "hunter"}),
-                transfer_call("e", "hunter"),
+                call("e", "StopTransaction", {"hunter": 1}),
                 "hunter",
             ):
                 await ask(socket, text)
@@ -77,7 +77,7 @@ async def test_every_refusal_is_counted_and_a_peer_can_make_no_series_and_leak_n
         ("_OTHER", "NotImplemented"): 3,
         ("Heartbeat", "FormationViolation"): 3,
         ("Authorize", "InternalError"): 3,
-        ("DataTransfer", "NotSupported"): 3,
+        ("StopTransaction", "NotSupported"): 3,
         ("_OTHER", "FormationViolation"): 3,
     }
     assert [span.status.status_code for span in sdk.spans].count(StatusCode.ERROR) == 15

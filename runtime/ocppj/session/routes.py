@@ -7,7 +7,7 @@ from inspect import iscoroutinefunction, signature, unwrap
 from ocppj.model.base import Model
 from ocppj.model.errors import InvalidPayload, TransferRefused
 from ocppj.model.handlers import BINDINGS, Binding, Context, CsmsHandler, Handler, StationHandler
-from ocppj.model.vendors import VendorMessage, transfer_response
+from ocppj.model.vendors import TRANSFER, VendorMessage, transfer_response
 from ocppj.model.version import Action, Role, Version
 from ocppj.wire.codec import Signer
 from ocppj.wire.dialects import DIALECTS
@@ -22,6 +22,11 @@ class Routes:
 
     version: Version
     handlers: dict[str, tuple[Action, Handler]]
+    """DataTransfer is always among them, since the standard says how to answer one that is unknown."""
+    own: set[str] = field(default_factory=set)
+    """The actions that the application has a handler for."""
+    vendors: list[tuple[VendorMessage, Handler]] = field(default_factory=list)
+    """The vendors' messages that it has a handler for."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +43,6 @@ def routes_of(role: Role, handlers: Iterable[object], versions: Sequence[Version
     if not all(isinstance(version, Version) for version in versions or ()):
         raise TypeError("versions takes values such as v16.VERSION")
     table = {version.subprotocol: Routes(version, {}) for version in versions or ()}
-    parts: dict[str, list[tuple[VendorMessage, Handler]]] = {}
     fallbacks: dict[str, Fallbacks] = {}
 
     def routes_for(handler: object, version: Version) -> Routes:
@@ -58,7 +62,7 @@ def routes_of(role: Role, handlers: Iterable[object], versions: Sequence[Version
             version, name = binding.version, binding.action.name
             routes = routes_for(handler, version)
             if binding.part is not None:
-                parts.setdefault(version.subprotocol, []).append((binding.part, getattr(handler, binding.method)))
+                routes.vendors.append((binding.part, getattr(handler, binding.method)))
             elif name in routes.handlers:
                 raise ValueError(f"two handlers for {name} in OCPP {version.name}")
             else:
@@ -66,10 +70,12 @@ def routes_of(role: Role, handlers: Iterable[object], versions: Sequence[Version
     for subprotocol, fallback in fallbacks.items():
         for name, handle in fallback.handlers.items():
             table[subprotocol].handlers.setdefault(name, (fallback.version.actions[name], handle))
-    for subprotocol, found in parts.items():
-        routes, (first, _) = table[subprotocol], found[0]
-        action, rest = routes.handlers.get(first.carrier.name, (first.carrier, None))
-        routes.handlers[action.name] = (first.carrier, dispatching(first.version, found, rest))
+    for routes in table.values():
+        routes.own.update(routes.handlers)
+        _, rest = routes.handlers.get(TRANSFER, (None, None))
+        version = routes.vendors[0][0].version if routes.vendors else routes.version  # they may be of other bindings
+        if TRANSFER in version.actions and (routes.vendors or rest is None):
+            routes.handlers[TRANSFER] = (version.actions[TRANSFER], _transfer_handler(version, routes.vendors, rest))
     if not table:
         raise ValueError("no version to speak: pass handlers, or versions=[v16.VERSION]")
     return table if versions else dict(sorted(table.items(), reverse=True))
@@ -116,7 +122,10 @@ def _check_method(name: str, method: Callable[..., object]) -> None:
         raise TypeError(f"{name} must take (request, context)") from None
 
 
-def dispatching(version: Version, parts: Sequence[tuple[VendorMessage, Handler]], rest: Handler | None) -> Handler:
+def _transfer_handler(
+    version: Version, parts: Sequence[tuple[VendorMessage, Handler]], rest: Handler | None
+) -> Handler:
+    """One handler for DataTransfer, made of those for vendors' messages and the application's own for the rest."""
     fold = str.lower if version.name == "1.6" else str  # these ids are CiStrings in 1.6
     vendors: dict[str, dict[str, tuple[VendorMessage, Handler]]] = {}
     for message, handler in parts:
@@ -137,6 +146,7 @@ def dispatching(version: Version, parts: Sequence[tuple[VendorMessage, Handler]]
             request = message.open_request(transfer)
         except InvalidPayload as invalid:
             raise refusal(invalid, DIALECTS[version.name]) from None
+        context.deviations = request.deviations
         try:
             return message.reply(await handler(request, context))
         except TransferRefused as refused:

@@ -17,7 +17,7 @@ import typer
 from typer import Argument, Option
 
 from ocppj.cli import CANNOT_RUN, FAULTS_FOUND, UsageError, require, version_line
-from ocppj.cli.bindings import load_packages, load_versions
+from ocppj.cli.bindings import handled_by, load_packages, load_versions
 from ocppj.cli.terminal import say
 from ocppj.model.base import Model
 from ocppj.model.errors import did_you_mean, quote
@@ -100,10 +100,13 @@ def _generator() -> Iterator[None]:
 @app.command()
 def generate(
     schemas: Annotated[
-        Path | None, Option(help="Import the schemas in this folder or zip.", metavar="DIR_OR_ZIP")
+        Path | None, Option(help="Import the schemas in this folder, zip or file.", metavar="DIR_OR_ZIP")
     ] = None,
     output: Annotated[
         Path | None, Option(help="Write the packages here, and not into the ocppj checkout.", metavar="DIR")
+    ] = None,
+    version: Annotated[
+        VersionName | None, Option(help="Generate only this version, and take it for schemas that name none.")
     ] = None,
     check: Annotated[bool, Option("--check", help="Write nothing. Exit with 1 if anything would change.")] = False,
     force: Annotated[bool, Option("--force", help="Put the stock bindings in the place of others.")] = False,
@@ -114,13 +117,14 @@ def generate(
         from ocppj.codegen.generate import plan
 
         found = settings.find(Path.cwd())
-        planned = plan(replace(found, schemas=[schemas] if schemas else found.schemas, output=output or found.output))
+        found = replace(found, schemas=[schemas] if schemas else found.schemas, output=output or found.output)
+        planned = plan(found, only=version)
         if planned.objection and not (check or force):
             raise UsageError(planned.objection)
         if not check:
             planned.changes.apply()
     for catalog in planned.catalogs:
-        vendors = [each.vendor.module for each in planned.vendors[catalog.version] if each.vendor]
+        vendors = planned.vendors[catalog.version]
         say(
             f"OCPP {catalog.version}: {len(catalog.actions)} actions"
             + f"; vendors: {', '.join(vendors)}" * bool(vendors)
@@ -140,10 +144,14 @@ def generate(
 @app.command()
 def stubs(
     actions: Annotated[
-        list[str] | None, Argument(help="By default, all that the role handles.", metavar="ACTION")
+        list[str] | None, Argument(help="Actions or vendors. By default, all that the role handles.", metavar="ACTION")
     ] = None,
     version: Annotated[VersionName | None, Option(help="By default, each that your own bindings have.")] = None,
     role: Annotated[Literal["csms", "station"], Option(help="The side that the handlers run on.")] = "csms",
+    missing: Annotated[
+        str | None,
+        Option(help="Only what this Csms or Station lacks, for its role and bindings.", metavar="MODULE:NAME"),
+    ] = None,
     bindings: Bindings = None,
     output: Annotated[Path | None, Option("--output", "-o", help="Write to this file, not to standard output.")] = None,
     force: Annotated[bool, Option("--force", help="Overwrite the file if it exists.")] = False,
@@ -153,11 +161,18 @@ def stubs(
         from ocppj.codegen import settings
         from ocppj.codegen.stubs import stubs
 
-        if bindings is None and (configured := settings.find(Path.cwd()).output):
-            bindings = str(configured)
-        if bindings is None and version is None:
-            raise UsageError("say which version with --version")
-        source = stubs(load_packages(version, bindings)[::-1], role, actions or ())
+        if missing:
+            role, packages, handled = handled_by(missing, version)
+        else:
+            if bindings is None and (configured := settings.find(Path.cwd()).output):
+                bindings = str(configured)
+            if bindings is None and version is None:
+                raise UsageError("say which version with --version")
+            packages, handled = load_packages(version, bindings), set()
+        source = stubs(sorted(packages, key=lambda each: each.VERSION.name), role, actions or (), handled)
+        if source is None:
+            say("There is no action left to handle.", "green", err=True)
+            return
         if output is None:
             sys.stdout.write(source)
             return
@@ -171,21 +186,25 @@ def stubs(
 
 @app.command()
 def diff(
-    old: Annotated[str, Argument(help="A stock version such as 2.0.1, a folder or a zip.", metavar="OLD")],
+    old: Annotated[str, Argument(help="A stock version such as 2.0.1, a folder, a zip or a file.", metavar="OLD")],
     new: Annotated[str, Argument(help="The same.", metavar="NEW")],
+    version: Annotated[
+        VersionName | None, Option(help="The version of vendors, and of schemas that name none.")
+    ] = None,
     breaking: Annotated[
-        bool, Option("--breaking", help="Only what invalidates a message or changes a Python name.")
+        bool, Option("--breaking", help="Only what invalidates a message or changes a Python name or type.")
     ] = False,
     as_json: Annotated[bool, Option("--json", help="Print one JSON object, for scripts.")] = False,
     as_markdown: Annotated[bool, Option("--markdown", help="Print a table, for a pull request.")] = False,
 ) -> None:
     """List what changed between two sets of schemas. Exit with 1 if anything did."""
     with _generator():
-        from ocppj.codegen import diff
+        from ocppj.codegen import diff, settings
 
         if as_json and as_markdown:
             raise UsageError("choose one of --json and --markdown")
-        reports = diff.reports(old, new, only_breaking=breaking)
+        versions = [version] if version else settings.find(Path.cwd()).versions
+        reports = diff.reports(old, new, only_breaking=breaking, versions=versions)
         if as_json:
             print(diff.as_json(reports))
         elif as_markdown:

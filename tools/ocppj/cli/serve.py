@@ -8,7 +8,6 @@ import sys
 import threading
 from collections.abc import Awaitable, Callable
 from functools import partial
-from importlib import import_module
 from pathlib import Path
 from typing import TypeAlias
 
@@ -16,7 +15,7 @@ import anyio
 from anyio.abc import TaskStatus
 
 from ocppj.cli import FAULTS_FOUND, UsageError, require
-from ocppj.cli.bindings import load_settings, load_versions
+from ocppj.cli.bindings import load_named, load_settings, load_versions
 from ocppj.cli.console.commands import AnyServer, Console, Stations, add_observer, show_stations_violations, versions_of
 from ocppj.cli.console.script import InputMode, run_script, stdin_lines
 from ocppj.cli.terminal import say
@@ -56,19 +55,9 @@ def development_csms(bindings: str | None) -> Csms:
 
 
 def load(target: str) -> AnyServer:
-    """An error inside the user's module keeps its traceback, which they need."""
-    module_name, _, name = target.partition(":")
-    if not name or not all(part.isidentifier() for part in module_name.split(".")):
-        raise UsageError(f"expected MODULE:NAME, such as app:csms, and got {target!r}")
-    sys.path.insert(0, str(Path.cwd()))
-    try:
-        found = getattr(import_module(module_name), name, None)
-    except ModuleNotFoundError as error:
-        if not f"{module_name}.".startswith(f"{error.name}."):
-            raise
-        raise UsageError(f"there is no module {module_name!r} here") from None
+    found = load_named(target)
     if not isinstance(found, Csms | LocalController):
-        raise UsageError(f"{module_name} has no Csms or LocalController named {name!r}")
+        raise UsageError("{} has no Csms or LocalController named {!r}".format(*target.split(":", 1)))
     return found
 
 
