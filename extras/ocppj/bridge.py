@@ -10,7 +10,7 @@ from functools import cache, partial
 from typing import Any, cast, overload
 
 from ocppj.model import shapes
-from ocppj.model.base import M, Model, with_deviations
+from ocppj.model.base import M, Model, data_options_of, with_data_options, with_deviations
 from ocppj.model.errors import Fault, InvalidPayload, Rule, WrongVersion
 from ocppj.model.handlers import (
     BINDINGS,
@@ -60,7 +60,7 @@ def convert(message: Model, model: type[M]) -> M:
     if isinstance(message, model):
         return message
     conversion = _Conversion(version, message.deviations)
-    converted = conversion.record(message, model, "")
+    converted = with_data_options(conversion.record(message, model, ""), data_options_of(message))
     if conversion.faults:
         raise InvalidPayload(conversion.faults[:MAX_FAULTS])
     return with_deviations(converted, [*message.deviations, *conversion.deviations])

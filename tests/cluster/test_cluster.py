@@ -1,8 +1,11 @@
 import itertools
+import json
 import os
 import signal
 from collections import Counter
 from contextlib import AsyncExitStack
+from datetime import timedelta, timezone
+from zoneinfo import ZoneInfo
 
 import anyio
 import httpx
@@ -24,13 +27,17 @@ from ocppj import (
     v201,
 )
 from ocppj.cluster import MessageTooLarge, NatsCluster
+from ocppj.model.base import data_options_of
+from ocppj.model.tolerance import DataOptions
 from ocppj.testing import connect, connect_raw
+from ocppj.v16.vendors import iso15118pnc
 from tests.cluster.nodes import ACCEPTED, answered, charger_on, node
 from tests.support.broker import Broker
 from tests.support.network import flaky
 from tests.support.parties import (
     QUICK,
     RESET,
+    admitting,
     ask,
     assert_unanswered,
     boot,
@@ -294,3 +301,17 @@ async def test_real_processes_survive_a_killed_node_and_a_restarted_broker(broke
             tasks.cancel_scope.cancel()
     assert set(received.values()) == {1}
     assert {"NotConnected"} <= errors <= {"NotConnected", "ConnectionLost", "CallTimeout"}
+
+
+@pytest.mark.parametrize("zone", [ZoneInfo("Asia/Tokyo"), timezone(timedelta(hours=9))])
+async def test_a_stations_tolerance_and_zone_reach_the_node_that_reads_a_vendors_data(broker, zone):
+    reply = json.dumps([3, "m", {"status": "Accepted", "data": '{"status":"accepted"}'}])
+    admit = admitting(tolerance=Tolerance.LETTER_CASE, time_zone=zone)
+    async with (
+        node(broker, authenticate=admit) as (holder, _),
+        node(broker) as (other, _),
+        charger_on(holder) as socket,
+    ):
+        assert (await answered(other, socket, reply, iso15118pnc.TriggerMessageRequest())).status == "Accepted"
+        untyped = await answered(other, socket, reply, transfer("x"))
+    assert data_options_of(untyped) == DataOptions(Tolerance.LETTER_CASE, zone)

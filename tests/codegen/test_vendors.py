@@ -84,15 +84,36 @@ async def test_what_is_unknown_goes_to_the_applications_own_handler_or_gets_a_st
 
 
 async def test_data_that_does_not_fit_is_refused_with_its_path(v):
-    async with connect_raw(open_csms(pricing(v), tolerance=Tolerance.ALL), "CP1", v.VERSION) as socket:
+    async with connect_raw(open_csms(pricing(v), tolerance=Tolerance.ARRAYS), "CP1", v.VERSION) as socket:
         _, _, code, description, _ = await ask(socket, transfer(v, {"where": {"connector": "1"}}))
         assert (code, description) == (
             "TypeConstraintViolation",
-            "data.where.connector: expected an integer, got a string",
+            "data.where.connector: expected an integer, got a string (Tolerance.SCALAR_TYPES would accept this)",
         )
         assert (await ask(socket, transfer(v, [])))[3] == "data: expected an object, got a list"
         missing = await ask(socket, call("a", "DataTransfer", {"vendorId": "com.Acme", "messageId": "get-price"}))
         assert missing[3] == "data.where: required property is missing"
+
+
+async def test_a_stations_tolerance_holds_for_the_data_even_behind_middleware(v):
+    async def copying(call, proceed):
+        return await proceed(call.request.model_copy())
+
+    def price(request, context):
+        seen.append(
+            (
+                request.where.connector,
+                [each.path for each in context.deviations],
+                context.deviations == request.deviations,
+            )
+        )
+        return v.acme.GetPriceResponse(cents=1)
+
+    seen = []
+    csms = open_csms(pricing(v, price), tolerance=Tolerance.SCALAR_TYPES, middleware=[copying])
+    async with connect_raw(csms, "CP1", v.VERSION) as socket:
+        assert (await ask(socket, transfer(v, {"where": {"connector": "1"}})))[2]["status"] == "Accepted"
+    assert seen == [(1, ["data.where.connector"], True)]
 
 
 @pytest.mark.parametrize(

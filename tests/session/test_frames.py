@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ocppj import CallError, InvalidPayload, Limits, Tolerance, v16, v21, v201
-from ocppj.testing import connect_raw
+from ocppj import CallError, InvalidPayload, Limits, Station, Tolerance, v16, v21, v201
+from ocppj.testing import connect, connect_raw
 from tests.session.peers import answered_with, every_version
 from tests.support.parties import (
     NOW,
@@ -244,3 +244,20 @@ async def test_no_text_or_bytes_crash_a_session_or_make_it_send_an_invalid_frame
                 assert code in (CODES_16 if v is v16 else CODES_2X) - {"InternalError"}
                 assert len(description) <= 255
                 assert isinstance(details, dict)
+
+
+@pytest.mark.parametrize("v", [v16, v201, v21])
+async def test_a_data_transfer_with_no_handler_is_of_an_unknown_vendor_on_either_side(v):
+    request = v.DataTransferRequest(vendor_id="acme", message_id="Hello")
+    csms = open_csms(heartbeat(v))
+    async with connect(csms, Station("ws://test", "CP1", versions=[v.VERSION])) as station:
+        assert (await station.call(request)).status == (await csms.call("CP1", request)).status == "UnknownVendorId"
+
+
+async def test_a_misspelt_error_code_is_logged_with_the_nearest(caplog):
+    def refuse(*_):
+        raise CallError("NotSuported")
+
+    async with connect_raw(open_csms(handler(v16.HeartbeatHandler, refuse)), "CP1", v16.VERSION) as socket:
+        assert (await ask(socket, call("a", "Heartbeat")))[2] == "GenericError"
+    assert "no error code 'NotSuported', so GenericError is sent; did you mean NotSupported?" in caplog.text

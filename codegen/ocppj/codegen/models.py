@@ -110,17 +110,15 @@ def _for_the_template(name: str, action: CatalogAction | None, catalog: Catalog)
 def _bases(name: str, action: CatalogAction | None, catalog: Catalog) -> str:
     node = catalog.types[name]
     is_open = "additionalProperties" not in node
-    if catalog.vendor and name in catalog.vendor.extensions:
-        return "CustomData" if is_open else 'CustomData, extra="forbid"'
-    if is_open:
-        bases = ["Extension"] if catalog.whole_floats else ["VersionModel", "Extension"]  # the last one's config wins
-    elif {} in node.get("properties", {}).values():
-        bases = ["DataCarrier"]
-    else:
-        bases = ["Model" if catalog.whole_floats else "VersionModel"]
+    is_extension = catalog.vendor is not None and name in catalog.vendor.extensions
+    bases = ["CustomData"] if is_extension else ["Extension"] * is_open
+    bases += ["DataCarrier"] * ({} in node.get("properties", {}).values())
+    bases += ["Model"] * (not bases) if catalog.whole_floats else ["VersionModel"]
+    # Pydantic takes the config of the last base that has one.
+    options = ['extra="allow"'] * (len(bases) > 1) if is_open else ['extra="forbid"'] * is_extension
     if action is not None and action.response is None:
         bases.append(f"SentByStation[{catalog.tag}]")
     elif action is not None:
         markers = {"csms": ["FromCsms"], "station": ["FromStation"], "both": ["FromCsms", "FromStation"]}
         bases += [f"{marker}[{catalog.tag}, {action.response}]" for marker in markers[action.row.sender]]
-    return ", ".join(bases)
+    return ", ".join([*bases, *options])

@@ -4,13 +4,15 @@ import json
 import time
 from base64 import urlsafe_b64encode
 from dataclasses import asdict, dataclass
+from datetime import timedelta, timezone
 from functools import partial
 from typing import Final
+from zoneinfo import ZoneInfo
 
 from ocppj.model import errors
-from ocppj.model.base import Model, with_deviations
+from ocppj.model.base import Model, data_options_of, with_data_options, with_deviations
 from ocppj.model.errors import CallError, Fault, InvalidPayload, OcppError, Rule
-from ocppj.model.tolerance import Deviation, Tolerance
+from ocppj.model.tolerance import DataOptions, Deviation, Tolerance
 
 FORMAT: Final = "v1"
 # What the first release of this format did not have goes in NATS headers and in further keys, which it ignores.
@@ -87,7 +89,24 @@ def pack_response(response: Model) -> bytes:
     ]
     # Bytes travel as text, which spoils any that are not UTF-8. A node that knows this key restores them from it.
     exact = {index: each[2].hex() for index, each in enumerate(deviations) if isinstance(each[2], bytes)}
-    return _pack({"deviations": deviations, "hex": exact}, response.to_json())
+    head: dict[str, object] = {"deviations": deviations, "hex": exact}
+    if options := data_options_of(response):
+        head["data"] = _packed_options(options)
+    return _pack(head, response.to_json())
+
+
+def _packed_options(options: DataOptions) -> tuple[int, str | float]:
+    """The tolerance's bits, and the zone's name or offset. Without either, near timestamps are not read."""
+    zone = options.time_zone
+    if isinstance(zone, ZoneInfo) and zone.key:
+        return options.tolerance.value, zone.key
+    if (offset := zone.utcoffset(None)) is not None:
+        return options.tolerance.value, offset.total_seconds()
+    return options.tolerance.value & ~Tolerance.TIMESTAMPS.value, 0
+
+
+def _unpacked_options(bits: int, zone: str | float) -> DataOptions:
+    return DataOptions(Tolerance(bits), ZoneInfo(zone) if isinstance(zone, str) else timezone(timedelta(seconds=zone)))
 
 
 def pack_error(error: OcppError) -> bytes:
@@ -118,7 +137,8 @@ def unpack_answer(data: bytes, model: type[Model]) -> Model:
                 Deviation(path, Tolerance(kind), (exact.get(index) or original.encode()) if is_bytes else original)
                 for index, (path, kind, original, is_bytes) in enumerate(head["deviations"])
             ]
-            return with_deviations(model.from_json(payload, tolerance=Tolerance.ALL), deviations)
+            response = with_deviations(model.from_json(payload, tolerance=Tolerance.ALL), deviations)
+            return with_data_options(response, _unpacked_options(*head["data"]) if "data" in head else None)
 
 
 def _bits(tolerance: Tolerance | None) -> int:

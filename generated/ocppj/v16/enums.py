@@ -8,6 +8,7 @@ class AuthorizationStatus(StrEnum):
     """The CSMS's verdict on whether an id tag may be used to charge."""
 
     ACCEPTED = "Accepted"
+    """The tag may charge."""
     BLOCKED = "Blocked"
     """The tag is barred from charging, possibly only for a while."""
     EXPIRED = "Expired"
@@ -257,6 +258,7 @@ class FirmwareStatus(StrEnum):
     """The progress of an update begun by UpdateFirmware. Signed updates use `FirmwareStatusEnum` instead."""
 
     DOWNLOADED = "Downloaded"
+    """The image has arrived, and is not yet installed."""
     DOWNLOAD_FAILED = "DownloadFailed"
     DOWNLOADING = "Downloading"
     IDLE = "Idle"
@@ -264,6 +266,7 @@ class FirmwareStatus(StrEnum):
     INSTALLATION_FAILED = "InstallationFailed"
     INSTALLING = "Installing"
     INSTALLED = "Installed"
+    """The update has finished, and the new firmware is in place."""
 
 
 class FirmwareStatusEnum(StrEnum):
@@ -440,7 +443,9 @@ class MessageTrigger(StrEnum):
     BootNotification.
     """
     DIAGNOSTICS_STATUS_NOTIFICATION = "DiagnosticsStatusNotification"
+    """Asks how an upload of diagnostics is going. With none under way, the status is Idle."""
     FIRMWARE_STATUS_NOTIFICATION = "FirmwareStatusNotification"
+    """Asks how a firmware update is going, or how things stand if there is none."""
     HEARTBEAT = "Heartbeat"
     METER_VALUES = "MeterValues"
     """Asks for the latest readings of everything listed in the MeterValuesSampledData key."""
@@ -453,10 +458,12 @@ class MessageTriggerEnum(StrEnum):
 
     BOOT_NOTIFICATION = "BootNotification"
     LOG_STATUS_NOTIFICATION = "LogStatusNotification"
+    """Asks how an upload of a log is going. With none under way, the status is Idle."""
     FIRMWARE_STATUS_NOTIFICATION = "FirmwareStatusNotification"
     """Despite its name, this asks for a SignedFirmwareStatusNotification."""
     HEARTBEAT = "Heartbeat"
     METER_VALUES = "MeterValues"
+    """Asks for the latest readings of the measurands that are configured."""
     SIGN_CHARGE_POINT_CERTIFICATE = "SignChargePointCertificate"
     """Asks the station to make a new key pair and send SignCertificate, in order to renew its own certificate."""
     STATUS_NOTIFICATION = "StatusNotification"
@@ -468,15 +475,25 @@ class Phase(StrEnum):
     """
 
     L1 = "L1"
+    """Measured on phase 1."""
     L2 = "L2"
+    """Measured on phase 2."""
     L3 = "L3"
+    """Measured on phase 3."""
     N = "N"
+    """Measured on the neutral wire."""
     L1_N = "L1-N"
+    """Measured between phase 1 and neutral."""
     L2_N = "L2-N"
+    """Measured between phase 2 and neutral."""
     L3_N = "L3-N"
+    """Measured between phase 3 and neutral."""
     L1_L2 = "L1-L2"
+    """Measured between phases 1 and 2."""
     L2_L3 = "L2-L3"
+    """Measured between phases 2 and 3."""
     L3_L1 = "L3-L1"
+    """Measured between phases 3 and 1."""
 
 
 class ReadingContext(StrEnum):
@@ -499,6 +516,7 @@ class ReadingContext(StrEnum):
     TRIGGER = "Trigger"
     """Read because the CSMS asked for it with TriggerMessage."""
     OTHER = "Other"
+    """The sample was taken for a reason that has no value of its own here."""
 
 
 class Reason(StrEnum):
@@ -563,6 +581,7 @@ class RemoteStartStopStatus(StrEnum):
     happened.
     """
     REJECTED = "Rejected"
+    """The station will not try."""
 
 
 class ReservationStatus(StrEnum):
@@ -583,6 +602,7 @@ class ResetStatus(StrEnum):
     """The station's answer to Reset, given before it restarts."""
 
     ACCEPTED = "Accepted"
+    """The station will reset. It has not done so yet."""
     REJECTED = "Rejected"
 
 
@@ -603,6 +623,7 @@ class TriggerMessageStatus(StrEnum):
     """The station's answer to TriggerMessage."""
 
     ACCEPTED = "Accepted"
+    """The station will send the message, after this answer."""
     REJECTED = "Rejected"
     NOT_IMPLEMENTED = "NotImplemented"
     """The station does not know the requested message, or has no support for it."""
@@ -612,6 +633,7 @@ class TriggerMessageStatusEnum(StrEnum):
     """The station's answer to ExtendedTriggerMessage."""
 
     ACCEPTED = "Accepted"
+    """The station will send the message, after this answer."""
     REJECTED = "Rejected"
     NOT_IMPLEMENTED = "NotImplemented"
     """The station does not know the requested message, or has no support for it."""
@@ -649,6 +671,7 @@ class UnitOfMeasure(StrEnum):
     CELCIUS = "Celcius"
     """Degrees Celsius, in a misspelling that the JSON schemas allow. The specification's text has only Celsius."""
     CELSIUS = "Celsius"
+    """Degrees Celsius, in the spelling that the errata add. Stations are advised to keep sending `Celcius`."""
     FAHRENHEIT = "Fahrenheit"
     PERCENT = "Percent"
 
@@ -682,6 +705,7 @@ class UpdateStatus(StrEnum):
 
     ACCEPTED = "Accepted"
     FAILED = "Failed"
+    """The station could not store the list."""
     NOT_SUPPORTED = "NotSupported"
     """The station does not take updates to a local authorisation list."""
     VERSION_MISMATCH = "VersionMismatch"

@@ -10,6 +10,7 @@ class APNAuthenticationEnum(StrEnum):
     CHAP = "CHAP"
     """The modem logs in with the Challenge-Handshake Authentication Protocol."""
     NONE = "NONE"
+    """The access point asks for no user name or password."""
     PAP = "PAP"
     """The modem logs in with the Password Authentication Protocol."""
     AUTO = "AUTO"
@@ -66,11 +67,13 @@ class AuthorizeCertificateStatusEnum(StrEnum):
     ACCEPTED = "Accepted"
     """Every certificate that was checked is valid."""
     SIGNATURE_ERROR = "SignatureError"
+    """A signature did not verify."""
     CERTIFICATE_EXPIRED = "CertificateExpired"
     """The contract certificate is past its end date."""
     CERTIFICATE_REVOKED = "CertificateRevoked"
     """A revocation list or an OCSP lookup shows that the certificate has been withdrawn."""
     NO_CERTIFICATE_AVAILABLE = "NoCertificateAvailable"
+    """The certificate could not be had."""
     CERT_CHAIN_ERROR = "CertChainError"
     """The contract certificate failed validation."""
     CONTRACT_CANCELLED = "ContractCancelled"
@@ -363,6 +366,7 @@ class DataEnum(StrEnum):
     DATE_TIME = "dateTime"
     """A timestamp in RFC 3339 form."""
     BOOLEAN = "boolean"
+    """The text `true` or `false`."""
     OPTION_LIST = "OptionList"
     """Exactly one of the variable's allowed values."""
     SEQUENCE_LIST = "SequenceList"
@@ -418,6 +422,7 @@ class EnergyTransferModeEnum(StrEnum):
     """A way of moving energy between the EVSE and the vehicle, such as DC or three-phase AC."""
 
     DC = "DC"
+    """Direct current, toward the vehicle only."""
     AC_SINGLE_PHASE = "AC_single_phase"
     AC_TWO_PHASE = "AC_two_phase"
     AC_THREE_PHASE = "AC_three_phase"
@@ -768,18 +773,23 @@ class MessageTriggerEnum(StrEnum):
 
     BOOT_NOTIFICATION = "BootNotification"
     LOG_STATUS_NOTIFICATION = "LogStatusNotification"
+    """Asks how an upload of a log is going. With none under way, the status is Idle."""
     FIRMWARE_STATUS_NOTIFICATION = "FirmwareStatusNotification"
+    """Asks how a firmware update is going, or how things stand if there is none."""
     HEARTBEAT = "Heartbeat"
     METER_VALUES = "MeterValues"
+    """Asks for the latest readings of the measurands that are configured."""
     SIGN_CHARGING_STATION_CERTIFICATE = "SignChargingStationCertificate"
     """Prompts a SignCertificate for the certificate that the station presents to the CSMS."""
     SIGN_V2G_CERTIFICATE = "SignV2GCertificate"
     """Prompts a SignCertificate for the certificate that the station presents to vehicles under ISO 15118."""
     STATUS_NOTIFICATION = "StatusNotification"
     TRANSACTION_EVENT = "TransactionEvent"
+    """Asks for an update on a transaction that is under way."""
     SIGN_COMBINED_CERTIFICATE = "SignCombinedCertificate"
     """Prompts a SignCertificate for one certificate that serves both towards the CSMS and towards vehicles."""
     PUBLISH_FIRMWARE_STATUS_NOTIFICATION = "PublishFirmwareStatusNotification"
+    """Asks a local controller how its publishing of firmware is going."""
 
 
 class MonitorEnum(StrEnum):
@@ -850,13 +860,21 @@ class OCPPInterfaceEnum(StrEnum):
     """Which of the station's numbered wired or wireless network interfaces carries the connection to the CSMS."""
 
     WIRED0 = "Wired0"
+    """The station's first wired interface."""
     WIRED1 = "Wired1"
+    """The station's second wired interface."""
     WIRED2 = "Wired2"
+    """The station's third wired interface."""
     WIRED3 = "Wired3"
+    """The station's fourth wired interface."""
     WIRELESS0 = "Wireless0"
+    """The station's first wireless interface."""
     WIRELESS1 = "Wireless1"
+    """The station's second wireless interface."""
     WIRELESS2 = "Wireless2"
+    """The station's third wireless interface."""
     WIRELESS3 = "Wireless3"
+    """The station's fourth wireless interface."""
 
 
 class OCPPTransportEnum(StrEnum):
@@ -872,8 +890,11 @@ class OCPPVersionEnum(StrEnum):
     """A version of OCPP, as named in a network connection profile."""
 
     OCPP12 = "OCPP12"
+    """OCPP 1.2."""
     OCPP15 = "OCPP15"
+    """OCPP 1.5."""
     OCPP16 = "OCPP16"
+    """OCPP 1.6."""
     OCPP20 = "OCPP20"
     """Stands for OCPP 2.0.1, since the original 2.0 is deprecated."""
 
@@ -893,15 +914,25 @@ class PhaseEnum(StrEnum):
     """
 
     L1 = "L1"
+    """Measured on phase 1."""
     L2 = "L2"
+    """Measured on phase 2."""
     L3 = "L3"
+    """Measured on phase 3."""
     N = "N"
+    """Measured on the neutral wire."""
     L1_N = "L1-N"
+    """Measured between phase 1 and neutral."""
     L2_N = "L2-N"
+    """Measured between phase 2 and neutral."""
     L3_N = "L3-N"
+    """Measured between phase 3 and neutral."""
     L1_L2 = "L1-L2"
+    """Measured between phases 1 and 2."""
     L2_L3 = "L2-L3"
+    """Measured between phases 2 and 3."""
     L3_L1 = "L3-L1"
+    """Measured between phases 3 and 1."""
 
 
 class PublishFirmwareStatusEnum(StrEnum):
@@ -936,6 +967,7 @@ class ReadingContextEnum(StrEnum):
     INTERRUPTION_END = "Interruption.End"
     """Read as things resumed after an interruption."""
     OTHER = "Other"
+    """The sample was taken for a reason that has no value of its own here."""
     SAMPLE_CLOCK = "Sample.Clock"
     """Read on a timetable tied to the clock, such as each quarter of an hour."""
     SAMPLE_PERIODIC = "Sample.Periodic"
@@ -1033,6 +1065,7 @@ class RequestStartStopStatusEnum(StrEnum):
     ACCEPTED = "Accepted"
     """The station will carry out the request. The actual start or stop is reported by TransactionEvent."""
     REJECTED = "Rejected"
+    """The station will not try."""
 
 
 class ReservationUpdateStatusEnum(StrEnum):
@@ -1073,6 +1106,7 @@ class ResetStatusEnum(StrEnum):
     """The station's answer to Reset."""
 
     ACCEPTED = "Accepted"
+    """The station will reset. It has not done so yet."""
     REJECTED = "Rejected"
     """There will be no reset: the station cannot do one at present, or does not support the kind asked for."""
     SCHEDULED = "Scheduled"
@@ -1084,6 +1118,7 @@ class SendLocalListStatusEnum(StrEnum):
 
     ACCEPTED = "Accepted"
     FAILED = "Failed"
+    """The station could not store the list."""
     VERSION_MISMATCH = "VersionMismatch"
     """A differential update was refused because its version is no higher than the one that the station holds."""
 

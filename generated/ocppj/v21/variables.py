@@ -11,9 +11,10 @@ from ocppj.model.kinds import BOOLEAN, DATE_TIME, DECIMAL, INTEGER, TEXT, Member
 from ocppj.model.secrets import hide_setting
 from ocppj.model.settings import BaseVariable
 
-from .datatypes.provisioning import GetVariableData, SetVariableData
+from .datatypes.provisioning import GetVariableData, SetVariableData, VariableCharacteristics
 from .enums import (
     AttributeEnum,
+    CertificateStatusSourceEnum,
     DERControlEnum,
     EnergyTransferModeEnum,
     MeasurandEnum,
@@ -161,6 +162,18 @@ class _Variable(BaseVariable[Read, Written]):
             attribute=attribute,
         )
 
+    def characteristics(self, report: NotifyReportRequest) -> VariableCharacteristics | None:
+        """Take what a report says of this variable besides its value: its type, unit, limits and options.
+
+        Args:
+            report: One part of a report. The variable's place must match, and its attribute does not matter.
+
+        Returns:
+            The characteristics, or None if this part has none for the variable.
+        """
+        found: VariableCharacteristics | None = self._characteristics_in(report)
+        return found
+
 
 class ReadOnlyVariable(_Variable[Read, Written]):
     """A variable that the station reports, and that cannot be set.
@@ -271,32 +284,43 @@ class AnyComponent:
     AC_VOLTAGE: Final = ReadWriteVariable("", "ACVoltage", kinds.DECIMAL)
     """The voltage on the alternating-current side of this component. Unit: V."""
     ACTIVE: Final = ReadWriteVariable("", "Active", kinds.BOOLEAN)
+    """Whether the component is out of its resting state: on, engaged or locked, as the case may be. Where it can be
+    set, that starts or stops its work.
+    """
     ALLOW_RESET: Final = ReadWriteVariable("", "AllowReset", kinds.BOOLEAN)
     """Whether this component can be reset on its own."""
     ANGLE: Final = ReadWriteVariable("", "Angle", kinds.DECIMAL)
-    """Unit: Deg."""
+    """How far the component leans from its normal position. An instance may name the axis. Unit: Deg."""
     ATTEMPTS: Final = ReadWriteVariable("", "Attempts", kinds.INTEGER)
+    """How many tries the component's last operation took, counting the first. 0 means that it did not try."""
     AVAILABLE: Final = ReadWriteVariable("", "Available", kinds.BOOLEAN)
     """Whether the component is fitted and set up for use. It may still be switched off through `Enabled`."""
     CERTIFICATE: Final = ReadWriteVariable("", "Certificate", kinds.TEXT)
+    """The component's certificate, in Base64."""
     COLOR: Final = ReadWriteVariable("", "Color", kinds.TEXT)
+    """A colour as six hexadecimal digits, red first: `FFFF00` is yellow."""
     COMMUNICATION_PARENT: Final = ReadOnlyVariable("", "CommunicationParent", kinds.TEXT)
     """The component that this one gets its data from, for drawing the communication tree. `2/Meter#1` means instance
     1 of `Meter` on EVSE 2.
     """
     COMPLETE: Final = ReadWriteVariable("", "Complete", kinds.BOOLEAN)
+    """That the component has finished a cycle of its work. It appears only in events, and is then true."""
     CONNECTED_TIME: Final = ReadWriteVariable("", "ConnectedTime", kinds.DECIMAL)
-    """Unit: s."""
+    """How long the component has had its present connection. Unit: s."""
     COUNT: Final = ReadWriteVariable("", "Count", kinds.INTEGER)
+    """A number of things, whose meaning depends on the component and the instance."""
     CURRENT_IMBALANCE: Final = ReadWriteVariable("", "CurrentImbalance", kinds.DECIMAL)
-    """Unit: Percent."""
+    """How unequal the currents on the three phases are. Unit: Percent."""
     DC_CURRENT: Final = ReadWriteVariable("", "DCCurrent", kinds.DECIMAL)
     """The direct current at this component. Unit: A."""
     DC_VOLTAGE: Final = ReadWriteVariable("", "DCVoltage", kinds.DECIMAL)
     """The voltage on the direct-current side of this component. Unit: V."""
     DATA_TEXT: Final = ReadWriteVariable("", "DataText", kinds.TEXT)
+    """Text that belongs to the component, such as what a display shows."""
     DATE_TIME: Final = ReadWriteVariable("", "DateTime", kinds.DATE_TIME)
+    """A moment that the component reports. The standard lets it leave out the zone, and such a value cannot be read."""
     EC_VARIANT: Final = ReadWriteVariable("", "ECVariant", kinds.TEXT)
+    """The engineering change variant: which internal revision of its model the component is."""
     ELECTRICAL_PARENT: Final = ReadOnlyVariable("", "ElectricalParent", kinds.TEXT)
     """The component that feeds this one with energy, for drawing the electrical tree. `2/Meter#1` means instance 1
     of `Meter` on EVSE 2.
@@ -306,42 +330,47 @@ class AnyComponent:
     feature untouched.
     """
     ENERGY: Final = ReadWriteVariable("", "Energy", kinds.DECIMAL)
-    """Unit: Wh."""
+    """An amount of stored energy, as opposed to energy that was transferred. Unit: Wh."""
     ENTRIES: Final = ReadWriteVariable("", "Entries", kinds.INTEGER)
+    """How many items a list or store of the component holds. Its `max_limit` is how many fit."""
     FALLBACK: Final = ReadWriteVariable("", "Fallback", kinds.BOOLEAN)
+    """Whether the component is running on its backup. A `max_limit` of 1 shows that it has one."""
     FAN_SPEED: Final = ReadWriteVariable("", "FanSpeed", kinds.DECIMAL)
     """How fast the component's fan turns. Unit: RPM."""
     FIRMWARE_VERSION: Final = ReadWriteVariable("", "FirmwareVersion", kinds.TEXT)
     """Which release of its firmware the component runs."""
     FORCE: Final = ReadWriteVariable("", "Force", kinds.DECIMAL)
-    """Unit: N."""
-    FORMATS: Final[ReadWriteVariable[tuple[str, ...], Members]] = ReadWriteVariable("", "Formats", list_of())
+    """An impact or acceleration that the component measured. An instance may name the direction. Unit: N."""
+    FORMATS: Final = ReadWriteVariable("", "Formats", list_of(*MessageFormatEnum))
+    """The formats of message that the component can show."""
     FREQUENCY: Final = ReadWriteVariable("", "Frequency", kinds.DECIMAL)
-    """Unit: Hz."""
+    """The frequency of the supply or of a signal at this component. Unit: Hz."""
     FUSE_RATING: Final = ReadWriteVariable("", "FuseRating", kinds.DECIMAL)
     """The current that the fuse is rated to carry. Unit: A."""
     HEIGHT: Final = ReadWriteVariable("", "Height", kinds.DECIMAL)
-    """Unit: m."""
+    """A level above the ground, or below it if negative. Unit: m."""
     HUMIDITY: Final = ReadWriteVariable("", "Humidity", kinds.DECIMAL)
     """How damp the air is at this component, as relative humidity. Unit: RH."""
     HYSTERESIS: Final = ReadWriteVariable("", "Hysteresis", kinds.DECIMAL)
-    """Unit: Percent."""
+    """The band around a threshold, as a share of it, inside which a wavering value does not trigger again.
+    Unit: Percent.
+    """
     ICCID: Final = ReadWriteVariable("", "ICCID", kinds.TEXT)
     """The number that identifies a SIM card itself, as opposed to the subscription on it."""
     IMSI: Final = ReadWriteVariable("", "IMSI", kinds.TEXT)
     """The number that identifies a SIM card's subscription to the mobile network."""
     IMPEDANCE: Final = ReadWriteVariable("", "Impedance", kinds.DECIMAL)
-    """Unit: Ohm."""
+    """The resistive part of an impedance. The instance `reactance` has the other part. Unit: Ohm."""
     INTERVAL: Final = ReadWriteVariable("", "Interval", kinds.INTEGER)
-    """Unit: s."""
+    """The shortest time between two of the component's operations. Unit: s."""
     LABEL: Final = ReadOnlyVariable("", "Label", kinds.TEXT)
     """A name for a user interface to show instead of the component's own name and instance. Several components may
     share one.
     """
     LENGTH: Final = ReadWriteVariable("", "Length", kinds.DECIMAL)
-    """Unit: m."""
+    """A distance, whose meaning depends on the component. Unit: m."""
     LIGHT: Final = ReadWriteVariable("", "Light", kinds.DECIMAL)
-    """Unit: lx."""
+    """How bright it is at the component. Unit: lx."""
     LOGICAL_PARENT: Final = ReadOnlyVariable("", "LogicalParent", kinds.TEXT)
     """The component that this one is grouped under in an overview of the station. `2/Meter#1` means instance 1 of
     `Meter` on EVSE 2.
@@ -349,20 +378,25 @@ class AnyComponent:
     MANUFACTURER: Final = ReadWriteVariable("", "Manufacturer", kinds.TEXT)
     """The company that made the component."""
     MESSAGE: Final = ReadWriteVariable("", "Message", kinds.TEXT)
+    """A stored text that the component can show."""
     MINIMUM_STATUS_DURATION: Final = ReadWriteVariable("", "MinimumStatusDuration", kinds.INTEGER)
-    """Unit: s."""
+    """How long a status must last before the station reports it. Unit: s."""
     MODE: Final = ReadWriteVariable("", "Mode", kinds.TEXT)
+    """The way in which the component is working. The variable's characteristics list the choices."""
     MODEL: Final = ReadWriteVariable("", "Model", kinds.TEXT)
     """The maker's name or code for this type of component."""
     NETWORK_ADDRESS: Final = ReadWriteVariable("", "NetworkAddress", kinds.TEXT)
+    """The address that the component has on its network now."""
     OPERATED: Final = ReadWriteVariable("", "Operated", kinds.BOOLEAN)
+    """That the component has just acted, and is at rest again. It appears only in events, and is then true."""
     OPERATING_TIMES: Final = ReadWriteVariable("", "OperatingTimes", kinds.TEXT)
+    """When the component is in service, as an iCalendar recurrence rule (RRULE)."""
     OVERLOAD: Final = ReadWriteVariable("", "Overload", kinds.BOOLEAN)
     """Whether the component is under more load than it should be. It counts as an abnormal state in a summary
     report.
     """
     PERCENT: Final = ReadWriteVariable("", "Percent", kinds.DECIMAL)
-    """Unit: Percent."""
+    """A share or level, whose meaning depends on the component. Unit: Percent."""
     PHASE_ROTATION: Final = ReadWriteVariable("", "PhaseRotation", kinds.TEXT)
     """How the phases are wired compared with the parent component, such as `RST` or `Rxx`. R, S and T are L1, L2 and
     L3, x is unconnected, and empty is unknown or not applicable.
@@ -373,7 +407,7 @@ class AnyComponent:
     EVSE 2.
     """
     POST_CHARGING_TIME: Final = ReadWriteVariable("", "PostChargingTime", kinds.DECIMAL)
-    """Unit: s."""
+    """How long ago energy last flowed in any real amount. Unit: s."""
     POWER: Final = ReadWriteVariable("", "Power", kinds.DECIMAL)
     """The rate at which energy flows through this component. Unit: W or kW."""
     PROBLEM: Final = ReadWriteVariable("", "Problem", kinds.BOOLEAN)
@@ -381,33 +415,43 @@ class AnyComponent:
     true.
     """
     PROTECTING: Final = ReadWriteVariable("", "Protecting", kinds.BOOLEAN)
+    """Whether a sensor has cut the power, because what it measures is out of bounds."""
     SERIAL_NUMBER: Final = ReadWriteVariable("", "SerialNumber", kinds.TEXT)
     """The maker's identifier for this individual unit."""
     SIGNAL_STRENGTH: Final = ReadWriteVariable("", "SignalStrength", kinds.DECIMAL)
     """How strongly the component receives its communication signal. Unit: dBm."""
     STATE: Final = ReadWriteVariable("", "State", kinds.TEXT)
+    """The component's inner state, as a code or a name of its own."""
     STATE_OF_CHARGE: Final = ReadWriteVariable("", "StateOfCharge", kinds.DECIMAL)
     """How full a battery is, from 0 to 100. Unit: Percent."""
     STORAGE: Final = ReadWriteVariable("", "Storage", kinds.INTEGER)
-    """Unit: B."""
+    """How much storage is in use. Its `max_limit` is how much there is, and MaxSet can cap it. Unit: B."""
     SUPPLY_PHASES: Final = ReadWriteVariable("", "SupplyPhases", kinds.INTEGER)
     """How many AC phases are wired to the component: 1 or 3, or 0 for DC."""
     SUSPENDING: Final = ReadWriteVariable("", "Suspending", kinds.BOOLEAN)
+    """Whether the component is holding up charging at this moment."""
     SUSPENSION: Final = ReadWriteVariable("", "Suspension", kinds.BOOLEAN)
+    """Whether a sensor may hold up charging when what it measures is out of bounds. `Suspending` says whether it is
+    doing so.
+    """
     TEMPERATURE: Final = ReadWriteVariable("", "Temperature", kinds.DECIMAL)
     """How hot it is at this component. Unit: Celsius or Fahrenheit."""
     TIME: Final = ReadWriteVariable("", "Time", kinds.DATE_TIME)
+    """A moment that the component reports. The standard lets it leave out the zone, and such a value cannot be read."""
     TIMEOUT: Final = ReadWriteVariable("", "Timeout", kinds.DECIMAL)
-    """Unit: s."""
+    """How long the component waits before it gives up. Unit: s."""
     TRIES: Final = ReadWriteVariable("", "Tries", kinds.INTEGER)
+    """How many attempts the component has made."""
     TRIPPED: Final = ReadWriteVariable("", "Tripped", kinds.BOOLEAN)
     """Whether a protective device has cut out. It counts as an abnormal state in a summary report."""
     VENDOR_NAME: Final = ReadWriteVariable("", "VendorName", kinds.TEXT)
     """The company that makes or supplies the component."""
     VERSION_DATE: Final = ReadWriteVariable("", "VersionDate", kinds.DATE_TIME)
+    """The date of the hardware's version."""
     VERSION_NUMBER: Final = ReadWriteVariable("", "VersionNumber", kinds.TEXT)
+    """The version of the hardware, not of its firmware."""
     VOLTAGE_IMBALANCE: Final = ReadWriteVariable("", "VoltageImbalance", kinds.DECIMAL)
-    """Unit: Percent."""
+    """How unequal the voltages on the three phases are. Unit: Percent."""
 
 
 class ACDERCtrlr:
@@ -451,9 +495,10 @@ class AcDcConverter:
 
 
 class AcPhaseSelector:
-    """The component AcPhaseSelector."""
+    """A switch that puts a single-phase vehicle on one phase or another, to even out a site's load."""
 
     ACTIVE: Final = ReadWriteVariable("AcPhaseSelector", "Active", kinds.BOOLEAN)
+    """Whether it is switching to another phase."""
     ENABLED: Final = ReadWriteVariable("AcPhaseSelector", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
@@ -473,6 +518,7 @@ class AccessBarrier:
     """A gate or similar obstacle that controls which vehicles can reach the charging place."""
 
     ACTIVE: Final = ReadWriteVariable("AccessBarrier", "Active", kinds.BOOLEAN)
+    """Whether the barrier is open."""
     ENABLED: Final = ReadWriteVariable("AccessBarrier", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
@@ -484,9 +530,10 @@ class AccessBarrier:
 
 
 class Actuator:
-    """The component Actuator."""
+    """Any electromechanical output that has no component of its own. A variable's instance says which."""
 
     ACTIVE: Final = ReadWriteVariable("Actuator", "Active", kinds.BOOLEAN)
+    """Whether the output is away from its default position."""
     ENABLED: Final = ReadWriteVariable("Actuator", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
@@ -496,12 +543,14 @@ class Actuator:
     true.
     """
     STATE: Final = ReadWriteVariable("Actuator", "State", kinds.TEXT)
+    """The component's inner state, as a code or a name of its own."""
 
 
 class AirCoolingSystem:
     """The fans that carry heat away from the equipment."""
 
     ACTIVE: Final = ReadWriteVariable("AirCoolingSystem", "Active", kinds.BOOLEAN)
+    """Whether the fans are cooling."""
     ENABLED: Final = ReadWriteVariable("AirCoolingSystem", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
@@ -563,9 +612,10 @@ class AlignedDataCtrlr:
 
 
 class AreaVentilation:
-    """The component AreaVentilation."""
+    """Fans that air the place, for vehicles that need this while they charge."""
 
     ACTIVE: Final = ReadWriteVariable("AreaVentilation", "Active", kinds.BOOLEAN)
+    """Whether the fans are running."""
     ENABLED: Final = ReadWriteVariable("AreaVentilation", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
@@ -635,7 +685,22 @@ class AuthCtrlr:
     cannot do so lacks this variable.
     """
     SUPPORTED_ID_TOKEN_TYPE: Final[ReadWriteVariable[tuple[str, ...], Members]] = ReadWriteVariable(
-        "AuthCtrlr", "SupportedIdTokenType", list_of(), also=("SupportedIdTokenTypes", None)
+        "AuthCtrlr",
+        "SupportedIdTokenType",
+        list_of(
+            "Central",
+            "DirectPayment",
+            "eMAID",
+            "EVCCID",
+            "ISO14443",
+            "ISO15693",
+            "KeyCode",
+            "Local",
+            "MacAddress",
+            "NoAuthorization",
+            "VIN",
+        ),
+        also=("SupportedIdTokenTypes", None),
     )
     """The kinds of token that the station can handle. This is probably another spelling of `SupportedIdTokenTypes`."""
     SUPPORTED_ID_TOKEN_TYPES: Final[ReadOnlyVariable[tuple[str, ...], Members]] = ReadOnlyVariable(
@@ -701,25 +766,28 @@ class BayOccupancySensor:
     """Detects whether a vehicle is standing in the parking space."""
 
     ACTIVE: Final = ReadWriteVariable("BayOccupancySensor", "Active", kinds.BOOLEAN)
+    """Whether something stands in the bay."""
     ENABLED: Final = ReadWriteVariable("BayOccupancySensor", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
     PERCENT: Final = ReadWriteVariable("BayOccupancySensor", "Percent", kinds.DECIMAL)
-    """Unit: Percent."""
+    """How much of the bay an analogue sensor finds blocked. Unit: Percent."""
 
 
 class BeaconLighting:
-    """The component BeaconLighting."""
+    """A light by which drivers find the station from afar, and often see whether it is free."""
 
     ACTIVE: Final = ReadWriteVariable("BeaconLighting", "Active", kinds.BOOLEAN)
+    """Whether the light is on."""
     COLOR: Final = ReadWriteVariable("BeaconLighting", "Color", kinds.TEXT)
+    """A colour as six hexadecimal digits, red first: `FFFF00` is yellow."""
     ENABLED: Final = ReadWriteVariable("BeaconLighting", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
     PERCENT: Final = ReadWriteVariable("BeaconLighting", "Percent", kinds.DECIMAL)
-    """Unit: Percent."""
+    """The brightness, as a share of the greatest. Unit: Percent."""
     POWER: Final = ReadWriteVariable("BeaconLighting", "Power", kinds.DECIMAL)
     """The rate at which energy flows through this component. Unit: W or kW."""
     PROBLEM: Final = ReadWriteVariable("BeaconLighting", "Problem", kinds.BOOLEAN)
@@ -732,12 +800,19 @@ class CHAdeMOCtrlr:
     """Settings for the part of the station that talks to vehicles using the CHAdeMO standard for DC charging."""
 
     AUTO_MANUFACTURER_CODE: Final = ReadWriteVariable("CHAdeMOCtrlr", "AutoManufacturerCode", kinds.INTEGER)
+    """The one-byte number that the CHAdeMO Association gave the vehicle's maker."""
     CH_ADE_MO_PROTOCOL_NUMBER: Final = ReadWriteVariable("CHAdeMOCtrlr", "CHAdeMOProtocolNumber", kinds.INTEGER)
+    """The number by which the vehicle states its release of CHAdeMO."""
     DYNAMIC_CONTROL: Final = ReadWriteVariable("CHAdeMOCtrlr", "DynamicControl", kinds.BOOLEAN)
+    """Whether the vehicle can follow a current limit that changes while it charges."""
     HIGH_CURRENT_CONTROL: Final = ReadWriteVariable("CHAdeMOCtrlr", "HighCurrentControl", kinds.BOOLEAN)
+    """Whether the vehicle has CHAdeMO's extension for high currents."""
     HIGH_VOLTAGE_CONTROL: Final = ReadWriteVariable("CHAdeMOCtrlr", "HighVoltageControl", kinds.BOOLEAN)
+    """Whether the vehicle has CHAdeMO's extension for high voltages."""
     SELFTEST_ACTIVE: Final = ReadWriteVariable("CHAdeMOCtrlr", "SelftestActive", kinds.BOOLEAN)
+    """Whether a self-test is running. Setting it to true starts one."""
     VEHICLE_STATUS: Final = ReadWriteVariable("CHAdeMOCtrlr", "VehicleStatus", kinds.BOOLEAN)
+    """The status bit that the vehicle sends on the CAN bus, at H'102.5.3."""
 
 
 class CPPWMController:
@@ -746,6 +821,7 @@ class CPPWMController:
     """
 
     ACTIVE: Final = ReadWriteVariable("CPPWMController", "Active", kinds.BOOLEAN)
+    """Whether a vehicle is on the control pilot."""
     DC_VOLTAGE: Final = ReadWriteVariable("CPPWMController", "DCVoltage", kinds.DECIMAL)
     """The voltage on the direct-current side of this component. Unit: V."""
     ENABLED: Final = ReadWriteVariable("CPPWMController", "Enabled", kinds.BOOLEAN)
@@ -757,12 +833,14 @@ class CPPWMController:
     true.
     """
     STATE: Final = ReadWriteVariable("CPPWMController", "State", kinds.TEXT)
+    """The control pilot's state in IEC 61851-1, from `A` to `E`."""
 
 
 class CableBreakawaySensor:
     """Detects that the charging cable has been torn from the station."""
 
     ACTIVE: Final = ReadWriteVariable("CableBreakawaySensor", "Active", kinds.BOOLEAN)
+    """Whether the sensor has found the cable torn away."""
     ENABLED: Final = ReadWriteVariable("CableBreakawaySensor", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
@@ -775,6 +853,7 @@ class CaseAccessSensor:
     """Detects that the station's housing has been opened."""
 
     ACTIVE: Final = ReadWriteVariable("CaseAccessSensor", "Active", kinds.BOOLEAN)
+    """Whether a door or panel is open."""
     ENABLED: Final = ReadWriteVariable("CaseAccessSensor", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
@@ -811,8 +890,9 @@ class ChargingStation:
     AVAILABLE: Final = ReadOnlyVariable("ChargingStation", "Available", kinds.BOOLEAN)
     """Whether the station is installed and set up for use. To learn whether it is free, read `AvailabilityState`."""
     CURRENT_IMBALANCE: Final = ReadWriteVariable("ChargingStation", "CurrentImbalance", kinds.DECIMAL)
-    """Unit: Percent."""
+    """How unequal the currents on the three phases are. Unit: Percent."""
     EC_VARIANT: Final = ReadWriteVariable("ChargingStation", "ECVariant", kinds.TEXT)
+    """The engineering change variant: which internal revision of its model the component is."""
     ENABLED: Final = ReadWriteVariable("ChargingStation", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
@@ -820,6 +900,7 @@ class ChargingStation:
     MODEL: Final = ReadWriteVariable("ChargingStation", "Model", kinds.TEXT)
     """The maker's name or code for this type of station."""
     OPERATING_TIMES: Final = ReadWriteVariable("ChargingStation", "OperatingTimes", kinds.TEXT)
+    """When the component is in service, as an iCalendar recurrence rule (RRULE)."""
     OVERLOAD: Final = ReadWriteVariable("ChargingStation", "Overload", kinds.BOOLEAN)
     """Whether the component is under more load than it should be. It counts as an abnormal state in a summary
     report.
@@ -844,14 +925,16 @@ class ChargingStation:
     VENDOR_NAME: Final = ReadWriteVariable("ChargingStation", "VendorName", kinds.TEXT)
     """The company that makes or supplies the station."""
     VOLTAGE_IMBALANCE: Final = ReadWriteVariable("ChargingStation", "VoltageImbalance", kinds.DECIMAL)
-    """Unit: Percent."""
+    """How unequal the voltages on the three phases are. Unit: Percent."""
 
 
 class ChargingStatusIndicator:
     """A light or similar signal that shows the driver how charging is going."""
 
     ACTIVE: Final = ReadWriteVariable("ChargingStatusIndicator", "Active", kinds.BOOLEAN)
+    """Whether the indicator is lit."""
     COLOR: Final = ReadWriteVariable("ChargingStatusIndicator", "Color", kinds.TEXT)
+    """A colour as six hexadecimal digits, red first: `FFFF00` is yellow."""
 
 
 class ClockCtrlr:
@@ -916,7 +999,20 @@ class ConnectedEV:
     CHARGING_COMPLETE_FULL: Final = ReadWriteVariable("ConnectedEV", "ChargingCompleteFull", kinds.BOOLEAN)
     """Whether the vehicle says that it has finished charging altogether."""
     CHARGING_STATE: Final[ReadWriteVariable[tuple[str, ...], Members]] = ReadWriteVariable(
-        "ConnectedEV", "ChargingState", list_of()
+        "ConnectedEV",
+        "ChargingState",
+        list_of(
+            "BatteryOvervoltage",
+            "BatteryUndervoltage",
+            "ChargingCurrentDeviation",
+            "BatteryTemperature",
+            "VoltageDeviation",
+            "ChargingSystemError",
+            "VehicleShiftPosition",
+            "VehicleChargingEnabled",
+            "ChargingSystemIncompatibility",
+            "ChargerConnectorLockFault",
+        ),
     )
     """Errors that the vehicle reports, such as `BatteryOvervoltage`. Despite the name, it has nothing to do with a
     transaction's `chargingState`.
@@ -1004,6 +1100,9 @@ class Connector:
     AVAILABLE: Final = ReadOnlyVariable("Connector", "Available", kinds.BOOLEAN)
     """Whether the connector is fitted and wired for use. To learn whether it is free, read `AvailabilityState`."""
     CHARGE_PROTOCOL: Final = ReadWriteVariable("Connector", "ChargeProtocol", kinds.TEXT)
+    """How the connector controls charging, such as `CPPWM`, `ISO15118`, `CHAdeMO` or `Uncontrolled`. It is
+    independent of the plug's type.
+    """
     CONNECTOR_TYPE: Final = ReadOnlyVariable("Connector", "ConnectorType", kinds.TEXT)
     """The kind of plug or socket, such as `cCCS2` for a CCS2 cable or `sType2` for a Type 2 socket.
     It can be per EVSE.
@@ -1032,9 +1131,10 @@ class Connector:
 
 
 class ConnectorHolsterRelease:
-    """The component ConnectorHolsterRelease."""
+    """The lock that keeps a plug in its holster, usually until someone is authorised."""
 
     ACTIVE: Final = ReadWriteVariable("ConnectorHolsterRelease", "Active", kinds.BOOLEAN)
+    """Whether the plug can be taken out or put back."""
     ENABLED: Final = ReadWriteVariable("ConnectorHolsterRelease", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
@@ -1044,12 +1144,14 @@ class ConnectorHolsterRelease:
     true.
     """
     STATE: Final = ReadWriteVariable("ConnectorHolsterRelease", "State", kinds.TEXT)
+    """The component's inner state, as a code or a name of its own."""
 
 
 class ConnectorHolsterSensor:
     """Detects whether the plug of a fixed cable is resting in its holder."""
 
     ACTIVE: Final = ReadWriteVariable("ConnectorHolsterSensor", "Active", kinds.BOOLEAN)
+    """Whether the plug is out of its holster."""
     ENABLED: Final = ReadWriteVariable("ConnectorHolsterSensor", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
@@ -1066,6 +1168,7 @@ class ConnectorPlugRetentionLock:
     """
 
     ACTIVE: Final = ReadWriteVariable("ConnectorPlugRetentionLock", "Active", kinds.BOOLEAN)
+    """Whether the plug is locked in."""
     ENABLED: Final = ReadWriteVariable("ConnectorPlugRetentionLock", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
@@ -1075,14 +1178,16 @@ class ConnectorPlugRetentionLock:
     true.
     """
     TRIES: Final = ReadWriteVariable("ConnectorPlugRetentionLock", "Tries", kinds.INTEGER)
+    """How many tries the last locking took. Its `max_limit` is the most that it can be set to make."""
     TRIPPED: Final = ReadWriteVariable("ConnectorPlugRetentionLock", "Tripped", kinds.BOOLEAN)
     """Whether a protective device has cut out. It counts as an abnormal state in a summary report."""
 
 
 class ConnectorProtectionRelease:
-    """The component ConnectorProtectionRelease."""
+    """A shutter or lock that keeps fingers from contacts which a fault could make live."""
 
     ACTIVE: Final = ReadWriteVariable("ConnectorProtectionRelease", "Active", kinds.BOOLEAN)
+    """Whether the protection is unlocked."""
     ENABLED: Final = ReadWriteVariable("ConnectorProtectionRelease", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
@@ -1096,7 +1201,7 @@ class ConnectorProtectionRelease:
 
 
 class ControlMetering:
-    """The component ControlMetering."""
+    """A meter whose readings steer the station. `FiscalMetering` is the one for billing."""
 
     AC_CURRENT: Final = ReadWriteVariable("ControlMetering", "ACCurrent", kinds.DECIMAL)
     """The alternating current at this component. An instance such as `L1` picks out one phase. Unit: A."""
@@ -1109,14 +1214,16 @@ class ControlMetering:
 
 
 class Controller:
-    """The component Controller."""
+    """One of the station's embedded computers."""
 
     ACTIVE: Final = ReadWriteVariable("Controller", "Active", kinds.BOOLEAN)
+    """Whether it is running."""
     EC_VARIANT: Final = ReadWriteVariable("Controller", "ECVariant", kinds.TEXT)
+    """The engineering change variant: which internal revision of its model the component is."""
     FIRMWARE_VERSION: Final = ReadWriteVariable("Controller", "FirmwareVersion", kinds.TEXT)
     """Which release of its firmware the component runs."""
     INTERVAL: Final = ReadWriteVariable("Controller", "Interval", kinds.INTEGER)
-    """Unit: s."""
+    """With the instance `Heartbeat`, the time between two Heartbeats. Unit: s."""
     MANUFACTURER: Final = ReadWriteVariable("Controller", "Manufacturer", kinds.TEXT)
     """The company that made the component."""
     MODEL: Final = ReadWriteVariable("Controller", "Model", kinds.TEXT)
@@ -1128,7 +1235,9 @@ class Controller:
     SERIAL_NUMBER: Final = ReadWriteVariable("Controller", "SerialNumber", kinds.TEXT)
     """The maker's identifier for this individual unit."""
     VERSION_DATE: Final = ReadWriteVariable("Controller", "VersionDate", kinds.DATE_TIME)
+    """The date of the hardware's version."""
     VERSION_NUMBER: Final = ReadWriteVariable("Controller", "VersionNumber", kinds.TEXT)
+    """The version of the hardware, not of its firmware."""
 
 
 class CustomizationCtrlr:
@@ -1228,20 +1337,24 @@ class DataCollector:
 
 
 class DataLink:
-    """The component DataLink."""
+    """The station's link toward the CSMS: wired, mobile, Wi-Fi or other."""
 
     ACTIVE: Final = ReadWriteVariable("DataLink", "Active", kinds.BOOLEAN)
+    """Whether the link is up."""
     COMPLETE: Final = ReadWriteVariable("DataLink", "Complete", kinds.BOOLEAN)
+    """That the link has been closed. It appears only in events."""
     ENABLED: Final = ReadWriteVariable("DataLink", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
     FALLBACK: Final = ReadWriteVariable("DataLink", "Fallback", kinds.BOOLEAN)
+    """Whether the second SIM card or network is in use."""
     ICCID: Final = ReadWriteVariable("DataLink", "ICCID", kinds.TEXT)
     """The number that identifies a SIM card itself, as opposed to the subscription on it."""
     IMSI: Final = ReadWriteVariable("DataLink", "IMSI", kinds.TEXT)
     """The number that identifies a SIM card's subscription to the mobile network."""
     NETWORK_ADDRESS: Final = ReadWriteVariable("DataLink", "NetworkAddress", kinds.TEXT)
+    """The address that the component has on its network now."""
     PROBLEM: Final = ReadWriteVariable("DataLink", "Problem", kinds.BOOLEAN)
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
     true.
@@ -1286,14 +1399,18 @@ class DeviceDataCtrlr:
     REPORTING_VALUE_SIZE: Final = ReadOnlyVariable("DeviceDataCtrlr", "ReportingValueSize", kinds.INTEGER)
     """The longest value that the station sends in a `GetVariables` response, a report or an event."""
     VALUE_SIZE: Final = ReadWriteVariable("DeviceDataCtrlr", "ValueSize", kinds.INTEGER)
+    """The longest value, in characters, that the station takes or gives for any variable."""
 
 
 class Display:
     """A screen on which the station shows information to the driver."""
 
     COLOR: Final = ReadWriteVariable("Display", "Color", kinds.TEXT)
+    """A colour as six hexadecimal digits, red first: `FFFF00` is yellow."""
     COUNT: Final = ReadWriteVariable("Display", "Count", kinds.INTEGER)
+    """The display's size in characters, under the instances `HeightInChars` and `WidthInChars`."""
     DATA_TEXT: Final = ReadWriteVariable("Display", "DataText", kinds.TEXT)
+    """With the instance `Visible`, what the display shows now."""
     ENABLED: Final = ReadWriteVariable("Display", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
@@ -1303,6 +1420,7 @@ class Display:
     true.
     """
     STATE: Final = ReadWriteVariable("Display", "State", kinds.TEXT)
+    """A code for the purpose of what is being shown."""
 
 
 class DisplayMessageCtrlr:
@@ -1332,18 +1450,22 @@ class ELVSupply:
     """The extra-low-voltage power supply for the station's own electronics."""
 
     FALLBACK: Final = ReadWriteVariable("ELVSupply", "Fallback", kinds.BOOLEAN)
+    """Whether the station's electronics are running on their backup battery."""
     POWER: Final = ReadWriteVariable("ELVSupply", "Power", kinds.DECIMAL)
     """The rate at which energy flows through this component. Unit: W or kW."""
     STATE_OF_CHARGE: Final = ReadWriteVariable("ELVSupply", "StateOfCharge", kinds.DECIMAL)
     """How full a battery is, from 0 to 100. Unit: Percent."""
     TIME: Final = ReadWriteVariable("ELVSupply", "Time", kinds.DATE_TIME)
+    """An estimate of how long the backup battery lasts. The standard types it as a date-time all the same."""
 
 
 class EVRetentionLock:
-    """The component EVRetentionLock."""
+    """The lock at the vehicle's end, which keeps the plug in while a high current flows."""
 
     ACTIVE: Final = ReadWriteVariable("EVRetentionLock", "Active", kinds.BOOLEAN)
+    """Whether the plug is locked to the vehicle."""
     COMPLETE: Final = ReadWriteVariable("EVRetentionLock", "Complete", kinds.BOOLEAN)
+    """That the lock has let go. It appears only in events."""
     ENABLED: Final = ReadWriteVariable("EVRetentionLock", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
@@ -1385,8 +1507,9 @@ class EVSE:
     It can be per EVSE.
     """
     COUNT: Final = ReadWriteVariable("EVSE", "Count", kinds.INTEGER)
+    """With the instance `ChargingProfiles`, how many the EVSE holds. Its `max_limit` is how many fit."""
     CURRENT_IMBALANCE: Final = ReadWriteVariable("EVSE", "CurrentImbalance", kinds.DECIMAL)
-    """Unit: Percent."""
+    """How unequal the currents on the three phases are. Unit: Percent."""
     DC_CURRENT: Final = ReadWriteVariable("EVSE", "DCCurrent", kinds.DECIMAL)
     """The direct current at this component. Unit: A."""
     DC_INPUT_PHASE_CONTROL: Final = ReadOnlyVariable("EVSE", "DCInputPhaseControl", kinds.BOOLEAN)
@@ -1405,6 +1528,7 @@ class EVSE:
     feature untouched.
     """
     EVSE_ID: Final = ReadWriteVariable("EVSE", "EvseId", kinds.TEXT)
+    """The EVSE's public name as text, as opposed to its number within the station."""
     ISO15118_EVSE_ID: Final = ReadWriteVariable("EVSE", "ISO15118EvseId", kinds.TEXT)
     """The identifier by which this EVSE is known in ISO 15118 and IEC 63119-2, such as `GB*ABC*E*12345*1`.
     It can be per EVSE.
@@ -1419,7 +1543,7 @@ class EVSE:
     It can be per EVSE.
     """
     POST_CHARGING_TIME: Final = ReadWriteVariable("EVSE", "PostChargingTime", kinds.DECIMAL)
-    """Unit: s."""
+    """How long ago energy last flowed in any real amount. Unit: s."""
     POWER: Final = ReadOnlyVariable("EVSE", "Power", kinds.DECIMAL)
     """The power being delivered now, which a station need not report. It must report `maxLimit`, the most that the
     EVSE can deliver.
@@ -1434,7 +1558,7 @@ class EVSE:
     TRIPPED: Final = ReadWriteVariable("EVSE", "Tripped", kinds.BOOLEAN)
     """Whether a protective device has cut out. It counts as an abnormal state in a summary report."""
     VOLTAGE_IMBALANCE: Final = ReadWriteVariable("EVSE", "VoltageImbalance", kinds.DECIMAL)
-    """Unit: Percent."""
+    """How unequal the voltages on the three phases are. Unit: Percent."""
 
 
 class ElectricalFeed:
@@ -1443,6 +1567,7 @@ class ElectricalFeed:
     AC_VOLTAGE: Final = ReadWriteVariable("ElectricalFeed", "ACVoltage", kinds.DECIMAL)
     """The voltage on the alternating-current side of this component. Unit: V."""
     ACTIVE: Final = ReadWriteVariable("ElectricalFeed", "Active", kinds.BOOLEAN)
+    """Whether the feed is connected."""
     DC_VOLTAGE: Final = ReadWriteVariable("ElectricalFeed", "DCVoltage", kinds.DECIMAL)
     """The voltage on the direct-current side of this component. Unit: V."""
     ENABLED: Final = ReadWriteVariable("ElectricalFeed", "Enabled", kinds.BOOLEAN)
@@ -1450,7 +1575,7 @@ class ElectricalFeed:
     feature untouched.
     """
     ENERGY: Final = ReadWriteVariable("ElectricalFeed", "Energy", kinds.DECIMAL)
-    """Unit: Wh."""
+    """An amount of stored energy, as opposed to energy that was transferred. Unit: Wh."""
     PHASE_ROTATION: Final = ReadWriteVariable("ElectricalFeed", "PhaseRotation", kinds.TEXT)
     """How the phases are wired compared with the parent component, such as `RST` or `Rxx`. R, S and T are L1, L2 and
     L3, x is unconnected, and empty is unknown or not applicable.
@@ -1470,6 +1595,7 @@ class EmergencyStopSensor:
     """Detects that someone has pressed the emergency stop button."""
 
     ACTIVE: Final = ReadWriteVariable("EmergencyStopSensor", "Active", kinds.BOOLEAN)
+    """Whether the button is pressed or latched."""
     ENABLED: Final = ReadWriteVariable("EmergencyStopSensor", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
@@ -1479,16 +1605,18 @@ class EmergencyStopSensor:
 
 
 class EnvironmentalLighting:
-    """The component EnvironmentalLighting."""
+    """The lamps that light the station's surroundings."""
 
     ACTIVE: Final = ReadWriteVariable("EnvironmentalLighting", "Active", kinds.BOOLEAN)
+    """Whether the lamps are on."""
     COLOR: Final = ReadWriteVariable("EnvironmentalLighting", "Color", kinds.TEXT)
+    """A colour as six hexadecimal digits, red first: `FFFF00` is yellow."""
     ENABLED: Final = ReadWriteVariable("EnvironmentalLighting", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
     PERCENT: Final = ReadWriteVariable("EnvironmentalLighting", "Percent", kinds.DECIMAL)
-    """Unit: Percent."""
+    """The brightness, as a share of the greatest. Unit: Percent."""
     POWER: Final = ReadWriteVariable("EnvironmentalLighting", "Power", kinds.DECIMAL)
     """The rate at which energy flows through this component. Unit: W or kW."""
     PROBLEM: Final = ReadWriteVariable("EnvironmentalLighting", "Problem", kinds.BOOLEAN)
@@ -1501,6 +1629,7 @@ class ExternalTemperatureSensor:
     """Measures how warm it is outside the station."""
 
     ACTIVE: Final = ReadWriteVariable("ExternalTemperatureSensor", "Active", kinds.BOOLEAN)
+    """Whether the outside temperature has passed MaxSet or MinSet."""
     PROBLEM: Final = ReadWriteVariable("ExternalTemperatureSensor", "Problem", kinds.BOOLEAN)
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
     true.
@@ -1515,13 +1644,15 @@ class FiscalMetering:
     """
 
     CERTIFICATE: Final = ReadWriteVariable("FiscalMetering", "Certificate", kinds.TEXT)
+    """The component's certificate, in Base64."""
     EC_VARIANT: Final = ReadWriteVariable("FiscalMetering", "ECVariant", kinds.TEXT)
+    """The engineering change variant: which internal revision of its model the component is."""
     ENERGY_EXPORT: Final = ReadWriteVariable("FiscalMetering", "EnergyExport", kinds.DECIMAL)
-    """Unit: Wh or kWh."""
+    """The energy that the vehicle has given back in this session. Unit: Wh or kWh."""
     ENERGY_EXPORT_REGISTER: Final = ReadWriteVariable("FiscalMetering", "EnergyExportRegister", kinds.DECIMAL)
     """The billing meter's running total of energy sent back towards the grid. Unit: Wh or kWh."""
     ENERGY_IMPORT: Final = ReadWriteVariable("FiscalMetering", "EnergyImport", kinds.DECIMAL)
-    """Unit: Wh or kWh."""
+    """The energy that the vehicle has taken in this session. Unit: Wh or kWh."""
     ENERGY_IMPORT_REGISTER: Final = ReadWriteVariable("FiscalMetering", "EnergyImportRegister", kinds.DECIMAL)
     """The billing meter's running total of energy drawn from the grid. Unit: Wh or kWh."""
     MANUFACTURER: Final = ReadWriteVariable("FiscalMetering", "Manufacturer", kinds.TEXT)
@@ -1542,14 +1673,17 @@ class FloodSensor:
     """Detects water rising in or around the station."""
 
     ACTIVE: Final = ReadWriteVariable("FloodSensor", "Active", kinds.BOOLEAN)
+    """Whether there is water where none should be."""
     ENABLED: Final = ReadWriteVariable("FloodSensor", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
     HEIGHT: Final = ReadWriteVariable("FloodSensor", "Height", kinds.DECIMAL)
-    """Unit: m."""
+    """How high the water stands above the ground. Unit: m."""
     PERCENT: Final = ReadWriteVariable("FloodSensor", "Percent", kinds.DECIMAL)
-    """Unit: Percent."""
+    """The water's level between the lowest mark (0) and the highest that is allowed (100). It can pass either.
+    Unit: Percent.
+    """
     TRIPPED: Final = ReadWriteVariable("FloodSensor", "Tripped", kinds.BOOLEAN)
     """Whether a protective device has cut out. It counts as an abnormal state in a summary report."""
 
@@ -1571,16 +1705,18 @@ class FrequencySimulator:
 
 
 class GroundIsolationProtection:
-    """The component GroundIsolationProtection."""
+    """The tester which checks, with no vehicle connected, that the power circuit is insulated from earth."""
 
     ACTIVE: Final = ReadWriteVariable("GroundIsolationProtection", "Active", kinds.BOOLEAN)
+    """Whether current is leaking to earth."""
     COMPLETE: Final = ReadWriteVariable("GroundIsolationProtection", "Complete", kinds.BOOLEAN)
+    """That an insulation test has finished. It appears only in events."""
     ENABLED: Final = ReadWriteVariable("GroundIsolationProtection", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
     IMPEDANCE: Final = ReadWriteVariable("GroundIsolationProtection", "Impedance", kinds.DECIMAL)
-    """Unit: Ohm."""
+    """The insulation's resistance. Unit: Ohm."""
     PROBLEM: Final = ReadWriteVariable("GroundIsolationProtection", "Problem", kinds.BOOLEAN)
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
     true.
@@ -1591,6 +1727,7 @@ class Heater:
     """Warms the equipment in cold conditions."""
 
     ACTIVE: Final = ReadWriteVariable("Heater", "Active", kinds.BOOLEAN)
+    """Whether it is heating."""
     ENABLED: Final = ReadWriteVariable("Heater", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
@@ -1633,9 +1770,10 @@ class ISO15118Ctrlr:
     """Whether the station may pass a vehicle's contract certificate to the CSMS in `Authorize` when it cannot check
     the certificate itself.
     """
-    CERTIFICATE_STATUS_SOURCE: Final[ReadWriteVariable[tuple[str, ...], Members]] = ReadWriteVariable(
-        "ISO15118Ctrlr", "CertificateStatusSource", list_of()
+    CERTIFICATE_STATUS_SOURCE: Final = ReadWriteVariable(
+        "ISO15118Ctrlr", "CertificateStatusSource", list_of(*CertificateStatusSourceEnum)
     )
+    """How the station finds out that a certificate was revoked: by OCSP, or from a revocation list."""
     CONTRACT_CERTIFICATE_INSTALLATION_ENABLED: Final = ReadWriteVariable(
         "ISO15118Ctrlr", "ContractCertificateInstallationEnabled", kinds.BOOLEAN
     )
@@ -1655,6 +1793,7 @@ class ISO15118Ctrlr:
     It can be per EVSE.
     """
     MAX_SCHEDULE_ENTRIES: Final = ReadWriteVariable("ISO15118Ctrlr", "MaxScheduleEntries", kinds.INTEGER)
+    """How many periods the vehicle takes in a schedule."""
     NOTIFICATION_DELAY: Final = ReadWriteVariable(
         "ISO15118Ctrlr", "NotificationDelay", kinds.INTEGER, also=("NotificationMaxDelay", None)
     )
@@ -1665,7 +1804,9 @@ class ISO15118Ctrlr:
     NOTIFICATION_MAX_DELAY: Final = ReadWriteVariable(
         "ISO15118Ctrlr", "NotificationMaxDelay", kinds.INTEGER, also=("NotificationDelay", None)
     )
-    """How many seconds the EVSE gives the vehicle to act on a notification sent over ISO 15118. It can be per EVSE."""
+    """How many seconds the EVSE gives the vehicle to act on a notification sent over ISO 15118.
+    Unit: s. It can be per EVSE.
+    """
     ORGANIZATION_NAME: Final = ReadWriteVariable("ISO15118Ctrlr", "OrganizationName", kinds.TEXT)
     """The operator's name for the organisation (O) field of the certificate that the station shows to vehicles. It
     usually matches the one in `SecurityCtrlr`.
@@ -1685,6 +1826,9 @@ class ISO15118Ctrlr:
     REQUESTED_ENERGY_TRANSFER_MODE: Final[ReadWriteVariable[str, str]] = ReadWriteVariable(
         "ISO15118Ctrlr", "RequestedEnergyTransferMode", one_of()
     )
+    """The way of charging that the vehicle asked for, in ISO 15118's words, such as `AC_three_phase_core` or
+    `DC_extended`.
+    """
     SECC_ID: Final = ReadWriteVariable("ISO15118Ctrlr", "SeccId", kinds.TEXT)
     """The identifier of the station's ISO 15118 controller (the SECC). It becomes the common name (CN) in the
     certificate shown to vehicles.
@@ -1716,7 +1860,7 @@ class LightSensor:
     feature untouched.
     """
     LIGHT: Final = ReadWriteVariable("LightSensor", "Light", kinds.DECIMAL)
-    """Unit: lx."""
+    """How bright it is at the component. Unit: lx."""
     PROBLEM: Final = ReadWriteVariable("LightSensor", "Problem", kinds.BOOLEAN)
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
     true.
@@ -1727,6 +1871,7 @@ class LiquidCoolingSystem:
     """Circulates a coolant to carry heat away from the equipment."""
 
     ACTIVE: Final = ReadWriteVariable("LiquidCoolingSystem", "Active", kinds.BOOLEAN)
+    """Whether the coolant is circulating."""
     ENABLED: Final = ReadWriteVariable("LiquidCoolingSystem", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
@@ -1763,9 +1908,10 @@ class LocalAuthListCtrlr:
 
 
 class LocalAvailabilitySensor:
-    """The component LocalAvailabilitySensor."""
+    """An input by which the site can stop charging, for example when the building closes."""
 
     ACTIVE: Final = ReadWriteVariable("LocalAvailabilitySensor", "Active", kinds.BOOLEAN)
+    """Whether the input has put the station out of service."""
     ENABLED: Final = ReadWriteVariable("LocalAvailabilitySensor", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
@@ -1821,7 +1967,9 @@ class MonitoringCtrlr:
     MONITORING_BASE: Final[ReadWriteVariable[str, str]] = ReadWriteVariable(
         "MonitoringCtrlr", "MonitoringBase", one_of()
     )
+    """The appendix's name for `ActiveMonitoringBase`: the starting set of monitors in force."""
     MONITORING_LEVEL: Final = ReadWriteVariable("MonitoringCtrlr", "MonitoringLevel", kinds.INTEGER)
+    """The appendix's name for `ActiveMonitoringLevel`: the least severe level that is still reported."""
     OFFLINE_QUEUING_SEVERITY: Final = ReadWriteVariable("MonitoringCtrlr", "OfflineQueuingSeverity", kinds.INTEGER)
     """Which monitor events an offline station keeps to send later: those with this severity number or a lower one,
     from 0 (gravest) to 9 (debugging).
@@ -1887,7 +2035,7 @@ class NetworkConfiguration:
     """
     MESSAGE_TIMEOUT: Final = ReadWriteVariable("NetworkConfiguration", "MessageTimeout", kinds.INTEGER)
     """How many seconds the station waits for the answer to a request on this connection.
-    Its component's instance is `<configurationSlot>`.
+    Unit: s. Its component's instance is `<configurationSlot>`.
     """
     OCPP_CSMS_URL: Final = ReadWriteVariable("NetworkConfiguration", "OcppCsmsUrl", kinds.TEXT)
     """The address at which to reach the CSMS. Leave out the station's identity, which the station adds itself.
@@ -2043,24 +2191,30 @@ class OverCurrentProtection:
     AC_CURRENT: Final = ReadWriteVariable("OverCurrentProtection", "ACCurrent", kinds.DECIMAL)
     """The alternating current at this component. An instance such as `L1` picks out one phase. Unit: A."""
     ACTIVE: Final = ReadWriteVariable("OverCurrentProtection", "Active", kinds.BOOLEAN)
+    """Whether the breaker has tripped."""
     OPERATED: Final = ReadWriteVariable("OverCurrentProtection", "Operated", kinds.BOOLEAN)
+    """That the breaker opened and closed again by itself. It appears only in events."""
 
 
 class OverCurrentProtectionRecloser:
     """A mechanism that switches a tripped circuit breaker back on."""
 
     ACTIVE: Final = ReadWriteVariable("OverCurrentProtectionRecloser", "Active", kinds.BOOLEAN)
+    """Whether it is closing the breaker again. Setting it starts that."""
     COMPLETE: Final = ReadWriteVariable("OverCurrentProtectionRecloser", "Complete", kinds.BOOLEAN)
+    """That the component has finished a cycle of its work. It appears only in events, and is then true."""
     ENABLED: Final = ReadWriteVariable("OverCurrentProtectionRecloser", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
     MODE: Final = ReadWriteVariable("OverCurrentProtectionRecloser", "Mode", kinds.TEXT)
+    """When the breaker is closed again: `None`, `Auto` or `Commanded`."""
     PROBLEM: Final = ReadWriteVariable("OverCurrentProtectionRecloser", "Problem", kinds.BOOLEAN)
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
     true.
     """
     TRIES: Final = ReadWriteVariable("OverCurrentProtectionRecloser", "Tries", kinds.INTEGER)
+    """How many tries the last reclosing took. Its `max_limit` is the most that it can be set to make."""
 
 
 class PaymentCtrlr:
@@ -2130,6 +2284,7 @@ class PowerContactor:
     """The electrically operated switch that turns the charging power on and off."""
 
     ACTIVE: Final = ReadWriteVariable("PowerContactor", "Active", kinds.BOOLEAN)
+    """Whether the contacts are closed, so that power can reach the vehicle."""
     PROBLEM: Final = ReadWriteVariable("PowerContactor", "Problem", kinds.BOOLEAN)
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
     true.
@@ -2142,6 +2297,7 @@ class RCD:
     """A residual current device, which cuts the power when current leaks to earth."""
 
     OPERATED: Final = ReadWriteVariable("RCD", "Operated", kinds.BOOLEAN)
+    """That the device opened and closed again by itself. It appears only in events."""
     TRIPPED: Final = ReadWriteVariable("RCD", "Tripped", kinds.BOOLEAN)
     """Whether a protective device has cut out. It counts as an abnormal state in a summary report."""
 
@@ -2150,7 +2306,9 @@ class RCDRecloser:
     """A mechanism that switches a tripped residual current device back on."""
 
     ACTIVE: Final = ReadWriteVariable("RCDRecloser", "Active", kinds.BOOLEAN)
+    """Whether it is closing the residual current device again. Setting it starts that."""
     COMPLETE: Final = ReadWriteVariable("RCDRecloser", "Complete", kinds.BOOLEAN)
+    """That the component has finished a cycle of its work. It appears only in events, and is then true."""
     ENABLED: Final = ReadWriteVariable("RCDRecloser", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
@@ -2160,15 +2318,18 @@ class RCDRecloser:
     true.
     """
     TRIES: Final = ReadWriteVariable("RCDRecloser", "Tries", kinds.INTEGER)
+    """How many tries the last reclosing took. Its `max_limit` is the most that it can be set to make."""
 
 
 class RealTimeClock:
     """The hardware that keeps the date and time inside the station."""
 
     ACTIVE: Final = ReadWriteVariable("RealTimeClock", "Active", kinds.BOOLEAN)
+    """Whether the clock is running as it should."""
     DC_VOLTAGE: Final = ReadWriteVariable("RealTimeClock", "DCVoltage", kinds.DECIMAL)
     """The voltage on the direct-current side of this component. Unit: V."""
     FALLBACK: Final = ReadWriteVariable("RealTimeClock", "Fallback", kinds.BOOLEAN)
+    """Whether the clock's battery is failing. A `max_limit` of 1 shows that it has one."""
     PROBLEM: Final = ReadWriteVariable("RealTimeClock", "Problem", kinds.BOOLEAN)
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
     true.
@@ -2299,12 +2460,13 @@ class ShockSensor:
     """Detects a blow to the station, such as a collision."""
 
     ACTIVE: Final = ReadWriteVariable("ShockSensor", "Active", kinds.BOOLEAN)
+    """Whether it has felt a blow."""
     ENABLED: Final = ReadWriteVariable("ShockSensor", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
     FORCE: Final = ReadWriteVariable("ShockSensor", "Force", kinds.DECIMAL)
-    """Unit: N."""
+    """An impact or acceleration that the component measured. An instance may name the direction. Unit: N."""
 
 
 class SmartChargingCtrlr:
@@ -2479,6 +2641,7 @@ class SmartChargingCtrlr:
     UPDATE_RATE_LIMIT: Final = ReadOnlyVariable("SmartChargingCtrlr", "UpdateRateLimit", kinds.INTEGER)
     """The fewest seconds to leave between changes to stored profiles of one purpose. It is deprecated: a station may
     refuse any rate that would wear out its memory.
+    Unit: s.
     """
 
 
@@ -2486,7 +2649,9 @@ class SpacesCountSignage:
     """A sign that tells approaching drivers how many charging places are free."""
 
     ACTIVE: Final = ReadWriteVariable("SpacesCountSignage", "Active", kinds.BOOLEAN)
+    """Whether the sign shows anything."""
     COUNT: Final = ReadWriteVariable("SpacesCountSignage", "Count", kinds.INTEGER)
+    """The number of free spaces on the sign."""
     ENABLED: Final = ReadWriteVariable("SpacesCountSignage", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
@@ -2494,14 +2659,16 @@ class SpacesCountSignage:
 
 
 class Switch:
-    """The component Switch."""
+    """Any electromechanical input that has no component of its own. A variable's instance says which."""
 
     ACTIVE: Final = ReadWriteVariable("Switch", "Active", kinds.BOOLEAN)
+    """Whether the input is away from its default position."""
     ENABLED: Final = ReadWriteVariable("Switch", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
     STATE: Final = ReadWriteVariable("Switch", "State", kinds.TEXT)
+    """The component's inner state, as a code or a name of its own."""
 
 
 class TariffCostCtrlr:
@@ -2575,6 +2742,7 @@ class TemperatureSensor:
     """Measures how hot one place in the equipment is."""
 
     ACTIVE: Final = ReadWriteVariable("TemperatureSensor", "Active", kinds.BOOLEAN)
+    """Whether the temperature is above MaxSet."""
     PROBLEM: Final = ReadWriteVariable("TemperatureSensor", "Problem", kinds.BOOLEAN)
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
     true.
@@ -2587,8 +2755,9 @@ class TiltSensor:
     """Detects that the station is no longer upright."""
 
     ACTIVE: Final = ReadWriteVariable("TiltSensor", "Active", kinds.BOOLEAN)
+    """Whether the station is leaning."""
     ANGLE: Final = ReadWriteVariable("TiltSensor", "Angle", kinds.DECIMAL)
-    """Unit: Deg."""
+    """How far the component leans from its normal position. An instance may name the axis. Unit: Deg."""
     ENABLED: Final = ReadWriteVariable("TiltSensor", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
@@ -2603,12 +2772,15 @@ class TokenReader:
     feature untouched.
     """
     OPERATED: Final = ReadWriteVariable("TokenReader", "Operated", kinds.BOOLEAN)
+    """That a token has just been read. It appears only in events."""
     PROBLEM: Final = ReadWriteVariable("TokenReader", "Problem", kinds.BOOLEAN)
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
     true.
     """
     TOKEN: Final = ReadWriteVariable("TokenReader", "Token", kinds.TEXT)
+    """The token that was read."""
     TOKEN_TYPE: Final[ReadWriteVariable[str, str]] = ReadWriteVariable("TokenReader", "TokenType", one_of())
+    """The kind of token that was read, such as `ISO14443`."""
 
 
 class TxCtrlr:
@@ -2621,7 +2793,7 @@ class TxCtrlr:
     assume not.
     """
     CHARGING_TIME: Final = ReadWriteVariable("TxCtrlr", "ChargingTime", kinds.DECIMAL)
-    """Unit: s."""
+    """The time from the first real flow of energy to the last, pauses included. Unit: s."""
     EV_CONNECTION_TIME_OUT: Final = ReadWriteVariable("TxCtrlr", "EVConnectionTimeOut", kinds.INTEGER)
     """How long a driver has to plug in after starting a session, for example with a card or remotely, before the
     station calls it off.
@@ -2682,17 +2854,20 @@ class UIInput:
     """A button or other control that a person operates on the station."""
 
     ACTIVE: Final = ReadWriteVariable("UIInput", "Active", kinds.BOOLEAN)
+    """Whether an input that stays in place, such as a switch, is on. The instance names the input."""
     ENABLED: Final = ReadWriteVariable("UIInput", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
     OPERATED: Final = ReadWriteVariable("UIInput", "Operated", kinds.BOOLEAN)
+    """That a momentary input, such as a button, was used. The instance names the input."""
 
 
 class UpstreamProtectionTrigger:
-    """The component UpstreamProtectionTrigger."""
+    """A circuit that trips the breaker ahead of the station, after a grave fault."""
 
     ACTIVE: Final = ReadWriteVariable("UpstreamProtectionTrigger", "Active", kinds.BOOLEAN)
+    """Setting it trips that breaker, which cuts the station's own power."""
     ENABLED: Final = ReadWriteVariable("UpstreamProtectionTrigger", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
@@ -2715,7 +2890,7 @@ class V2XChargingCtrlr:
     )
     """How far the grid frequency must move, in mHz, before the station works out a new setpoint. It is usually
     between 1 and 100.
-    It can be per EVSE.
+    Unit: mHz. It can be per EVSE.
     """
     LOCAL_LOAD_BALANCING_LOWER_OFFSET: Final = ReadWriteVariable(
         "V2XChargingCtrlr", "LocalLoadBalancing", kinds.DECIMAL, instance="LowerOffset"
@@ -2789,6 +2964,7 @@ class VehicleIdSensor:
     """Recognises which vehicle is at the station."""
 
     ACTIVE: Final = ReadWriteVariable("VehicleIdSensor", "Active", kinds.BOOLEAN)
+    """Whether it is at work on identifying a vehicle."""
     ENABLED: Final = ReadWriteVariable("VehicleIdSensor", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
@@ -2799,6 +2975,7 @@ class WebPaymentsCtrlr:
     """Settings for the changing QR code that drivers scan to pay on a web page, without a contract."""
 
     CHARGING_STATION_ID: Final = ReadWriteVariable("WebPaymentsCtrlr", "ChargingStationId", kinds.TEXT)
+    """What the payment URL calls the station. By default it is the station's identity."""
     LENGTH: Final = ReadWriteVariable("WebPaymentsCtrlr", "Length", kinds.INTEGER)
     """How many characters the one-time password in the QR code has. It is at least 6."""
     QR_CODE_QUALITY: Final[ReadWriteVariable[str, str]] = ReadWriteVariable(

@@ -21,7 +21,7 @@ from pydantic_core import CoreSchema, PydanticSerializationError
 from ocppj.model.errors import Fault, InvalidPayload, Rule
 from ocppj.model.reader import faults_of, json_of, parse, read
 from ocppj.model.secrets import HIDDEN, is_secret, redact
-from ocppj.model.tolerance import Deviation, Tolerance
+from ocppj.model.tolerance import DataOptions, Deviation, Tolerance
 from ocppj.model.validators import (
     SERIALIZERS,
     VALIDATORS,
@@ -45,7 +45,7 @@ class Model(BaseModel, frozen=True):
     Its constructor takes each field by its Python name, and raises Pydantic's `ValidationError` for a wrong value.
     """
 
-    __slots__ = ("__deviations__",)
+    __slots__ = ("__data_options__", "__deviations__")
 
     model_config = ConfigDict(
         extra="forbid",
@@ -173,8 +173,20 @@ class Model(BaseModel, frozen=True):
         """Whether a field that is None is there as `null`, and not absent."""
         return False
 
+    def __wire_properties__(self) -> dict[str, object]:
+        """By wire name. Pydantic could only drop every None inside, or none, and a free-form `null` must stay."""
+        fields, values = type(self).model_fields, vars(self)
+        if self._follows_schema():
+            present = [name for name in fields if values[name] is not None or self._is_null(name)]
+            written = {fields[name].alias or name: values[name] for name in present}
+        else:
+            written = self.model_dump(by_alias=True, exclude_none=True)
+            nulls = [name for name, field in fields.items() if values[name] is None and field.default is not None]
+            written |= {fields[name].alias or name: None for name in nulls}  # here, None does not mean absent
+        return written | (self.model_extra or {})
+
     def __copy__(self) -> Self:
-        return with_deviations(super().__copy__(), self.deviations)
+        return with_data_options(with_deviations(super().__copy__(), self.deviations), data_options_of(self))
 
     def __deepcopy__(self, memo: dict[int, Any] | None = None) -> Self:  # Any: as in Pydantic
         return with_deviations(super().__deepcopy__(memo), deepcopy(self.deviations, memo))
@@ -206,7 +218,8 @@ class DataCarrier(Model, frozen=True):
         return name == "data" and name in self.model_fields_set
 
     def model_post_init(self, context: object, /) -> None:
-        if not isinstance(context, Nesting) and self.__dict__["data"] is None:
+        is_optional = not type(self).model_fields["data"].is_required()
+        if is_optional and not isinstance(context, Nesting) and self.__dict__["data"] is None:
             self.model_fields_set.discard("data")  # in Python, None means absent
 
     def to_json(self) -> str:
@@ -245,6 +258,15 @@ def with_deviations(message: M, deviations: Sequence[Deviation]) -> M:
     return message
 
 
+def data_options_of(transfer: Model) -> DataOptions | None:
+    return getattr(transfer, "__data_options__", None)
+
+
+def with_data_options(transfer: M, options: DataOptions | None) -> M:
+    object.__setattr__(transfer, "__data_options__", options)
+    return transfer
+
+
 E = TypeVar("E", bound="Extension")
 
 
@@ -265,6 +287,7 @@ class Extension(Model, frozen=True):
         super().__pydantic_init_subclass__()
 
     def model_post_init(self, context: object, /) -> None:
+        super().model_post_init(context)  # it may be a `DataCarrier` too
         extra = self.model_extra or {}
         for key, value in extra.items():
             extra[key] = to_plain(value, nesting_of(context))

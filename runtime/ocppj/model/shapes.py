@@ -125,6 +125,10 @@ class Record:
     def is_open(self) -> bool:
         return self.model.model_config.get("extra") == "allow"
 
+    @property
+    def has_free_form(self) -> bool:
+        return any(isinstance(each.shape, Anything) for each in properties_of(self.model).values())
+
 
 @dataclass(frozen=True, slots=True)
 class Boolean:

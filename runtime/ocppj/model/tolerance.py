@@ -1,6 +1,8 @@
 """The named ways in which a peer may be allowed to break the rules."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from datetime import UTC, tzinfo
 from enum import Flag
 
 
@@ -49,3 +51,13 @@ class Deviation:
     """The tolerance that accepted it, or `NONE` if a `repair` hook or the bridge let it through."""
     original: object = field(repr=False)
     """The JSON value as it came. It may be a password, so the repr leaves it out."""
+
+
+@dataclass(frozen=True, slots=True)
+class DataOptions:
+    """The tolerance of the peer that a DataTransfer came from. It stays on it, for whoever reads the data inside."""
+
+    tolerance: Tolerance = Tolerance.NONE
+    time_zone: tzinfo = UTC
+    report: Callable[[Sequence[Deviation], type], None] | None = None
+    """Logs and counts what was tolerated in a model."""

@@ -89,7 +89,7 @@ def _schema(shape: shapes.Shape, handler: GetCoreSchemaHandler) -> CoreSchema:
                 fail_fast=True,
             )
             return core.no_info_after_validator_function(_unique, items) if shape.is_unique else items
-        case shapes.Record() if shape.is_open:
+        case shapes.Record() if shape.is_open or shape.has_free_form:
             written = core.wrap_serializer_function_ser_schema(partial(_write_open, shape.model), info_arg=True)
             return core.chain_schema([handler.generate_schema(shape.model)], serialization=written)
         case shapes.Record():
@@ -200,11 +200,7 @@ def nesting_of(context: object) -> int:
 
 def open_properties(model: BaseModel) -> dict[str, JsonValue]:
     """An open object as JSON: its own fields without the absent ones, and all else value for value."""
-    written = model.model_dump(by_alias=True, exclude_none=True)
-    for name, field in type(model).model_fields.items():
-        if getattr(model, name) is None and field.default is not None:  # here, None does not mean absent
-            written[field.alias or name] = None
-    return cast("dict[str, JsonValue]", to_plain(written | (model.model_extra or {})))
+    return cast("dict[str, JsonValue]", to_plain(model, 2 * MAX_NESTING))
 
 
 # Any: a core schema, of which there are fifty kinds

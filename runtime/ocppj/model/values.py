@@ -72,6 +72,8 @@ def to_plain(value: object, levels: int = MAX_NESTING) -> JsonValue:
             return [to_plain(item, levels - 1) for item in value]
         case datetime():
             return timestamps.write(value)
+        case BaseModel() if hasattr(value, "__wire_properties__"):  # a `Model`, which this module cannot import
+            return to_plain(value.__wire_properties__(), levels)
         case BaseModel():
             return to_plain(value.model_dump(by_alias=True, exclude_none=True), levels)
     try:

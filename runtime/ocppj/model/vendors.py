@@ -4,11 +4,13 @@ import json
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from ocppj.model.base import M, Model
+from ocppj.model.base import M, Model, data_options_of, with_deviations
 from ocppj.model.errors import InvalidPayload, TransferRefused
+from ocppj.model.tolerance import DataOptions
 from ocppj.model.version import ENVELOPED, Action, Request, Role, Version
 
 ACCEPTED = "Accepted"
+TRANSFER = "DataTransfer"
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,7 +30,7 @@ class VendorMessage:
 
     @property
     def carrier(self) -> Action:
-        return self.version.actions["DataTransfer"]
+        return self.version.actions[TRANSFER]
 
     def envelop(self, request: Model) -> Request:
         ids = {"vendorId": self.vendor_id, "messageId": self.message_id}
@@ -53,18 +55,22 @@ class VendorMessage:
         return message.to_json() if self.version.name == "1.6" else json.loads(message.to_json())
 
     def _read(self, transfer: Model, model: type[M]) -> M:
-        """Strictly: the schema is the user's own, so it can be made to say what the peer sends."""
-        data = vars(transfer)["data"]
+        """The paths of faults and deviations start at the envelope, whose own deviations come first."""
+        data, options = vars(transfer)["data"], data_options_of(transfer) or DataOptions()
         text = (data or "{}") if self.version.name == "1.6" else json.dumps({} if data is None else data)
         try:
-            return model.from_json(text)
+            message = model.from_json(text, tolerance=options.tolerance, time_zone=options.time_zone)
         except InvalidPayload as invalid:
-            faults = [replace(fault, path=_under_data(fault.path), tolerance=None) for fault in invalid.faults]
-            raise InvalidPayload(faults) from None
+            faults = [replace(fault, path=_under_data(fault.path)) for fault in invalid.faults]
+            raise InvalidPayload(faults, invalid.tolerance) from None
+        deviations = [replace(each, path=_under_data(each.path)) for each in message.deviations]
+        if deviations and options.report is not None:
+            options.report(deviations, model)
+        return with_deviations(message, [*transfer.deviations, *deviations])
 
 
 def transfer_response(version: Version, payload: dict[str, object]) -> Model:
-    model = version.actions["DataTransfer"].response
+    model = version.actions[TRANSFER].response
     assert model is not None
     return model.from_json(json.dumps(payload))
 

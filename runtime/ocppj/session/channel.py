@@ -8,10 +8,10 @@ from typing import Final
 import anyio
 from anyio.lowlevel import RunVar
 
-from ocppj.model.base import M
+from ocppj.model.base import M, Model, with_data_options
 from ocppj.model.errors import ConnectionLost, InvalidPayload, NotConnected, WrongVersion
 from ocppj.model.handlers import Signature
-from ocppj.model.tolerance import Deviation
+from ocppj.model.tolerance import DataOptions, Deviation
 from ocppj.model.version import Role, Version
 from ocppj.session.hooks import Direction, Middleware, Monitor, Observer, RawFrame
 from ocppj.session.limits import Limits
@@ -106,6 +106,11 @@ class Channel:
         if deviations := message.deviations:
             self._report(deviations, model)
         return message, signature
+
+    def pass_on_tolerance(self, transfer: Model) -> None:
+        """A vendor's data is read later and elsewhere, and this peer's tolerance holds for it too."""
+        if self.codec.tolerance:
+            with_data_options(transfer, DataOptions(self.codec.tolerance, self.codec.time_zone, self._report))
 
     def _report(self, deviations: Sequence[Deviation], model: type) -> None:
         if self.endpoint.monitor is not None:

@@ -12,9 +12,10 @@ import anyio
 from anyio.abc import TaskGroup
 
 from ocppj.model.base import Model
-from ocppj.model.errors import CallError, ConnectionLost, InvalidPayload, quote
+from ocppj.model.errors import CallError, ConnectionLost, InvalidPayload, did_you_mean, quote
 from ocppj.model.handlers import Context, FollowUp, Handler
 from ocppj.model.tolerance import Deviation
+from ocppj.model.vendors import TRANSFER
 from ocppj.model.version import Action
 from ocppj.session.channel import Channel
 from ocppj.session.hooks import OK, Call, Exchange, Monitor, measured, through
@@ -228,10 +229,15 @@ class Responder:
         return self._error(frame, error)
 
     def _error(self, frame: Frame, error: CallError) -> Reply:
-        codec = self._channel.codec
+        codec, code = self._channel.codec, str(error.code)
+        if code not in codec.dialect.spellings:
+            hint = did_you_mean(code, codec.dialect.spellings.values())
+            self._channel.log.warning(
+                "OCPP %s has no error code %s, so GenericError is sent%s", codec.version.name, quote(code), hint
+            )
         is_answered = not (frame.kind == SEND and SEND in codec.dialect.kinds)
         text = error_frame(codec.echo(frame), error, codec.dialect) if is_answered else None
-        return Reply(text, failure=codec.dialect.spell(str(error.code)))
+        return Reply(text, failure=codec.dialect.spell(code))
 
     async def _handle(self, frame: Frame) -> Reply:
         channel, gate, kind = self._channel, self._gate, CALL if frame.kind == CALL else SEND
@@ -249,6 +255,8 @@ class Responder:
             except InvalidPayload as invalid:
                 return self._refusal(frame, invalid)
             deviations = request.deviations
+        if action.name == TRANSFER:
+            channel.pass_on_tolerance(request)
 
         context = Context(channel.identity, channel.version, frame.id or "", self._peer, deviations, signature)
         try:

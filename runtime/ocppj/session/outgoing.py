@@ -17,6 +17,7 @@ from ocppj.model.errors import (
     WrongVersion,
 )
 from ocppj.model.secrets import HIDDEN, redact
+from ocppj.model.vendors import TRANSFER
 from ocppj.model.version import Request
 from ocppj.session.channel import Channel
 from ocppj.session.hooks import Call, measured, outgoing, through
@@ -243,6 +244,8 @@ class Caller:
             if reply.error is not None:
                 raise safe_to_show(reply.error, message)
             response = await self._response(reply, action.name, action.response)
+            if action.name == TRANSFER:
+                channel.pass_on_tolerance(response)
             if self._gate and asked and vars(response)["status"] != ACCEPTED:
                 self._gate.withdraw(asked)
             return response

@@ -34,13 +34,13 @@ class ReadOptions:
 class Codec:
     """The reader of one connection's frames and payloads, under that peer's options."""
 
-    __slots__ = ("_deviating", "_nesting", "_repair", "_time_zone", "_tolerance", "dialect", "version")
+    __slots__ = ("_deviating", "_nesting", "_repair", "dialect", "time_zone", "tolerance", "version")
 
     def __init__(self, version: Version, options: ReadOptions, nesting: int = ANY_DEPTH) -> None:
         self.version = version
         self.dialect = DIALECTS[version.name]
-        self._tolerance = options.tolerance
-        self._time_zone = options.time_zone
+        self.tolerance = options.tolerance
+        self.time_zone = options.time_zone
         self._repair = options.repair
         self._nesting = _nesting(nesting)
         self._deviating = _NONE
@@ -61,7 +61,7 @@ class Codec:
         if not frame.flaws:
             return None
         flaws = [flaw for flaw, _ in frame.flaws]
-        refused = [flaw for flaw in flaws if flaw.mended_by is None or flaw.mended_by not in self._tolerance]
+        refused = [flaw for flaw in flaws if flaw.mended_by is None or flaw.mended_by not in self.tolerance]
         if not refused:
             return None
         mendable = all(flaw.mended_by for flaw in flaws)
@@ -70,7 +70,7 @@ class Codec:
 
     def echo(self, frame: Frame) -> str:
         """The id for an error reply. A numeric id is unreadable unless it is tolerated."""
-        return frame.echo if frame.echo[0] == '"' or Tolerance.FRAMING in self._tolerance else '"-1"'
+        return frame.echo if frame.echo[0] == '"' or Tolerance.FRAMING in self.tolerance else '"-1"'
 
     def read_valid(self, frame: Frame, model: type[M]) -> M | None:
         """The hot path: the model if frame and payload are beyond all doubt, else None. `read` deals with the rest."""
@@ -106,7 +106,7 @@ class Codec:
         if frame.flaws is None:
             try:
                 read = read_refused if frame.is_suspect else read_message
-                message = read(model, frame.payload, self._tolerance, self._time_zone, self._nesting)
+                message = read(model, frame.payload, self.tolerance, self.time_zone, self._nesting)
                 if frame.is_suspect and bool(message.deviations) != (model in self._deviating):
                     self._deviating ^= {model}
                 return message
@@ -118,7 +118,7 @@ class Codec:
         if fault is not None and (fault.tolerance is None or frame.jws is not None):
             raise fault
         try:
-            message = read_message(model, frame.payload, self._tolerance, self._time_zone, self._nesting)
+            message = read_message(model, frame.payload, self.tolerance, self.time_zone, self._nesting)
         except InvalidPayload as invalid:
             needed = invalid.tolerance and invalid.tolerance | (Tolerance.FRAMING if frame.flaws else Tolerance.NONE)
             raise InvalidPayload((fault or invalid).faults, needed) from None
