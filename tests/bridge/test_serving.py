@@ -127,3 +127,8 @@ async def test_the_accepting_handlers_of_either_side_answer_every_action_through
 def test_what_cannot_be_bridged_is_refused_at_once(version, handlers, text):
     with pytest.raises(ValueError, match=text):
         bridge.serve_as(version, handlers)
+
+
+async def test_a_data_transfer_that_21_does_not_handle_is_left_to_201():
+    async with connect(open_csms(bridge.serve_as(v201.VERSION, heartbeat(v21)), echo(v201)), station(v201)) as charger:
+        assert (await charger.call(transfer("x", v201))).data == "x"

@@ -14,7 +14,8 @@ from ocppj.testing import connect, connect_raw
 from ocppj.v16 import keys
 from ocppj.v16.vendors import iso15118pnc
 from tests.codegen.inputs import only_data_transfer
-from tests.support.parties import admitting, ask, call, handler, hear, open_csms, outcome
+from tests.support.command import ocppj
+from tests.support.parties import TIME, admitting, ask, call, handler, hear, open_csms, outcome
 from tests.support.places import SHARED, needs_shared
 from tests.support.processes import loaded_by
 from tests.support.projects import Project, closed
@@ -161,3 +162,33 @@ def test_and_so_is_every_key():
     for name, text in theirs.items():
         access, kind = re.search(r"Accessibility +(\w+)\s+Type +(\w+)", text).groups()
         assert (ours[name].is_writable, ours[name].kind) == (access == "RW", getattr(keys, kind.upper()))
+
+
+def checked(frames, *options):
+    return ocppj("check", "--json", *options, stdin="\n".join(frames))
+
+
+def answer(status, data):
+    return json.dumps([3, "a", {"status": status, "data": data}])
+
+
+def test_check_looks_inside_a_data_transfer():
+    frames = [
+        *(wrapped("Authorize", {"idToken": {"idToken": "x" * 21}}), answer("Accepted", '{"idTokenInfo":{}}')),
+        *(wrapped("signcertificate", {"csr": "", "certificateType": "V2GCertificate"}), answer("Rejected", "busy")),
+        *(wrapped("TriggerMessage", {}), answer("Accepted", "{'status': 'Accepted'}")),
+        *(wrapped("Unheard", 1), answer("Accepted", "anything")),
+        call("b", "Authorize", {"idTag": "A"}),
+    ]
+    faults = json.loads(checked(frames).stdout)["faults"]
+    assert [(each["line"], each["path"], each["tolerance"]) for each in faults] == [
+        (1, "data.idToken.idToken", "LONG_STRINGS"),
+        (2, "data.idTokenInfo.status", None),
+        (6, "data", None),
+    ]
+    assert [checked(frames[:1], "--version=1.6", f"--tolerate={each}").exit_code for each in ("ARRAYS", "ALL")] == [
+        1,
+        0,
+    ]
+    recorded = {"time": TIME, "identity": "CP1", "direction": "from_station", "version": "1.6", "frame": frames[4]}
+    assert "TriggerMessage is not sent by the station" in checked([json.dumps(recorded)]).stdout

@@ -4,9 +4,10 @@ import json
 
 import pytest
 
-from ocppj import CallError, InvalidPayload, Station, Tolerance, TransferRefused
+from ocppj import CallError, InvalidPayload, Station, Tolerance, TransferRefused, bridge
 from ocppj.outbox import Outbox
 from ocppj.testing import connect, connect_raw
+from tests.codegen.inputs import only_data_transfer
 from tests.support.parties import ask, boot_request, booting, call, echo, handler, open_csms
 from tests.support.projects import Project, closed
 
@@ -149,6 +150,16 @@ async def test_a_handler_refuses_with_a_status_and_one_that_fails_is_an_internal
         for connector in (2, 3):
             with pytest.raises(CallError, match="InternalError"):
                 await station.call(v.acme.GetPriceRequest(where={"connector": connector}))
+
+
+async def test_a_tolerance_holds_for_the_data_through_the_bridge(tmp_path):
+    files = only_data_transfer() | {name: each for name, each in FILES.items() if "/acme/" in name}
+    project = Project(tmp_path, 'versions = ["2.0.1", "2.1"]\nschemas = "in"\nvendors = "v"', files).generate()
+    old, new = project.load("v201"), project.load("v21")
+    new.acme = project.load("v21.vendors.acme")
+    csms = open_csms(bridge.serve_as(old.VERSION, pricing(new)), tolerance=Tolerance.SCALAR_TYPES)
+    async with connect_raw(csms, "CP1", old.VERSION) as socket:
+        assert (await ask(socket, transfer(old, {"where": {"connector": "1"}})))[2]["data"] == {"cents": 10}
 
 
 def test_two_handlers_for_one_message_and_two_vendors_on_one_class(project):

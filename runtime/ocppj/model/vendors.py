@@ -35,7 +35,7 @@ class VendorMessage:
     def envelop(self, request: Model) -> Request:
         ids = {"vendorId": self.vendor_id, "messageId": self.message_id}
         transfer = self.carrier.request.from_json(json.dumps(ids | {"data": self._data(request)}))
-        return Request(transfer, self.version, self.carrier, self._open_reply)
+        return Request(transfer, self.version, self.carrier, self.open_reply)
 
     def open_request(self, transfer: Model) -> Model:
         return self._read(transfer, self.request)
@@ -46,7 +46,7 @@ class VendorMessage:
         data = {"data": self._data(response)} if self.response_has_data else {}
         return transfer_response(self.version, {"status": ACCEPTED, **data})
 
-    def _open_reply(self, transfer: Model) -> Model:
+    def open_reply(self, transfer: Model) -> Model:
         if (status := str(vars(transfer)["status"])) != ACCEPTED:
             raise TransferRefused(status, transfer)
         return self._read(transfer, self.response) if self.response_has_data else self.response.from_json("{}")
@@ -67,6 +67,12 @@ class VendorMessage:
         if deviations and options.report is not None:
             options.report(deviations, model)
         return with_deviations(message, [*transfer.deviations, *deviations])
+
+
+def ids_of(version: Version, vendor_id: str, message_id: str | None) -> tuple[str, str]:
+    """The ids as they are compared. In 1.6 their letter case does not matter."""
+    ids = vendor_id, message_id or ""
+    return (ids[0].lower(), ids[1].lower()) if version.name == "1.6" else ids
 
 
 def transfer_response(version: Version, payload: dict[str, object]) -> Model:

@@ -7,7 +7,7 @@ from inspect import iscoroutinefunction, signature, unwrap
 from ocppj.model.base import Model
 from ocppj.model.errors import InvalidPayload, TransferRefused
 from ocppj.model.handlers import BINDINGS, Binding, Context, CsmsHandler, Handler, StationHandler
-from ocppj.model.vendors import TRANSFER, VendorMessage, transfer_response
+from ocppj.model.vendors import TRANSFER, VendorMessage, ids_of, transfer_response
 from ocppj.model.version import Action, Role, Version
 from ocppj.wire.codec import Signer
 from ocppj.wire.dialects import DIALECTS
@@ -126,21 +126,20 @@ def _transfer_handler(
     version: Version, parts: Sequence[tuple[VendorMessage, Handler]], rest: Handler | None
 ) -> Handler:
     """One handler for DataTransfer, made of those for vendors' messages and the application's own for the rest."""
-    fold = str.lower if version.name == "1.6" else str  # these ids are CiStrings in 1.6
-    vendors: dict[str, dict[str, tuple[VendorMessage, Handler]]] = {}
+    known: dict[tuple[str, str], tuple[VendorMessage, Handler]] = {}
     for message, handler in parts:
-        known = vendors.setdefault(fold(message.vendor_id), {})
-        if fold(message.message_id) in known:
+        if (ids := ids_of(version, message.vendor_id, message.message_id)) in known:
             raise ValueError(f"two handlers for {message.message_id} of {message.vendor_id} in OCPP {version.name}")
-        known[fold(message.message_id)] = (message, handler)
+        known[ids] = (message, handler)
 
     async def handle(transfer: Model, context: Context[object]) -> Model | None:
-        known = vendors.get(fold(vars(transfer)["vendor_id"]))
-        found = known.get(fold(vars(transfer)["message_id"] or "")) if known else None
+        ids = ids_of(version, vars(transfer)["vendor_id"], vars(transfer)["message_id"])
+        found = known.get(ids)
         if found is None:
             if rest is not None:
                 return await rest(transfer, context)
-            return transfer_response(version, {"status": "UnknownMessageId" if known else "UnknownVendorId"})
+            has_vendor = any(vendor == ids[0] for vendor, _ in known)
+            return transfer_response(version, {"status": "UnknownMessageId" if has_vendor else "UnknownVendorId"})
         message, handler = found
         try:
             request = message.open_request(transfer)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from ocppj.cli import UsageError
 from ocppj.cli.check.order import sampled
 from ocppj.cli.check.parsing import Hidden, LogEntry, Source
+from ocppj.cli.check.vendors import vendor_message, with_request, with_response
 from ocppj.cli.check.verdicts import (
     FrameValidator,
     Verdict,
@@ -20,6 +21,7 @@ from ocppj.cli.check.verdicts import (
 )
 from ocppj.model.errors import InvalidPayload
 from ocppj.model.tolerance import Tolerance
+from ocppj.model.vendors import VendorMessage
 from ocppj.model.version import Role, Version
 from ocppj.wire.dialects import CALL, CALLERROR, CALLRESULT, CALLRESULTERROR, SEND
 from ocppj.wire.frames import Frame
@@ -39,6 +41,8 @@ class PendingRequest(NamedTuple):
     versions: tuple[Version, ...]
     """Those that the request fits equally well. It is empty if the action is unknown."""
     sender: Role | None
+    vendor: VendorMessage | None = None
+    """The message inside, if it is a DataTransfer that the bindings know."""
 
 
 class PendingRequests:
@@ -119,6 +123,7 @@ class Audit:
 
     `present` are the versions that the log is known to hold. With `may_grow`, it may turn out to hold `others`.
     With `rules`, a frame that is accepted is also held to the rules of the standard's text.
+    One that `is_trial` only compares versions, so it leaves a vendor's data alone, which they do not all know.
     """
 
     def __init__(
@@ -130,10 +135,11 @@ class Audit:
         *,
         may_grow: bool,
         rules: bool = False,
+        is_trial: bool = False,
     ) -> None:
         self._validators = {version: FrameValidator(version, tolerance) for version in (*present, *others)}
         self._tallies = tallies
-        self._rules = rules
+        self._rules, self._tolerance, self._is_trial = rules, tolerance, is_trial
         self.versions = VersionTracker(self._validators, present, may_grow=may_grow)
         self.unanswered = PendingRequests()
         self.unpaired = 0
@@ -177,10 +183,13 @@ class Audit:
         else:
             verdicts = self.versions.judge(entry, frame.action)
         verdict = verdicts[0] if verdicts else Verdict(possible[0])
+        vendor = None if self._is_trial else vendor_message(verdict)
         if frame.kind == CALL and frame.id is not None:
             versions = tuple(each.version for each in verdicts if each.action == verdict.action and each.action)
-            self.unanswered.add(entry, frame.id, PendingRequest(verdict.action or OTHER, versions, entry.sender))
-        return verdict
+            self.unanswered.add(
+                entry, frame.id, PendingRequest(verdict.action or OTHER, versions, entry.sender, vendor)
+            )
+        return with_request(verdict, vendor, self._tolerance, entry.sender) if vendor else verdict
 
     def _reply(self, entry: LogEntry, frame: Frame, possible: tuple[Version, ...]) -> tuple[str, Verdict]:
         candidates = [] if frame.id is None else self.unanswered.candidates(entry, frame.id)
@@ -199,6 +208,8 @@ class Audit:
         else:
             verdict = self._answer(entry, asked, (asked.versions or possible)[0], is_result)
         self.unanswered.answer(entry, frame.id, asked)
+        if asked.vendor:
+            verdict = with_response(verdict, asked.vendor, self._tolerance)
         return "response" if is_result else "reply", verdict
 
     def _answer(self, entry: LogEntry, asked: PendingRequest, version: Version, is_result: bool) -> Verdict:
@@ -274,7 +285,7 @@ def _infer(sample: Sequence[LogEntry], versions: Sequence[Version]) -> list[Vers
     """
     intolerable, paths = {}, {}
     for version in versions:
-        audit = Audit([version], [], Tolerance.NONE, defaultdict(ActionCounts), may_grow=False)
+        audit = Audit([version], [], Tolerance.NONE, defaultdict(ActionCounts), may_grow=False, is_trial=True)
         findings = list(map(audit.judge, sample))
         refusals = [finding.invalid if finding else None for finding in findings]
         paths[version.name] = [each and [fault.path for fault in each.faults] for each in refusals]
