@@ -34,8 +34,12 @@ SETTING_VALUE = "1"
 
 _FIXED: dict[str, dict[str, object]] = {
     "BootNotification": {"interval": HEARTBEAT_INTERVAL},
+    "GetCertificateStatus": {"ocsp_result": ""},
+    "GetInstalledCertificateIds": {"certificate_hash_data": [{}], "certificate_hash_data_chain": [{}]},
+    "GetLog": {"filename": "log.txt"},
     "UnpublishFirmware": {"status": "Unpublished"},
 }
+"""Fields whose sample would not do, or that the standard's text wants beside Accepted. A version takes those it has."""
 _VERDICTS = {"id_tag_info": "id_tag", "id_token_info": "id_token"}
 """Optional in a response, but expected if the request named a token."""
 _ENTRIES = {
@@ -151,6 +155,11 @@ async def _answer(action: Action, ids: Iterator[int], request: Model, _: Context
         fields["transaction_id"] = next(ids)
     elif action.name == "GetConfiguration" and asked["key"]:
         fields["configuration_key"] = [{"key": key, "value": SETTING_VALUE} for key in asked["key"]]
+    elif action.name == "GetCompositeSchedule":
+        same = {
+            name: asked[name] for name in ("evse_id", "duration", "charging_rate_unit") if asked.get(name) is not None
+        }
+        fields["schedule"] = same | {"charging_schedule_period": [{"start_period": 0, "limit": 1}]}
     try:
         return sample(action.response, **_fitting(action.response, asked, fields))
     except ValidationError:  # a tolerance let in what the response cannot repeat, or a patch has narrowed it
