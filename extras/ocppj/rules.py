@@ -244,10 +244,10 @@ _FUNCTIONS: Final[Mapping[str, Callable[[Model, str, _Found], Iterable[str]]]] =
 
 # Applying the table.
 
-_Row: TypeAlias = Mapping[str, Any]
+_TableRow: TypeAlias = Mapping[str, Any]
 
 
-def _read_table() -> list[_Row]:
+def _read_table() -> list[_TableRow]:
     """A wheel has the folder `schemas` inside the generator's package, and a checkout has it at the top."""
     here = Path(__file__).parent
     folder = next(path for path in (here / "codegen/schemas/rules", here.parents[1] / "schemas/rules") if path.is_dir())
@@ -290,7 +290,7 @@ class _Plan:
 
     names: frozenset[str]
     """The class's own name, and those of the classes that it is derived from."""
-    rules: list[tuple[_Row, list[str], str]]
+    rules: list[tuple[_TableRow, list[str], str]]
     """Each with the paths of its fields, and its source."""
     parts: list[str]
     """The fields that hold objects."""
@@ -330,7 +330,7 @@ def _walk(part: Model, at: str, origin: _Origin, outer: frozenset[str]) -> Itera
             yield from _walk(item, where, origin, outer | plan.names)
 
 
-def _applies(row: _Row, part: Model, outer: frozenset[str]) -> bool:
+def _applies(row: _TableRow, part: Model, outer: frozenset[str]) -> bool:
     return (
         ("inside" not in row or not outer.isdisjoint(row["inside"]))
         and all(_holds(part, path, values) for path, values in row.get("when", {}).items())
@@ -346,7 +346,7 @@ def _holds(part: Model, path: str, values: list[object]) -> bool:
     )
 
 
-def _broken(row: _Row, part: Model, at: str, paths: list[str]) -> Iterator[str]:
+def _broken(row: _TableRow, part: Model, at: str, paths: list[str]) -> Iterator[str]:
     found = [each for path in paths for each in _find(part, at, path)]
     for column, argument in row.items():
         if column in _KINDS:
