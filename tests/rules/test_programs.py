@@ -158,10 +158,10 @@ def written_in(source):
                 model = getattr(names[package], name, None)
                 if isinstance(model, type) and issubclass(model, Model):
                     fields, unknown = {}, []
-                    for keyword in node.keywords:
+                    for keyword in (each for each in node.keywords if each.arg):
                         try:
-                            fields[keyword.arg] = eval(ast.unparse(keyword.value), dict(names))
-                        except NameError:
+                            fields[keyword.arg] = eval(ast.unparse(keyword.value), names | {"__builtins__": {}})
+                        except (NameError, SyntaxError):  # a variable, a call or an await
                             fields[keyword.arg] = getattr(full_sample(model), keyword.arg)
                             unknown.append(model.model_fields[keyword.arg].alias or keyword.arg)
                     with suppress(ValidationError):  # a page may show what the schema refuses
