@@ -98,19 +98,22 @@ async def test_on_disconnect_has_the_grace_time_even_after_a_handler_that_used_i
 
 
 @virtual_clock
-async def test_many_slow_on_disconnects_do_not_add_up():
-    reasons = []
+async def test_each_on_disconnect_of_many_quick_reconnects_gets_its_grace(caplog):
+    events = []
+
+    async def arrived(connection):
+        events.append("online")
 
     async def left(connection, reason):
-        reasons.append(reason)
-        await anyio.sleep_forever()
+        await anyio.sleep(6)
+        events.append("offline")
 
-    csms = open_csms(on_disconnect=left, limits=Limits(grace=10, close_timeout=2))
+    csms = open_csms(on_connect=arrived, on_disconnect=left, limits=Limits(grace=10))
     async with raw(csms), raw(csms), raw(csms), raw(csms), raw(csms), raw(csms) as last:
-        began = anyio.current_time()
-        await last.send(call("h", "Heartbeat"))
-        await last.receive()
-        assert (anyio.current_time() - began, len(reasons)) == (pytest.approx(22), 5)
+        await last.close()
+        await anyio.sleep(100)
+    assert events == ["online", "offline"] * 6
+    assert "cancelled" not in caplog.text
 
 
 @virtual_clock

@@ -181,16 +181,13 @@ class Session:
             await self._on_connect[1].wait()
 
     async def _leave(self, turn: ResettableEvent, hooks: ConnectionHooks) -> None:
-        limits = self.channel.endpoint.limits
-        # Counted from the end of this connection, so that the times of many short connections do not add up.
-        latest = anyio.current_time() + 2 * limits.grace + unwinding(limits)
         try:
             await self._opened.wait()
             await self._wait_or_cancel("a handler or on_connect", self._deadline, self._until_quiet, self._abandon)
             if hooks.on_disconnect is not None and self.caller.ended is not None:
                 hook, done = partial(hooks.on_disconnect, self.caller.ended.reason), ResettableEvent()
                 scope = self._tasks.start(partial(self._run_hook, "on_disconnect", hook, done))
-                deadline = min(anyio.current_time() + limits.grace, latest)
+                deadline = anyio.current_time() + self.channel.endpoint.limits.grace
                 await self._wait_or_cancel("on_disconnect", deadline, done.wait, scope.cancel)
         finally:
             self._record.end_turn(turn)
