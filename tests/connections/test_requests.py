@@ -238,3 +238,20 @@ def test_mistakes_show_at_construction():
         open_csms(prepare=allow_anyone)
     with pytest.raises(TypeError, match="security.Proxies"):
         open_csms(proxies=["10.0.0.0/8"])
+
+
+@pytest.mark.parametrize("pieces", [[b"\r\n" + upgrade()], [b"\r", b"\n\r\n", upgrade()]], ids=["at once", "apart"])
+async def test_empty_lines_before_the_request_are_ignored(pieces):
+    async with serving(open_csms()) as url, wire(url, b"") as socket:
+        for piece in pieces:
+            socket.write(piece)
+            await anyio.sleep(0.01)
+        assert (await socket.reader.readuntil(b"\r\n\r\n")).startswith(b"HTTP/1.1 101 ")
+        assert await is_served(socket)
+
+
+@pytest.mark.parametrize(("method", "body"), [(b"HEAD", b""), (b"POST", b"Method Not Allowed\n")])
+async def test_the_answer_to_head_has_no_body(method, body):
+    async with serving(open_csms()) as url, wire(url, changed(b"GET", method)) as socket:
+        assert b"Content-Length: 19" in socket.response
+        assert await socket.reader.read() == body

@@ -141,7 +141,7 @@ class HttpConnection(asyncio.BufferedProtocol):
     """The built-in server's `Opening`, and its socket's asyncio protocol until the handshake is answered."""
 
     __slots__ = (
-        *("_deflate", "_outcome", "_received", "_response", "_server"),
+        *("_deflate", "_is_head", "_outcome", "_received", "_response", "_server"),
         *("_stream", "_timer", "_tls", "_waiting", "peer"),
     )
 
@@ -149,6 +149,7 @@ class HttpConnection(asyncio.BufferedProtocol):
         self.peer = peer
         self._server = server
         self._received = b""
+        self._is_head = False
         self._outcome: Request | BadRequest | None = None
         self._response = ""
         self._deflate: PerMessageDeflate | None = None
@@ -194,6 +195,8 @@ class HttpConnection(asyncio.BufferedProtocol):
             return
         self._received += self._server.buffer[:nbytes]
         if self._outcome is None:
+            self._received = self._received.lstrip(b"\r\n")  # empty lines before a request (RFC 9112, 2.2)
+            self._is_head = self._received.startswith(b"HEAD ")
             try:
                 if found := split_request(self._received):
                     request, self._received = found
@@ -285,7 +288,9 @@ class HttpConnection(asyncio.BufferedProtocol):
     def _answer(self, status: HTTPStatus) -> None:
         if self._stream is not None and not self._stream.is_closing():
             headers, body = refusal_response(status)
-            response = Response(status, status.phrase, Headers([*headers, ("Connection", "close")]), body)
+            response = Response(
+                status, status.phrase, Headers([*headers, ("Connection", "close")]), b"" if self._is_head else body
+            )
             self._stream.write(response.serialize())
             self._stream.close()
             self._set_timer(self._server.limits.close_timeout)
