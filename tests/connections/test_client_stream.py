@@ -4,14 +4,17 @@ import gc
 import json
 import socket
 import ssl
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import anyio
 import psutil
 import pytest
+from websockets.http11 import Request
+from websockets.server import ServerProtocol
 from wsproto import Connection, ConnectionType
 
-from ocppj import Backoff, Limits, LocalController, NotConnected, Station, allow_anyone, v16
+from ocppj import Backoff, Limits, LocalController, NotConnected, Station, StationState, allow_anyone, security, v16
 from ocppj.transports.client import dial, stream
 from ocppj.transports.client.websocket import ClientSocket
 from ocppj.transports.handshake import Destination, Pings
@@ -164,3 +167,40 @@ async def test_writes_do_not_pile_up_behind_a_tls_handshake_that_never_ends(tmp_
         assert not stalled.is_unwritable
         stalled.write(b"more")
         assert stalled.is_unwritable
+
+
+async def test_a_hosts_trailing_dot_is_left_out_of_sni(tmp_path, monkeypatch):
+    pki, names = Pki(tmp_path), []
+    tls = security.server_tls(pki.issue("csms.test"))
+    tls.sni_callback = lambda _, name, __: names.append(name)
+    async with serving(open_csms(), tls=tls) as url:
+        resolving(monkeypatch, ("127.0.0.1", port_of(url)))
+        async with Station("wss://csms.test./ocpp", "CP1", versions=[v16.VERSION], tls=pki.client_tls()) as station:
+            assert (await station.call(transfer("x"))).data == "x"
+    assert names == ["csms.test"]
+
+
+@pytest.mark.parametrize("version", [ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3])
+async def test_the_station_ends_tls_with_close_notify(tmp_path, version):
+    pki = Pki(tmp_path)
+    tls = pki.server_tls()
+    tls.maximum_version = version
+
+    def serve(listener):
+        with tls.wrap_socket(listener.accept()[0], server_side=True, suppress_ragged_eofs=False) as peer:
+            protocol = ServerProtocol(subprotocols=["ocpp1.6"])
+            while data := peer.recv(4096):  # raises SSLEOFError if the stream just ends
+                protocol.receive_data(data)
+                for event in protocol.events_received():
+                    if isinstance(event, Request):
+                        protocol.send_response(protocol.accept(event))
+                peer.sendall(b"".join(protocol.data_to_send()))
+            return protocol.close_rcvd.code
+
+    with socket.create_server(("127.0.0.1", 0)) as listener, ThreadPoolExecutor() as threads:
+        listener.settimeout(60)
+        served, url = threads.submit(serve, listener), f"wss://127.0.0.1:{listener.getsockname()[1]}"
+        options = {"versions": [v16.VERSION], "tls": pki.client_tls(), "limits": Limits(close_timeout=0.2)}
+        async with Station(url, "CP1", **options) as station:
+            await station.wait_for(StationState.CONNECTED, timeout=20)
+        assert await anyio.to_thread.run_sync(served.result, 60) == 1000

@@ -149,6 +149,11 @@ class Stream:
         self._unsent = bytearray()
         self.is_flushed.set()
 
+    def end_tls(self) -> None:
+        """Nothing can be written afterwards."""
+        if self._tls is not None:
+            self._send(self._tls.close_notify())
+
     def close(self) -> None:
         self.stop_writing()
         if self._tcp.fileno() >= 0:
@@ -187,7 +192,9 @@ class _Tls:
     def __init__(self, context: ssl.SSLContext, host: str) -> None:
         context.set_alpn_protocols(["http/1.1"])  # a context that is shared with an HTTP client may offer HTTP/2
         self.incoming, self.outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
-        self._tls = context.wrap_bio(self.incoming, self.outgoing, server_hostname=host)
+        self._tls = context.wrap_bio(
+            self.incoming, self.outgoing, server_hostname=host.removesuffix(".")
+        )  # RFC 6066, 3
         self._plain = bytearray()
         """What cannot be encrypted until the server has finished a renegotiation."""
 
@@ -205,6 +212,12 @@ class _Tls:
             return self._tls.read(RECORD) if self.incoming.pending or self._tls.pending() else None
         except ssl.SSLWantReadError:
             return None
+
+    def close_notify(self) -> bytes:
+        """The alert that tells the server that the stream was not cut short (RFC 8446, 6.1)."""
+        with suppress(ssl.SSLError):  # it would like to read the server's own
+            self._tls.unwrap()
+        return self.outgoing.read()
 
     def encrypt(self, data: bytes) -> bytes:
         if data and len(self._plain) > MAX_HELD:

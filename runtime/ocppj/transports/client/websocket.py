@@ -112,6 +112,7 @@ class ClientSocket:
                         await self.close(GOING_AWAY)
                         await self._linger()
                 finally:  # asyncio's own cancellation passes through a shield
+                    self._stream.end_tls()
                     writing.cancel()
                     tasks.cancel_scope.cancel()
 
