@@ -1,5 +1,7 @@
 """The controller's own calls, and what it watches."""
 
+import weakref
+
 import anyio
 import pytest
 
@@ -132,3 +134,24 @@ async def test_a_slow_watcher_does_not_stop_the_relay_and_catches_up_after_it(ca
         release.set()
         await until(lambda: seen == list("012345"))
     assert "too far behind" in caplog.text
+
+
+async def test_a_watcher_keeps_unanswered_calls_as_text_of_message_size_at_most():
+    requests, answered = [], []
+
+    async def watcher(message):
+        if message.response is None:
+            requests.append(weakref.ref(message.request))
+        else:
+            answered.append((message.message_id, len(message.request.data)))
+
+    options = {"watcher": watcher, "versions": [v16.VERSION], "limits": Limits(message_size=1000)}
+    async with between_raw_ends(**options) as (station, _, csms):
+        for count, name in enumerate("abc", 1):
+            await station.send(transfer_call(name, "x" * 400))
+            await until(lambda count=count: len(requests) == count)
+        assert [each() for each in requests] == [None] * 3
+        for name in "abc":
+            await csms.send(ACCEPTED % name)
+        await until(lambda: len(answered) == 2)
+    assert answered == [("b", 400), ("c", 400)]

@@ -149,11 +149,15 @@ async def test_overlapping_calls_are_handled_in_order_up_to_the_bound():
         assert [(await hear(socket))[:2] for _ in "abc"] == [[3, "a"], [3, "b"], [3, "c"]]
 
 
-async def test_queued_calls_are_bounded_in_size_too():
-    async with raw(open_csms(echo(before=Hold()), limits=Limits(message_size=1000))) as socket:
-        for name in "abc":
-            await socket.send(transfer_call(name, "x" * 600))
-        assert (await ask(socket, transfer_call("d")))[:3] == [4, "d", "GenericError"]
+@pytest.mark.parametrize("data", ["x" * 400, "é" * 200], ids=["ASCII", "two bytes each"])
+async def test_the_bytes_of_the_waiting_calls_add_up_to_message_size_at_most(data):
+    hold = Hold()
+    async with raw(open_csms(echo(before=hold), limits=Limits(message_size=1000))) as socket:
+        for name in "abcd":
+            await socket.send(transfer_call(name, "?").replace("?", data))
+        assert (await hear(socket))[:3] == [4, "d", "GenericError"]
+        hold.release()
+        assert [(await hear(socket))[:2] for _ in "abc"] == [[3, "a"], [3, "b"], [3, "c"]]
 
 
 async def test_an_id_that_is_being_handled_is_refused_and_can_be_reused_after():

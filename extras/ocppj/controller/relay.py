@@ -12,11 +12,11 @@ import anyio
 
 from ocppj.model.base import Model
 from ocppj.model.errors import CallError, CallTimeout, ConnectionLost, InvalidPayload, NotConnected, quote
-from ocppj.model.version import Action, Request, Role, Version
+from ocppj.model.version import Request, Role, Version
 from ocppj.session.channel import Channel
 from ocppj.session.hooks import OK, Exchange, Monitor, outcome_of
 from ocppj.session.outgoing import Caller
-from ocppj.session.transport import CHECKPOINT, GOING_AWAY, CloseStatus, Pause, WebSocket
+from ocppj.session.transport import CHECKPOINT, GOING_AWAY, CloseStatus, Pause, WebSocket, size_of
 from ocppj.wire.dialects import CALL, CALLERROR, CALLRESULT, SEND
 from ocppj.wire.frames import Frame, error_frame, read_frame
 
@@ -54,16 +54,18 @@ class Watch:
     def __init__(self, watcher: Watcher, channel: Channel) -> None:
         self._watcher = watcher
         self._channel = channel
+        self._limits = channel.endpoint.limits
         self._send, self._receive = anyio.create_memory_object_stream[tuple[Role, str | bytes]](BACKLOG)
         self._size = 0
-        self._unanswered: OrderedDict[tuple[Role, str], tuple[Action, Model]] = OrderedDict()
+        self._unanswered: dict[tuple[Role, str], Frame] = {}
+        """As text, since a model can take forty times the memory."""
 
     def show(self, sender: Role, data: str | bytes) -> None:
         is_full = self._send.statistics().current_buffer_used >= BACKLOG
-        if is_full or self._size > self._channel.endpoint.limits.message_size:
+        if is_full or self._size + size_of(data) > self._limits.message_size:
             self._channel.log.warning("the watcher is too far behind, and misses a frame")
         else:
-            self._size += len(data)
+            self._size += size_of(data)
             self._send.send_nowait((sender, data))
 
     def end(self) -> None:
@@ -73,14 +75,17 @@ class Watch:
     async def run(self) -> None:
         with self._receive:
             async for sender, data in self._receive:
-                self._size -= len(data)
-                try:
-                    message = await self._read(sender, data)
-                except InvalidPayload as invalid:
-                    self._channel.log.warning("the watcher misses an invalid message: %s", invalid)
-                    continue
-                if message is not None:
-                    await self._channel.run_hook("watcher", partial(self._watcher, message))
+                self._size -= size_of(data)
+                await self._show(sender, data)
+
+    async def _show(self, sender: Role, data: str | bytes) -> None:
+        try:
+            message = await self._read(sender, data)
+        except InvalidPayload as invalid:
+            self._channel.log.warning("the watcher misses an invalid message: %s", invalid)
+            return
+        if message is not None:
+            await self._channel.run_hook("watcher", partial(self._watcher, message))
 
     async def _read(self, sender: Role, data: str | bytes) -> Relayed | None:
         channel = self._channel
@@ -94,17 +99,24 @@ class Watch:
                 return None
             request, _ = await channel.read(frame, CALL, action.name, action.request)
             if frame.kind == CALL:
-                self._unanswered[sender, frame.id] = (action, request)
-                if len(self._unanswered) > channel.endpoint.limits.incoming_calls:
-                    self._unanswered.popitem(last=False)
+                self._remember((sender, frame.id), frame)
             return Relayed(channel.identity, channel.version, sender, action.name, frame.id, request, None)
         asker: Role = "csms" if sender == "station" else "station"
-        if frame.kind in (CALLRESULT, CALLERROR) and (asker, frame.id) in self._unanswered:
-            action, request = self._unanswered.pop((asker, frame.id))
+        if frame.kind in (CALLRESULT, CALLERROR) and (call := self._unanswered.pop((asker, frame.id), None)):
+            action = channel.version.actions[call.action]
             if frame.kind == CALLRESULT and action.response is not None:
                 response, _ = await channel.read(frame, CALLRESULT, action.name, action.response)
+                request = await channel.read_payload(call, action.request)
                 return Relayed(channel.identity, channel.version, asker, action.name, frame.id, request, response)
         return None
+
+    def _remember(self, key: tuple[Role, str], call: Frame) -> None:
+        """The oldest calls make room, and their responses are then not shown."""
+        calls = self._unanswered
+        calls[key] = call
+        size = sum(size_of(each.text) for each in calls.values())
+        while len(calls) > self._limits.incoming_calls or size > self._limits.message_size:
+            size -= size_of(calls.pop(next(iter(calls))).text)
 
 
 class PassingCalls:
@@ -249,7 +261,7 @@ class Relay:
                 self._lookalikes.popitem(last=False)
         if not self._held and not self._caller.outgoing.is_ours:
             await self._pass_call(message_id, data)
-        elif len(self._held) >= self._limits.incoming_calls or self._held_size() > self._limits.message_size:
+        elif len(self._held) >= self._limits.incoming_calls or self._size_with(data) > self._limits.message_size:
             error = CallError("GenericError", "too many requests are waiting")
             with suppress(ConnectionLost):
                 await self._csms.send(error_frame(frame.echo, error, self._station.codec.dialect))
@@ -258,8 +270,8 @@ class Relay:
             if len(self._held) == 1:
                 self._tasks.start_soon(self._pass_held)
 
-    def _held_size(self) -> int:
-        return sum(len(data) for _, data in self._held)
+    def _size_with(self, data: str | bytes) -> int:
+        return size_of(data) + sum(size_of(held) for _, held in self._held)
 
     async def _pass_held(self) -> None:
         while self._held:

@@ -21,6 +21,7 @@ from ocppj.session.transport import (
     Receiver,
     WebSocket,
     feed_from,
+    size_of,
 )
 from ocppj.transports.handshake import Address, Destination, Handle, Pings, Upgrade, join_headers, refusal_error
 
@@ -69,7 +70,7 @@ class MemoryTransport:
             await self.close(reason="the peer stopped reading")
         if pipe.status is not None:
             raise ConnectionLost(pipe.status.reason)
-        if len(message.encode() if isinstance(message, str) else message) > other._limits.message_size:
+        if size_of(message) > other._limits.message_size:
             await other.close(MESSAGE_TOO_BIG, "a message is too big")
             return
         other._inbox.append(message)

@@ -99,10 +99,7 @@ class Channel:
         signature = None
         if frame.jws is not None or self.signer is not None:
             signature = await unwrap(self.signer, frame, kind, action)
-        if len(frame.text) < LARGE:
-            message = self.codec.read(frame, model)
-        else:
-            message = await self._read_large(frame, model)
+        message = await self.read_payload(frame, model)
         if deviations := message.deviations:
             self._report(deviations, model)
         return message, signature
@@ -119,8 +116,10 @@ class Channel:
             kinds = sorted({deviation.kind._name_ or "" for deviation in deviations} - {"NONE"}) or ["repair"]
             self.log.info("tolerated %s in %s", ", ".join(kinds), model.__name__)
 
-    async def _read_large(self, frame: Frame, model: type[M]) -> M:
-        """As `Codec.read`. Mending takes long enough for other stations to notice, so a thread does it."""
+    async def read_payload(self, frame: Frame, model: type[M]) -> M:
+        """As `Codec.read`. Mending a large one takes long enough for other stations to notice, so a thread does it."""
+        if len(frame.text) < LARGE:
+            return self.codec.read(frame, model)
         if not frame.is_suspect and (message := self.codec.read_valid(frame, model)) is not None:
             return message
         if (limiter := _MENDING.get(None)) is None:

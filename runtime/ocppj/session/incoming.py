@@ -19,12 +19,11 @@ from ocppj.model.vendors import TRANSFER
 from ocppj.model.version import Action
 from ocppj.session.channel import Channel
 from ocppj.session.hooks import OK, Call, Exchange, Monitor, measured, through
-from ocppj.session.limits import Limits
 from ocppj.session.outgoing import OutgoingCalls
 from ocppj.session.record import BOOT, Gate
 from ocppj.session.routes import Routes
 from ocppj.session.tasks import FAILURES, ResettableEvent, TaskSet, raise_if_cancelled
-from ocppj.session.transport import CHECKPOINT, Pause
+from ocppj.session.transport import CHECKPOINT, Pause, size_of
 from ocppj.wire.dialects import CALL, CALLERROR, CALLRESULT, CALLRESULTERROR, SEND
 from ocppj.wire.frames import CHATTER, UNREADABLE, Frame, error_frame, refusal, result_frame, scan_frame
 
@@ -73,7 +72,8 @@ class Dispatcher:
         if queue.idle.is_set:
             queue.add(frame)
             return None
-        if queue.is_full(self._channel.endpoint.limits):
+        limits, waiting = self._channel.endpoint.limits, sum(each.waiting_size for each in self.queues.values())
+        if len(queue) > limits.incoming_calls or waiting + size_of(frame.text) > limits.message_size:
             return self._refuse(frame, CallError("GenericError", "too many requests are waiting"))
         if frame.kind == CALL and queue.has_unanswered(frame.id):
             return self._refuse(frame, CallError("GenericError", "this id is being handled already"))
@@ -114,14 +114,15 @@ class RequestQueue:
     The queue goes on after the connection has ended, since its requests did arrive.
     """
 
-    __slots__ = ("_frames", "_is_open", "_is_replying", "_responder", "_running", "_size", "_tasks", "idle")
+    __slots__ = ("_frames", "_is_open", "_is_replying", "_responder", "_running", "_tasks", "idle", "waiting_size")
 
     def __init__(self, responder: "Responder", tasks: TaskSet) -> None:
         self._responder = responder
         self._tasks = tasks
         self._frames: list[Frame] = []
         """The first is being handled, once the queue is open."""
-        self._size = 0
+        self.waiting_size = 0
+        """Bytes of the requests behind the first."""
         self._is_replying = False
         self._is_open = False
         self._running: anyio.CancelScope | None = None
@@ -134,15 +135,14 @@ class RequestQueue:
 
     def add(self, frame: Frame) -> None:
         self._frames.append(frame)
-        self._size += len(frame.text)
         self.idle.is_set = False
-        if len(self._frames) == 1 and self._is_open:
+        if len(self._frames) > 1:
+            self.waiting_size += size_of(frame.text)
+        elif self._is_open:
             self._tasks.pace(self._advance)
 
-    def is_full(self, limits: Limits) -> bool:
-        """The first request does not count, since it is not waiting."""
-        frames = self._frames
-        return len(frames) > limits.incoming_calls or self._size - len(frames[0].text) > limits.message_size
+    def __len__(self) -> int:
+        return len(self._frames)
 
     def has_unanswered(self, message_id: str | None) -> bool:
         """The peer can have a reply, and use its id again, before the task that sent it hears so."""
@@ -156,7 +156,7 @@ class RequestQueue:
         else:
             self._frames.clear()
             self.idle.set()
-        self._size = sum(len(frame.text) for frame in self._frames)
+        self.waiting_size = 0
 
     def _advance(self) -> None:
         if not self._frames:
@@ -172,7 +172,9 @@ class RequestQueue:
             await self._responder.deliver(frame, reply)
         finally:
             self._is_replying = False
-            self._size -= len(self._frames.pop(0).text)
+            del self._frames[0]
+            if self._frames:
+                self.waiting_size -= size_of(self._frames[0].text)
             self._running = None
             self._advance()
 

@@ -119,6 +119,11 @@ async def pause_for(pause: Pause) -> None:
         await CHECKPOINT()
 
 
+def size_of(message: str | bytes) -> int:
+    """In bytes."""
+    return len(message.encode(errors="replace") if isinstance(message, str) and not message.isascii() else message)
+
+
 def too_big(limits: Limits) -> str:
     return f"a message is over {limits.message_size} bytes"
 

@@ -23,6 +23,7 @@ from ocppj.session.transport import (
     WebSocket,
     closed_by_us,
     pause_for,
+    size_of,
     too_big,
 )
 from ocppj.transports.handshake import Address, Opening, Pings, Upgrade, join_headers, refusal_response
@@ -139,7 +140,7 @@ class _AsgiSocket:
                 self._end(CloseStatus(code, f"the connection was closed with code {code}"))
                 return
             message = event["bytes"] if event.get("text") is None else event["text"]
-            if 4 * len(message) > limit and len(message.encode() if isinstance(message, str) else message) > limit:
+            if size_of(message) > limit:
                 await self.close(MESSAGE_TOO_BIG, too_big(self._limits))
             elif pause := receiver.receive(message):
                 await pause_for(pause)
