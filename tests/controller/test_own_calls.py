@@ -8,7 +8,7 @@ import pytest
 from ocppj import CallTimeout, Limits, Station, WrongVersion, v16, v201
 from ocppj.controller import relay
 from tests.controller.ends import ACCEPTED, assert_next_is_a_marker, between_raw_ends, controller_for
-from tests.support.network import close_code, serving
+from tests.support.network import charger, close_code, serving
 from tests.support.parties import RESET, ask, call, echo, hear, open_csms, outcome, transfer, transfer_call, until
 
 
@@ -155,3 +155,24 @@ async def test_a_watcher_keeps_unanswered_calls_as_text_of_message_size_at_most(
             await csms.send(ACCEPTED % name)
         await until(lambda: len(answered) == 2)
     assert answered == [("b", 400), ("c", 400)]
+
+
+async def test_a_watcher_sees_a_stations_messages_in_order_across_connections():
+    seen, release = [], anyio.Event()
+
+    async def watcher(message):
+        if message.request.data == "first":
+            await release.wait()
+        if message.response is None:
+            seen.append(message.request.data)
+
+    async with serving(open_csms()) as upstream:
+        async with serving(controller_for(upstream, watcher=watcher, versions=[v16.VERSION])) as url:
+            for names in (["first", "Charging"], ["Available"]):
+                async with charger(url) as station:
+                    for name in names:
+                        await ask(station, transfer_call(name, name))
+            await anyio.wait_all_tasks_blocked()
+            release.set()
+            await until(lambda: len(seen) == 3)
+    assert seen == ["first", "Charging", "Available"]

@@ -22,7 +22,7 @@ from ocppj.roles.station import dial, endpoint_url
 from ocppj.session.channel import Channel, Endpoint
 from ocppj.session.hooks import Instrumentation, Middleware, Observer, monitor_of
 from ocppj.session.limits import Limits
-from ocppj.session.record import PeerLog
+from ocppj.session.record import PeerLog, StationRecord
 from ocppj.session.transport import CloseStatus, WebSocket
 from ocppj.transports.handshake import Address, Destination, Pings
 from ocppj.wire.dialects import DIALECTS
@@ -157,16 +157,16 @@ class LocalController:
         if handshake.subprotocols and not offered:
             await attempt.close_unagreed(self._versions)
             return
-        async with anyio.create_task_group() as watching, AsyncExitStack() as stack:  # a watcher outlasts both legs
-            try:
-                upstream = await self._upstream(handshake, offered)
-                csms, subprotocol = await stack.enter_async_context(dial(upstream))
-            except Exception as error:
-                await attempt.refuse(error)
-                return
-            with self._server.records.borrowed(handshake.identity) as record:
+        with self._server.records.borrowed(handshake.identity) as record:
+            async with anyio.create_task_group() as watching, AsyncExitStack() as stack:  # a watcher outlasts both legs
+                try:
+                    upstream = await self._upstream(handshake, offered)
+                    csms, subprotocol = await stack.enter_async_context(dial(upstream))
+                except Exception as error:
+                    await attempt.refuse(error)
+                    return
                 if channel := await self._accept(attempt, subprotocol, record.log):
-                    await self._relay(channel, handshake.client, csms, watching)
+                    await self._relay(channel, record, handshake.client, csms, watching)
 
     async def _accept(self, attempt: Attempt, subprotocol: str | None, log: PeerLog) -> Channel | None:
         fallback = None if attempt.handshake.subprotocols else attempt.admission.fallback_version
@@ -178,12 +178,14 @@ class LocalController:
         options = read_options_for(attempt.admission, self._tolerance)
         return None if transport is None else Channel(transport, self._endpoint, log, version, options)
 
-    async def _relay(self, channel: Channel, client: Address | None, csms: WebSocket, watching: TaskGroup) -> None:
+    async def _relay(
+        self, channel: Channel, record: StationRecord, client: Address | None, csms: WebSocket, watching: TaskGroup
+    ) -> None:
         def on_end(relay: Relay, status: CloseStatus) -> None:
             log_disconnect(channel.log, status, client, has_heard=relay.has_heard)
             self._server.unregister(channel.identity, relay)
 
-        watch = Watch(self._watcher, channel) if self._watcher else None
+        watch = Watch(self._watcher, channel, record) if self._watcher else None
         relay = Relay(channel, csms, watch, on_end)
         channel.log.info("relaying OCPP %s", channel.version.name)
         self._server.register(channel.identity, relay)

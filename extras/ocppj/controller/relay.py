@@ -16,6 +16,7 @@ from ocppj.model.version import Request, Role, Version
 from ocppj.session.channel import Channel
 from ocppj.session.hooks import OK, Exchange, Monitor, outcome_of
 from ocppj.session.outgoing import Caller
+from ocppj.session.record import StationRecord
 from ocppj.session.transport import CHECKPOINT, GOING_AWAY, CloseStatus, Pause, WebSocket, size_of
 from ocppj.wire.dialects import CALL, CALLERROR, CALLRESULT, SEND
 from ocppj.wire.frames import Frame, error_frame, read_frame
@@ -51,7 +52,9 @@ Watcher: TypeAlias = Callable[[Relayed], Awaitable[object]]
 class Watch:
     """The queue that shows one connection's frames to a watcher, in order and as models."""
 
-    def __init__(self, watcher: Watcher, channel: Channel) -> None:
+    def __init__(self, watcher: Watcher, channel: Channel, record: StationRecord) -> None:
+        self._record = record
+        self._turn = record.take_turn()
         self._watcher = watcher
         self._channel = channel
         self._limits = channel.endpoint.limits
@@ -73,10 +76,15 @@ class Watch:
         self._send.close()
 
     async def run(self) -> None:
-        with self._receive:
+        """It begins once the station's earlier connections have been shown."""
+        try:
+            await self._turn.wait()
             async for sender, data in self._receive:
                 self._size -= size_of(data)
                 await self._show(sender, data)
+        finally:
+            self._receive.close()
+            self._record.end_turn(self._turn)
 
     async def _show(self, sender: Role, data: str | bytes) -> None:
         try:
