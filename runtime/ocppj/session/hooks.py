@@ -13,6 +13,7 @@ from ocppj.model.version import Request, Role, Version
 from ocppj.wire.dialects import DIALECTS
 
 Direction: TypeAlias = Literal["incoming", "outgoing"]
+"""Whether a message comes from the peer or goes to it."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -46,6 +46,7 @@ class Pings:
 
 
 Address: TypeAlias = tuple[str, int]
+"""A host and a port."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Final, TypeAlias
 
 FilePath: TypeAlias = str | os.PathLike[str]
+"""A file's path."""
 
 RECORD: Final = 2**14
 """The most that one TLS record holds. OpenSSL's buffers never shrink, so they are given no more than this at once."""
