@@ -18,6 +18,8 @@ PARTS: dict[str, Callable[[Effort], Table | Coroutine[object, object, Table]]] =
     "actions": serving.actions,
     "tolerated": deviating.tolerated,
     "large": deviating.large,
+    "loud": deviating.loud,
+    "budget": deviating.budget,
     "telemetry": serving.telemetry,
     "memory": serving.memory,
     "arrival": serving.arrival,

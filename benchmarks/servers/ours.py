@@ -1,4 +1,4 @@
-"""ocppj. Usage: fast | default | uvicorn | metrics | traces | relay URL"""
+"""ocppj. Usage: fast | default | limited | uvicorn | metrics | traces | relay URL"""
 
 import asyncio
 import socket
@@ -9,8 +9,11 @@ from functools import partial
 import anyio
 
 from benchmarks.servers import settings
-from ocppj import Csms, LocalController, Tolerance, allow_anyone, v16, v201
+from ocppj import Csms, Limits, LocalController, Tolerance, allow_anyone, v16, v201
 from ocppj.otel import Telemetry
+
+UNLIMITED = Limits(bytes_per_second=2**40, messages_per_second=1e9)
+"""The budget is counted as usual, and never runs out."""
 
 
 class Handlers16(v16.BootNotificationHandler, v16.HeartbeatHandler, v16.MeterValuesHandler):
@@ -75,6 +78,7 @@ def main(kind: str, url: str = "") -> None:
         Handlers201(),
         authenticate=allow_anyone,
         tolerance=Tolerance.ALL,
+        limits=None if kind == "limited" else UNLIMITED,
         telemetry=telemetry(kind) if kind in ("metrics", "traces") else None,
     )
     if kind == "uvicorn":

@@ -11,7 +11,7 @@ from tests.support.processes import run_python
 
 def test_every_benchmark_runs(tmp_path, untraced):
     result = run_python("-m", "benchmarks", "--quick", "--chart", tmp_path / "chart.svg")
-    assert (result.returncode, result.stderr, result.stdout.count("\n| --- |")) == (0, "", 13)
+    assert (result.returncode, result.stderr, result.stdout.count("\n| --- |")) == (0, "", 16)
     assert {"ocpp", "ocppj, fast"} <= set(ElementTree.parse(tmp_path / "chart.svg").getroot().itertext())
 
 

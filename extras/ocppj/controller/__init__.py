@@ -186,7 +186,7 @@ class LocalController:
             self._server.unregister(channel.identity, relay)
 
         watch = Watch(self._watcher, channel, record) if self._watcher else None
-        relay = Relay(channel, csms, watch, on_end)
+        relay = Relay(channel, record.budget, csms, watch, on_end)
         channel.log.info("relaying OCPP %s", channel.version.name)
         self._server.register(channel.identity, relay)
         if watch is not None:

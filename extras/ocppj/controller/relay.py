@@ -16,7 +16,7 @@ from ocppj.model.version import Request, Role, Version
 from ocppj.session.channel import Channel
 from ocppj.session.hooks import OK, Exchange, Monitor, outcome_of
 from ocppj.session.outgoing import Caller
-from ocppj.session.record import StationRecord
+from ocppj.session.record import Budget, StationRecord
 from ocppj.session.transport import CHECKPOINT, GOING_AWAY, CloseStatus, Pause, WebSocket, size_of
 from ocppj.wire.dialects import CALL, CALLERROR, CALLRESULT, SEND
 from ocppj.wire.frames import Frame, error_frame, read_frame
@@ -179,9 +179,15 @@ class Relay:
     """One station's connection to the controller, joined to the controller's connection to the CSMS."""
 
     def __init__(
-        self, station: Channel, csms: WebSocket, watch: Watch | None, on_end: Callable[["Relay", CloseStatus], object]
+        self,
+        station: Channel,
+        budget: Budget | None,
+        csms: WebSocket,
+        watch: Watch | None,
+        on_end: Callable[["Relay", CloseStatus], object],
     ) -> None:
         self._station = station
+        self._budget = budget
         self._csms = csms
         self._watch = watch
         self._on_end = on_end
@@ -238,6 +244,15 @@ class Relay:
 
     def _from_station(self, data: str | bytes) -> Pause:
         self.has_heard = True
+        if self._budget is not None and self._budget.spend(data, self._caller.outgoing.now()):
+            return partial(self._from_station_later, self._budget, data)
+        return self._route_from_station(data)
+
+    async def _from_station_later(self, budget: Budget, data: str | bytes) -> None:
+        await budget.wait_and_spend(data)
+        await self._route_from_station(data)()
+
+    def _route_from_station(self, data: str | bytes) -> Pause:
         frame = read_frame(data, self._station.codec.dialect)
         if frame.kind in (CALLRESULT, CALLERROR) and self._keep_reply(frame):
             return CHECKPOINT

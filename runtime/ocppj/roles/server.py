@@ -206,7 +206,7 @@ class Server(Generic[T]):
         if proxies is not None and not hasattr(proxies, "_client"):
             raise TypeError('proxies takes a value such as security.Proxies(["10.0.0.0/8"])')
         self.connections: dict[str, T] = {}
-        self.records = StationRecords(limits.remembered_stations)
+        self.records = StationRecords(limits)
         self._authenticate = authenticate
         self._enter = enter
         self._limits = limits

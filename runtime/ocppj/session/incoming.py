@@ -20,7 +20,7 @@ from ocppj.model.version import Action
 from ocppj.session.channel import Channel
 from ocppj.session.hooks import OK, Call, Exchange, Monitor, measured, through
 from ocppj.session.outgoing import OutgoingCalls
-from ocppj.session.record import BOOT, Gate
+from ocppj.session.record import BOOT, Budget, Gate
 from ocppj.session.routes import Routes
 from ocppj.session.tasks import FAILURES, ResettableEvent, TaskSet, raise_if_cancelled
 from ocppj.session.transport import CHECKPOINT, Pause, size_of
@@ -46,21 +46,31 @@ class Reply:
 class Dispatcher:
     """A session's `Receiver`. It sends a request to its queue, a reply to its caller, and the rest to the log."""
 
-    __slots__ = ("_channel", "_outgoing", "_responder", "has_heard", "is_closing", "queues")
+    __slots__ = (
+        *("_budget", "_channel", "_deadline", "_outgoing", "_responder", "_slowed"),
+        *("has_heard", "is_closing", "queues"),
+    )
 
-    def __init__(self, channel: Channel, responder: "Responder", outgoing: OutgoingCalls, tasks: TaskSet) -> None:
+    def __init__(
+        self, channel: Channel, responder: "Responder", outgoing: OutgoingCalls, tasks: TaskSet, budget: Budget | None
+    ) -> None:
         self._channel = channel
         self._responder = responder
         self._outgoing = outgoing
+        self._budget = budget
+        self._deadline = math.inf
+        self._slowed: anyio.CancelScope | None = None
         kinds = (CALL, SEND) if SEND in channel.codec.dialect.kinds else (CALL,)
         self.queues: dict[object, RequestQueue] = {kind: RequestQueue(responder, tasks) for kind in kinds}
         """CALLs keep their order, and so do SENDs, but neither kind waits for the other."""
         self.is_closing = False
         self.has_heard = False
 
-    def receive(self, data: str | bytes, /) -> Pause | None:
+    def receive(self, data: str | bytes, /, *, is_paid: bool = False) -> Pause | None:
         """Only a call on an idle connection, or the reply to ours, needs no pause."""
         self.has_heard = True
+        if not is_paid and self._budget is not None and self._budget.spend(data, self._outgoing.now()):
+            return partial(self._receive_later, self._budget, data)
         frame = self._channel.codec.frame(data)
         queue = self.queues.get(frame.kind)
         if queue is None:
@@ -79,6 +89,21 @@ class Dispatcher:
             return self._refuse(frame, CallError("GenericError", "this id is being handled already"))
         queue.add(frame)
         return CHECKPOINT
+
+    def allow_until(self, deadline: float) -> None:
+        """From then on, a message that has to wait for the station's budget is dropped, unanswered."""
+        self._deadline = min(self._deadline, deadline)
+        if self._slowed is not None:
+            self._slowed.deadline = self._deadline
+
+    async def _receive_later(self, budget: Budget, data: str | bytes) -> None:
+        with anyio.CancelScope(deadline=self._deadline) as self._slowed:
+            await budget.wait_and_spend(data)
+        is_dropped, self._slowed = self._slowed.cancelled_caught, None
+        if is_dropped:
+            self._channel.log.warning("the connection ended while a message was waiting for the station's budget")
+        elif pause := self.receive(data, is_paid=True):
+            await pause()
 
     def _receive_other(self, frame: Frame) -> Pause | None:
         codec, log = self._channel.codec, self._channel.log

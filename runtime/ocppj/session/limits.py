@@ -1,4 +1,4 @@
-"""Every bound on waits, queues and sizes."""
+"""Every bound on waits, queues, sizes and rates."""
 
 import math
 from dataclasses import dataclass, fields
@@ -8,7 +8,7 @@ from ocppj.model.values import MAX_NESTING
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Limits:
-    """The bounds on waits, queues and sizes. Times are in seconds.
+    """The bounds on waits, queues, sizes and rates. Times are in seconds.
 
     Raises:
         ValueError: A value is not positive and finite, or `nesting` is over 128.
@@ -19,7 +19,8 @@ class Limits:
     nesting: int = 32
     """Levels of lists and objects in one free-form value: a property of `customData`, or `DataTransfer.data`."""
     incoming_calls: int = 128
-    """CALLs that wait while a handler runs. More get `GenericError`. SENDs have a queue of the same length."""
+    """CALLs that wait while a handler runs. More get `GenericError`. SENDs have a queue of the same length, and the
+    bytes in both add up to `message_size` at most."""
     outgoing_calls: int = 128
     """Calls that wait for their turn. More raise `QueueFull`."""
     call_timeout: float = 30
@@ -33,8 +34,16 @@ class Limits:
     grace: float = 30
     """How long handlers and follow-ups may go on after their connection ends or a shutdown begins. `on_disconnect`
     then has as long again."""
+    bytes_per_second: int = 2**18
+    """A station's budget at a server, in bytes after inflation. Past it, the station's next message waits, and nothing
+    is refused. The budget is the station's, so reconnecting does not renew it."""
+    messages_per_second: float = 200
+    """The same budget in messages. Each message uses up the larger of its two shares."""
+    burst_seconds: float = 300
+    """How many seconds of budget a station can save up. A message of over 1 MiB leaves it one second's worth at
+    most, since reading one holds up every other station."""
     remembered_stations: int = 100_000
-    """Stations that are not connected, and whose registration and log allowance are kept."""
+    """Stations that are not connected, and whose registration, budget and log allowance are kept."""
     connections: int | None = None
     """Stations that one server holds. More get HTTP 503, but a station may always replace its own connection."""
 

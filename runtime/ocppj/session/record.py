@@ -1,14 +1,19 @@
-"""What belongs to a station, and so outlives each of its connections: its log, its boot gate and its order."""
+"""What belongs to a station, and so outlives each of its connections: its log, boot gate, budget and order."""
 
 import logging
+import math
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from time import monotonic
 from typing import Final
 
+import anyio
+
 from ocppj.model.base import Model
+from ocppj.session.limits import Limits
 from ocppj.session.tasks import ResettableEvent
+from ocppj.session.transport import size_of
 
 LOGGER = logging.getLogger("ocppj")
 
@@ -119,6 +124,52 @@ def _asked_for(action: str, request: Model) -> str | None:
     return str(vars(request)["custom_trigger"]) if wanted == "CustomTrigger" else wanted
 
 
+HUGE: Final = 2**20
+"""Bytes. Validating a larger message can hold the event loop for a third of a second and more."""
+
+
+class Budget:
+    """A station's share of a server's time, as a token bucket whose tokens are seconds.
+
+    A message is let through while there is no debt, however much it costs. It is the next one that waits.
+    """
+
+    __slots__ = ("_credit", "_is_logged", "_limits", "_log", "_updated")
+
+    def __init__(self, limits: Limits, log: PeerLog) -> None:
+        self._limits = limits
+        self._log = log
+        self._credit = limits.burst_seconds
+        self._updated = math.inf
+        self._is_logged = False
+
+    def spend(self, message: str | bytes, now: float) -> float:
+        """Pay for a message and return 0, or else return the seconds until it can be paid for."""
+        limits, credit = self._limits, self._credit
+        if now > self._updated:  # the clock of a later event loop may be behind
+            credit += now - self._updated
+        self._updated = now
+        if credit >= limits.burst_seconds:
+            credit, self._is_logged = limits.burst_seconds, False
+        elif credit < -0.001:  # timers are no more exact
+            self._credit = credit
+            if not self._is_logged:
+                self._is_logged = True
+                self._log.warning(
+                    "slowed down: it sends more than Limits.bytes_per_second or messages_per_second allow"
+                )
+            return -credit
+        size = size_of(message)
+        for_bytes, for_one = size / limits.bytes_per_second, 1 / limits.messages_per_second
+        credit -= for_bytes if for_bytes > for_one else for_one
+        self._credit = min(credit, 1) if size > HUGE else credit
+        return 0
+
+    async def wait_and_spend(self, message: str | bytes) -> None:
+        while seconds := self.spend(message, anyio.current_time()):  # noqa: ASYNC110 - it waits for time itself
+            await anyio.sleep(seconds)
+
+
 MAX_TURNS: Final = 64
 """Connections of one station that can be waiting behind a slow handler. Each may hold a full queue of calls."""
 
@@ -126,10 +177,12 @@ MAX_TURNS: Final = 64
 class StationRecord:
     """What a role remembers of one station across its connections."""
 
-    __slots__ = ("_turns", "borrowers", "log", "registration")
+    __slots__ = ("_turns", "borrowers", "budget", "log", "registration")
 
-    def __init__(self, identity: str) -> None:
+    def __init__(self, identity: str, limits: Limits | None = None) -> None:
         self.log = PeerLog(identity)
+        self.budget = None if limits is None else Budget(limits, self.log)
+        """Only a server has one for its peers."""
         self.registration = Registration()
         self.borrowers = 0
         self._turns: tuple[ResettableEvent, ...] = ()
@@ -151,10 +204,10 @@ class StationRecord:
 
 
 class StationRecords:
-    """A server's records: those that a connection has borrowed, and the `size` last used. Any other starts afresh."""
+    """A server's records: those that a connection has borrowed, and those last used. Any other starts afresh."""
 
-    def __init__(self, size: int) -> None:
-        self._size = size
+    def __init__(self, limits: Limits) -> None:
+        self._limits = limits
         self._borrowed: dict[str, StationRecord] = {}
         self._resting: OrderedDict[str, StationRecord] = OrderedDict()
 
@@ -163,7 +216,9 @@ class StationRecords:
 
     def borrow(self, identity: str) -> StationRecord:
         """The station's record, which is kept at least until it is released."""
-        record = self._borrowed.get(identity) or self._resting.pop(identity, None) or StationRecord(identity)
+        record = (
+            self._borrowed.get(identity) or self._resting.pop(identity, None) or StationRecord(identity, self._limits)
+        )
         self._borrowed[identity] = record
         record.borrowers += 1
         return record
@@ -172,7 +227,7 @@ class StationRecords:
         record.borrowers -= 1
         if not record.borrowers:
             self._resting[record.log.identity] = self._borrowed.pop(record.log.identity)
-            if len(self._resting) > self._size:
+            if len(self._resting) > self._limits.remembered_stations:
                 self._resting.popitem(last=False)
 
     @contextmanager

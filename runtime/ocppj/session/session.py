@@ -70,7 +70,7 @@ class Session:
         peer = StationPeer if channel.endpoint.role == "csms" else CsmsPeer
         kind = Responder if channel.endpoint.monitor is None else MeasuredResponder
         responder = kind(channel, routes, peer(link or self.caller.call), gate, self._follow_ups)
-        self._dispatcher = Dispatcher(channel, responder, self.caller.outgoing, self._tasks)
+        self._dispatcher = Dispatcher(channel, responder, self.caller.outgoing, self._tasks, record.budget)
         self._opened = ResettableEvent()
         self._on_connect: tuple[anyio.CancelScope, ResettableEvent] | None = None
         """While that hook runs: what cancels it, and what says that it is done."""
@@ -114,6 +114,7 @@ class Session:
     async def finish(self, code: int, reason: str, seconds: float) -> None:
         """Take no more calls, let those that were taken reply, and stop. After `seconds`, all is cancelled."""
         self._dispatcher.is_closing = True
+        self._dispatcher.allow_until(-math.inf)
         self._allow_until(anyio.current_time() + seconds)
         with anyio.CancelScope(deadline=self._deadline):
             await self._until_answered()
@@ -166,6 +167,7 @@ class Session:
     def _allow_until(self, deadline: float) -> None:
         self._deadline = min(self._deadline, deadline)
         self._follow_ups.allow_until(self._deadline)
+        self._dispatcher.allow_until(self._deadline)
 
     def _abandon(self) -> None:
         for queue in self._dispatcher.queues.values():
