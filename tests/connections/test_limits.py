@@ -46,13 +46,36 @@ async def test_inflation_stays_bounded_when_the_fragments_so_far_fill_the_limit_
             tracemalloc.stop()
 
 
-async def test_many_large_messages_cannot_inflate_at_once():
-    csms = open_csms(limits=Limits(message_size=2**18))
+@pytest.mark.parametrize("ending", [b"", ws_frame((1000).to_bytes(2), 8)], ids=["it stays", "it closes"])
+async def test_many_large_messages_in_one_read_are_inflated_a_few_at_a_time_and_none_is_lost(ending):
+    sizes, limits = [], Limits(bytes_per_second=2**40)
+    csms = open_csms(limits=limits, observer=lambda frame: sizes.append(len(frame.data)))
+    frame = ws_frame(deflated(b'[3,"unasked",{%s}]' % (b" " * 2**18)), compressed=True)
     async with serving(csms) as url, wire(url, DEFLATE) as socket:
-        socket.write(ws_frame(deflated(b" " * 2**18), compressed=True) * 2000)
-        while (frame := await socket.frame())[0] != 8:
-            pass
-    assert int.from_bytes(frame[1][:2]) == 1009
+        tracemalloc.start()
+        try:
+            socket.write(frame * 200 + ending)
+            await until(lambda: len(sizes) == 200 and bool(csms.connections) != bool(ending))
+            assert tracemalloc.get_traced_memory()[1] < 2**24  # of 50 MiB
+        finally:
+            tracemalloc.stop()
+
+
+async def test_what_is_still_unparsed_when_the_socket_is_lost_is_received():
+    seen, reasons = [], []
+
+    async def left(connection, reason):
+        reasons.append(reason)
+
+    csms = open_csms(observer=seen.append, on_disconnect=left)
+    frame = ws_frame(deflated(b'[3,"unasked",{%s}]' % (b" " * 2**17)), compressed=True)
+    async with serving(csms) as url, wire(url, DEFLATE):
+        await until(lambda: csms.connections)
+        websocket = csms.connections["CP1"]._session.channel.transport.transport
+        websocket.parse(frame * 150)  # as one read
+        websocket._stream.abort()
+        await until(lambda: reasons)
+    assert (len(seen), reasons) == (150, ["the connection was lost"])
 
 
 @pytest.mark.parametrize(
@@ -241,7 +264,7 @@ async def test_a_station_that_once_sent_a_large_message_does_not_hold_its_memory
     frame = ws_frame(call("a", "Heartbeat").replace("{}", "{" + " " * 2**21 + "}").encode())
     small = ws_frame(call("b", "Heartbeat").encode())
     async with (
-        serving(open_csms(), tls=pki.server_tls() if has_tls else None) as url,
+        serving(open_csms(limits=Limits(bytes_per_second=2**40)), tls=pki.server_tls() if has_tls else None) as url,
         wire(url, tls=pki.client_tls() if has_tls else None) as socket,
     ):
         tracemalloc.start()

@@ -42,8 +42,6 @@ SILENT: Final = logging.Logger("ocppj.websockets", level=logging.CRITICAL + 1)
 """For websockets, which at DEBUG logs headers and payloads, passwords included."""
 HIGH_WATER: Final = 2**16
 """Reading pauses while messages of this many bytes are waiting to be received."""
-INFLATION_LIMIT: Final = 2**25
-"""One read cannot be paused, and this is how far its messages may inflate beyond the first."""
 SLICE: Final = 2**13
 """websockets inflates all that it is fed at once, a thousandfold at worst, so it is fed this much at a time."""
 WORTH_DEFLATING: Final = 256
@@ -62,7 +60,7 @@ class ServerWebSocket(asyncio.BufferedProtocol):
     __slots__ = (
         *("_backlog", "_buffer", "_close_status", "_closed", "_context", "_deflate", "_fragments", "_heard", "_inbox"),
         *("_is_idle", "_is_text", "_lengths", "_limits", "_loop", "_paused", "_pings", "_protocol", "_receiver"),
-        *("_stall_timer", "_stream", "_takes_broken_text", "_timer", "_wake_up", "_writable"),
+        *("_stall_timer", "_stream", "_takes_broken_text", "_timer", "_unparsed", "_wake_up", "_writable"),
     )
 
     def __init__(
@@ -82,6 +80,7 @@ class ServerWebSocket(asyncio.BufferedProtocol):
         self._takes_broken_text = takes_broken_text
         self._loop = asyncio.get_running_loop()
         self._protocol: Protocol | None = None
+        self._unparsed = b""
         self._is_idle = True
         """Whether the connection is open and within no frame or message, so that the fast path may be taken."""
         self._fragments: bytearray | None = None
@@ -175,10 +174,15 @@ class ServerWebSocket(asyncio.BufferedProtocol):
         return True
 
     def parse(self, received: bytes | memoryview) -> None:
-        """Take in any bytes of the stream."""
+        """Take in any bytes of the stream. While many messages wait, the rest of a read stays unparsed, and small."""
         protocol = self._framing()
-        for start in range(0, len(received), SLICE):
-            data, was_open = bytes(received[start : start + SLICE]), protocol.state is State.OPEN
+        self._unparsed += received
+        while self._unparsed and (self._backlog <= HIGH_WATER or self._close_status is not None):
+            data, self._unparsed, was_open = (
+                self._unparsed[:SLICE],
+                self._unparsed[SLICE:],
+                protocol.state is State.OPEN,
+            )
             fault = self._lengths.fault_in(data) if was_open else None
             protocol.receive_data(data[:fault])
             for frame in protocol.events_received():
@@ -195,8 +199,11 @@ class ServerWebSocket(asyncio.BufferedProtocol):
                 self._start_closing(PROTOCOL_ERROR, "a frame's payload length is not in its shortest form")
                 protocol.fail(PROTOCOL_ERROR)
             elif not was_open and not protocol.eof_sent:
-                break  # we are closing, and only the peer's close frame is still of interest
-        self._is_idle = self._close_status is None and self._lengths.is_between_frames and self._fragments is None
+                self._unparsed = b""  # we are closing, and only the peer's close frame is still of interest
+        is_between_messages = not self._unparsed and self._lengths.is_between_frames and self._fragments is None
+        self._is_idle = self._close_status is None and is_between_messages
+        if self._closed.is_set and not self._unparsed:
+            self._end(LINK_LOST)
         self._flush(protocol)
 
     def _on_data_frame(self, frame: Frame) -> None:
@@ -259,12 +266,12 @@ class ServerWebSocket(asyncio.BufferedProtocol):
         self._backlog += len(message) + _MESSAGE_OVERHEAD
         if self._backlog > HIGH_WATER:
             self._regulate()
-            if self._backlog > INFLATION_LIMIT + self._limits.message_size:
-                self._start_closing(MESSAGE_TOO_BIG, "too much compressed data at once")
 
     def _next_message(self) -> str | bytes:
         message = self._inbox.pop(0)
         self._backlog -= len(message) + _MESSAGE_OVERHEAD
+        if self._unparsed:
+            self.parse(b"")
         if self._paused:
             self._regulate()
         return message
@@ -329,14 +336,17 @@ class ServerWebSocket(asyncio.BufferedProtocol):
         """No more messages will come or go. The peer has a little time to close its side."""
         if self._close_status is None:
             self._close_status, self._is_idle = status, False
-            self._set_timer(self._loop.call_later(self._limits.close_timeout, self._stream.abort))
+            if not self._closed.is_set:
+                self._set_timer(self._loop.call_later(self._limits.close_timeout, self._stream.abort))
             self._wake(None)
             self.resume_writing()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._end(LINK_LOST)
-        self._set_timer(None)
         self._closed.set()
+        self._set_timer(None)
+        self.resume_writing()
+        if not self._unparsed:  # or else it ends once what had arrived is parsed
+            self._end(LINK_LOST)
 
     def _set_timer(self, timer: asyncio.TimerHandle | None) -> None:
         if self._timer is not None:
