@@ -213,7 +213,7 @@ class _Level(NamedTuple):
 
 
 @dataclass(slots=True)
-class _Side:
+class _Boundary:
     """What the messages that start a transaction say, or those that end it."""
 
     times: set[float] = field(default_factory=set)
@@ -227,7 +227,7 @@ class _Metering:
 
     def __init__(self, messages: Iterable[Model], max_watts: Decimal) -> None:
         self.max_watts = max_watts
-        self.opening, self.closing = _Side(), _Side()
+        self.opening, self.closing = _Boundary(), _Boundary()
         self.samples: set[_Sample] = set()
         self.ids: set[str] = set()
         self.steps: set[int] = set()
@@ -283,7 +283,7 @@ class _Metering:
         doubts = tuple(doubt for doubt in Doubt if doubt in self.doubts)
         return DeliveredEnergy(wh, is_final, doubts, start and _plain(start.wh), end and _plain(end.wh))
 
-    def _level_at(self, side: _Side, mark: str) -> _Level | None:
+    def _level_at(self, side: _Boundary, mark: str) -> _Level | None:
         """The meter at the start or at the end."""
         found = sorted(side.stated) if self.is_16 else _levels(each for each in self.samples if each.context == mark)
         if not found and not self.is_16:

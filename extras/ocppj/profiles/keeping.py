@@ -38,7 +38,7 @@ _LASTING: Final = Tolerance.PRECISION | Tolerance.LONG_STRINGS
 """Deviations that are still in a profile after it was read with a tolerance."""
 
 # Any: a message of some version, which this layer cannot name.
-_Message: TypeAlias = Any
+_AnyMessage: TypeAlias = Any
 
 
 def _now() -> datetime:
@@ -299,7 +299,7 @@ class Profiles:
             if each.purpose != "transaction" or each.transaction_id is not None or each.evse in self._transactions
         ]
 
-    def _read(self, request: _Message) -> Schedule:
+    def _read(self, request: _AnyMessage) -> Schedule:
         evse = request.connector_id if self._is_16 else request.evse_id
         self._check_evse(evse)
         return read_schedule(evse, request.cs_charging_profiles if self._is_16 else request.charging_profile)
@@ -375,7 +375,7 @@ class _Answers:
             return self._rejection("SetChargingProfile", refusal, context)
         return self._response("SetChargingProfile", status="Accepted")
 
-    async def on_clear_charging_profile(self, request: _Message, context: Context[object]) -> Model:
+    async def on_clear_charging_profile(self, request: _AnyMessage, context: Context[object]) -> Model:
         profiles = self._profiles
         wanted, criteria = (
             (request.id, request)
@@ -392,7 +392,7 @@ class _Answers:
         profiles._keep(kept)
         return self._response("ClearChargingProfile", status="Accepted")
 
-    async def on_get_composite_schedule(self, request: _Message, context: Context[object]) -> Model:
+    async def on_get_composite_schedule(self, request: _AnyMessage, context: Context[object]) -> Model:
         profiles, now = self._profiles, self._profiles._clock()
         evse = request.connector_id if profiles._is_16 else request.evse_id
         unit = request.charging_rate_unit or profiles._units[0]
@@ -407,7 +407,7 @@ class _Answers:
             fields = {"schedule": schedule | {"evse_id": evse, "schedule_start": now}}
         return self._response("GetCompositeSchedule", status="Accepted", **fields)
 
-    async def on_get_charging_profiles(self, request: _Message, context: Context[CsmsPeer[object]]) -> Model:
+    async def on_get_charging_profiles(self, request: _AnyMessage, context: Context[CsmsPeer[object]]) -> Model:
         criteria = request.charging_profile
         found = [
             each
@@ -423,7 +423,7 @@ class _Answers:
 
     async def _report(self, csms: CsmsPeer[object], request_id: int, found: list[Schedule]) -> None:
         """One profile to a message, so that none is much longer than the request that brought it."""
-        report: _Message = self._profiles._version.actions["ReportChargingProfiles"].request
+        report: _AnyMessage = self._profiles._version.actions["ReportChargingProfiles"].request
         for each in found:
             fields = {"evse_id": each.evse, "charging_limit_source": _source(each), "charging_profile": [each.profile]}
             await csms.call(report(request_id=request_id, tbc=each is not found[-1], **fields))

@@ -15,6 +15,7 @@ from ocppj.model.base import Model
 from ocppj.model.errors import OcppError, quote
 
 Unit: TypeAlias = Literal["A", "W"]
+"""Amperes per phase, or watts over all phases."""
 Purpose: TypeAlias = Literal["cap", "external", "default", "transaction"]
 
 SECOND: Final = 1_000_000
