@@ -1,7 +1,8 @@
 """Typed OCPP-J for Python.
 
-The public API is what this module exports, with `ocppj.v16`, `v201`, `v21`, `security`, `testing`, `signing`,
-`outbox`, `cluster`, `bridge`, `readings` and `otel`. Every other module may change.
+The public API is what this module exports, with the bindings `ocppj.v16`, `v201` and `v21`, and the optional modules
+`bridge`, `charger`, `cluster`, `otel`, `outbox`, `profiles`, `readings`, `rules`, `security`, `signing` and `testing`.
+Every other module may change.
 """
 
 from importlib import import_module
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING
 
 __path__ = extend_path(__path__, __name__)  # in a checkout, the package is spread over several source roots
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from ocppj.controller import LocalController
