@@ -1,4 +1,4 @@
-"""Starting tasks cheaply, on asyncio and trio. Only this module tells the two apart.
+"""Starting tasks cheaply, on asyncio and trio.
 
 Every call is a task, and starting one through an anyio task group costs several times what asyncio itself asks.
 """
