@@ -230,3 +230,16 @@ def test_a_variables_characteristics_are_found_by_its_place(v, variables):
     power = variables.EVSE.POWER
     assert [power.at(evse=number).characteristics(report) for number in (1, 2, 3)] == [None, limits, None]
     assert power.characteristics(report.model_copy(update={"report_data": None})) is None
+
+
+def test_a_setting_has_its_unit_as_2x_spells_it():
+    power = variables21.EVSE.POWER
+    settings = (
+        INTERVAL,
+        keys.LIGHT_INTENSITY,
+        OFFLINE,
+        power.at(evse=1),
+        variables21.NetworkConfiguration.MESSAGE_TIMEOUT,
+    )
+    assert [each.unit for each in settings] == ["s", "Percent", None, "W", "s"]
+    assert variables21.ReadOnlyVariable("EVSE", "Power", keys.DECIMAL, unit="kW").unit == "kW"

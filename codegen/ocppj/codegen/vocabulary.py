@@ -27,6 +27,8 @@ _NEEDS = {
     ),
 }
 _PLAIN = {"boolean": "BOOLEAN", "integer": "INTEGER", "decimal": "DECIMAL", "date-time": "DATE_TIME", "text": "TEXT"}
+_UNITS = {"seconds": "s", "%": "Percent"}
+"""Those of 1.6's keys, as 2.x spells them."""
 _ACCESS = {"read": "ReadOnly", "write": "WriteOnly", "both": "ReadWrite"}
 _SPELLINGS = {"PnC": "Pnc", "SoH": "Soh", "ChaoJi": "Chaoji", "3to1": "_3_to_1_", "Last4": "Last_4_"}
 """Beyond those of `names`, which decide the names in users' own bindings and so cannot grow."""
@@ -129,5 +131,7 @@ def _constant(
     facts = [f"Unit: {row.unit}."] * bool(row.unit) + [f"Its instance is `{row.instance}`."] * bool(row.instance)
     facts += [f"Its component's instance is `{row.component_instance}`."] * bool(row.component_instance)
     facts += ["It can be per EVSE."] * row.per_evse
+    unit = _UNITS.get(row.unit, row.unit.partition(" or ")[0])
+    options = options + [f"unit={unit!r}"] * bool(unit)
     value = f"{cls}({', '.join([*arguments, kind, *options])})"
     return _Constant(name, annotation, value, docstrings.together(text, " ".join(facts)))

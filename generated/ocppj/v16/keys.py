@@ -88,6 +88,7 @@ class ReadOnlyKey(BaseKey[Read, Written]):
     Args:
         name: The key as the station spells it, such as `HeartbeatInterval`.
         kind: How its value is read and written, such as `INTEGER` or `list_of()`.
+        unit: The unit of its value, as 2.x spells it, such as `s` or `Wh`.
     """
 
     def read(self, reply: GetConfigurationResponse) -> Read | None:
@@ -128,6 +129,7 @@ class ReadWriteKey(ReadOnlyKey[Read, Written], _WritableKey[Read, Written]):
     Args:
         name: The key as the station spells it, such as `HeartbeatInterval`.
         kind: How its value is read and written, such as `INTEGER` or `list_of()`.
+        unit: The unit of its value, as 2.x spells it, such as `s` or `Wh`.
     """
 
 
@@ -137,6 +139,7 @@ class WriteOnlyKey(_WritableKey[Read, Written]):
     Args:
         name: The key as the station spells it, such as `HeartbeatInterval`.
         kind: How its value is read and written, such as `INTEGER` or `list_of()`.
+        unit: The unit of its value, as 2.x spells it, such as `s` or `Wh`.
     """
 
     def __post_init__(self) -> None:
@@ -174,7 +177,7 @@ CERT_SIGNING_REPEAT_TIMES: Final = ReadWriteKey("CertSigningRepeatTimes", kinds.
 """For Plug and Charge. How many times the station doubles its wait and asks again for a certificate that did not
 come. After that it waits for a TriggerMessage.
 """
-CERT_SIGNING_WAIT_MINIMUM: Final = ReadWriteKey("CertSigningWaitMinimum", kinds.INTEGER)
+CERT_SIGNING_WAIT_MINIMUM: Final = ReadWriteKey("CertSigningWaitMinimum", kinds.INTEGER, unit="s")
 """For Plug and Charge. How long the station first waits for its certificate, after an accepted SignCertificate,
 before it asks again. With 0 it never asks again by itself.
 Unit: seconds.
@@ -193,12 +196,12 @@ CHARGING_SCHEDULE_ALLOWED_CHARGING_RATE_UNIT: Final[ReadOnlyKey[tuple[str, ...],
 """Which units the station takes in charging schedules: `Current` stands for the unit A, and `Power` for the unit W."""
 CHARGING_SCHEDULE_MAX_PERIODS: Final = ReadOnlyKey("ChargingScheduleMaxPeriods", kinds.INTEGER)
 """The most periods that the station takes in one charging schedule."""
-CLOCK_ALIGNED_DATA_INTERVAL: Final = ReadWriteKey("ClockAlignedDataInterval", kinds.INTEGER)
+CLOCK_ALIGNED_DATA_INTERVAL: Final = ReadWriteKey("ClockAlignedDataInterval", kinds.INTEGER, unit="s")
 """Seconds between readings taken by the clock, counted from midnight, so 900 gives one every quarter of an hour. 0
 turns them off.
 Unit: seconds.
 """
-CONNECTION_TIME_OUT: Final = ReadWriteKey("ConnectionTimeOut", kinds.INTEGER)
+CONNECTION_TIME_OUT: Final = ReadWriteKey("ConnectionTimeOut", kinds.INTEGER, unit="s")
 """How many seconds the driver has to plug in once the status is Preparing. After that the station drops the attempt
 and typically becomes Available again.
 Unit: seconds.
@@ -223,7 +226,7 @@ of the request it sends in SignCertificate.
 """
 GET_CONFIGURATION_MAX_KEYS: Final = ReadOnlyKey("GetConfigurationMaxKeys", kinds.INTEGER)
 """How many keys the CSMS may name in one GetConfiguration."""
-HEARTBEAT_INTERVAL: Final = ReadWriteKey("HeartbeatInterval", kinds.INTEGER)
+HEARTBEAT_INTERVAL: Final = ReadWriteKey("HeartbeatInterval", kinds.INTEGER, unit="s")
 """How many seconds may pass with no OCPP traffic before the station sends Heartbeat. The answer that accepts a
 BootNotification also sets it.
 Unit: seconds.
@@ -232,7 +235,7 @@ ISO15118_PNC_ENABLED: Final = ReadWriteKey("ISO15118PnCEnabled", kinds.BOOLEAN)
 """If true, the station uses the Plug and Charge messages of `vendors.iso15118pnc`. A station that cannot do so lacks
 the key.
 """
-LIGHT_INTENSITY: Final = ReadWriteKey("LightIntensity", kinds.INTEGER)
+LIGHT_INTENSITY: Final = ReadWriteKey("LightIntensity", kinds.INTEGER, unit="Percent")
 """How bright the station's lights are, as a percentage of full brightness. Unit: %."""
 LOCAL_AUTH_LIST_ENABLED: Final = ReadWriteKey("LocalAuthListEnabled", kinds.BOOLEAN)
 """If true, the station uses its local authorisation list, the id tags that the CSMS loads with SendLocalList."""
@@ -248,14 +251,14 @@ answer to Authorize.
 """
 MAX_CHARGING_PROFILES_INSTALLED: Final = ReadOnlyKey("MaxChargingProfilesInstalled", kinds.INTEGER)
 """How many charging profiles the station can hold at once."""
-MAX_ENERGY_ON_INVALID_ID: Final = ReadWriteKey("MaxEnergyOnInvalidId", kinds.INTEGER)
+MAX_ENERGY_ON_INVALID_ID: Final = ReadWriteKey("MaxEnergyOnInvalidId", kinds.INTEGER, unit="Wh")
 """The most energy, in Wh, that a vehicle gets if the CSMS refuses its id tag once the transaction has begun. It is
 meant to let the driver get away.
 Unit: Wh.
 """
-MESSAGE_TIMEOUT: Final = ReadWriteKey("MessageTimeout", kinds.INTEGER)
+MESSAGE_TIMEOUT: Final = ReadWriteKey("MessageTimeout", kinds.INTEGER, unit="s")
 """How many seconds the station waits for the answer to a request before treating it as timed out. Unit: seconds."""
-METER_VALUE_SAMPLE_INTERVAL: Final = ReadWriteKey("MeterValueSampleInterval", kinds.INTEGER)
+METER_VALUE_SAMPLE_INTERVAL: Final = ReadWriteKey("MeterValueSampleInterval", kinds.INTEGER, unit="s")
 """Seconds between readings during a transaction, counted from its start. 0 turns these readings off.
 Unit: seconds.
 """
@@ -269,7 +272,7 @@ It starts out as `Energy.Active.Import.Register`.
 """
 METER_VALUES_SAMPLED_DATA_MAX_LENGTH: Final = ReadOnlyKey("MeterValuesSampledDataMaxLength", kinds.INTEGER)
 """How many measurands MeterValuesSampledData can hold. If the station lacks this key, assume one."""
-MINIMUM_STATUS_DURATION: Final = ReadWriteKey("MinimumStatusDuration", kinds.INTEGER)
+MINIMUM_STATUS_DURATION: Final = ReadWriteKey("MinimumStatusDuration", kinds.INTEGER, unit="s")
 """How many seconds a status must last before the station reports it, which filters out brief ones. It adds to any
 delay that the manufacturer built in.
 Unit: seconds.
@@ -329,7 +332,7 @@ TRANSACTION_MESSAGE_ATTEMPTS: Final = ReadWriteKey("TransactionMessageAttempts",
 """How many times in all the station sends a StartTransaction, StopTransaction or transaction's MeterValues that the
 CSMS fails to process, before dropping it.
 """
-TRANSACTION_MESSAGE_RETRY_INTERVAL: Final = ReadWriteKey("TransactionMessageRetryInterval", kinds.INTEGER)
+TRANSACTION_MESSAGE_RETRY_INTERVAL: Final = ReadWriteKey("TransactionMessageRetryInterval", kinds.INTEGER, unit="s")
 """The base wait, in seconds, before resending a transaction message that the CSMS failed to process. It is
 multiplied by the attempts so far, so 30 gives waits of 30, 60 and 90.
 Unit: seconds.
@@ -338,7 +341,7 @@ UNLOCK_CONNECTOR_ON_EV_SIDE_DISCONNECT: Final = ReadWriteKey("UnlockConnectorOnE
 """If true, unplugging at the vehicle also frees the station's end of the cable, unless
 StopTransactionOnEVSideDisconnect is false. It is always false with a fixed cable.
 """
-WEB_SOCKET_PING_INTERVAL: Final = ReadWriteKey("WebSocketPingInterval", kinds.INTEGER)
+WEB_SOCKET_PING_INTERVAL: Final = ReadWriteKey("WebSocketPingInterval", kinds.INTEGER, unit="s")
 """Seconds between the WebSocket pings that the station sends. With 0 it sends none, but still answers those from the
 CSMS.
 Unit: seconds.

@@ -165,6 +165,7 @@ class ReadOnlyVariable(_Variable[Read, Written]):
         connector: The number of the connector within that EVSE.
         attribute: The attribute that is meant. By default it is Actual.
         also: Another name and instance under which stations report it.
+        unit: The standard's unit, or the first if it allows several. A station states its own in `characteristics`.
     """
 
     def get(self) -> GetVariableData:
@@ -230,6 +231,7 @@ class ReadWriteVariable(ReadOnlyVariable[Read, Written], _WritableVariable[Read,
         connector: The number of the connector within that EVSE.
         attribute: The attribute that is meant. By default it is Actual.
         also: Another name and instance under which stations report it.
+        unit: The standard's unit, or the first if it allows several. A station states its own in `characteristics`.
     """
 
 
@@ -246,6 +248,7 @@ class WriteOnlyVariable(_WritableVariable[Read, Written]):
         connector: The number of the connector within that EVSE.
         attribute: The attribute that is meant. By default it is Actual.
         also: Another name and instance under which stations report it.
+        unit: The standard's unit, or the first if it allows several. A station states its own in `characteristics`.
     """
 
     def __post_init__(self) -> None:
@@ -256,9 +259,9 @@ class WriteOnlyVariable(_WritableVariable[Read, Written]):
 class AnyComponent:
     """Variables that any component may have. Say which with `at(component=...)`."""
 
-    AC_CURRENT: Final = ReadWriteVariable("", "ACCurrent", kinds.DECIMAL)
+    AC_CURRENT: Final = ReadWriteVariable("", "ACCurrent", kinds.DECIMAL, unit="A")
     """The alternating current at this component. An instance such as `L1` picks out one phase. Unit: A."""
-    AC_VOLTAGE: Final = ReadWriteVariable("", "ACVoltage", kinds.DECIMAL)
+    AC_VOLTAGE: Final = ReadWriteVariable("", "ACVoltage", kinds.DECIMAL, unit="V")
     """The voltage on the alternating-current side of this component. Unit: V."""
     ACTIVE: Final = ReadWriteVariable("", "Active", kinds.BOOLEAN)
     """Whether the component is out of its resting state: on, engaged or locked, as the case may be. Where it can be
@@ -266,7 +269,7 @@ class AnyComponent:
     """
     ALLOW_RESET: Final = ReadWriteVariable("", "AllowReset", kinds.BOOLEAN)
     """Whether this component can be reset on its own."""
-    ANGLE: Final = ReadWriteVariable("", "Angle", kinds.DECIMAL)
+    ANGLE: Final = ReadWriteVariable("", "Angle", kinds.DECIMAL, unit="Deg")
     """How far the component leans from its normal position. An instance may name the axis. Unit: Deg."""
     ATTEMPTS: Final = ReadWriteVariable("", "Attempts", kinds.INTEGER)
     """How many tries the component's last operation took, counting the first. 0 means that it did not try."""
@@ -278,15 +281,15 @@ class AnyComponent:
     """A colour as six hexadecimal digits, red first: `FFFF00` is yellow."""
     COMPLETE: Final = ReadWriteVariable("", "Complete", kinds.BOOLEAN)
     """That the component has finished a cycle of its work. It appears only in events, and is then true."""
-    CONNECTED_TIME: Final = ReadWriteVariable("", "ConnectedTime", kinds.DECIMAL)
+    CONNECTED_TIME: Final = ReadWriteVariable("", "ConnectedTime", kinds.DECIMAL, unit="s")
     """How long the component has had its present connection. Unit: s."""
     COUNT: Final = ReadWriteVariable("", "Count", kinds.INTEGER)
     """A number of things, whose meaning depends on the component and the instance."""
-    CURRENT_IMBALANCE: Final = ReadWriteVariable("", "CurrentImbalance", kinds.DECIMAL)
+    CURRENT_IMBALANCE: Final = ReadWriteVariable("", "CurrentImbalance", kinds.DECIMAL, unit="Percent")
     """How unequal the currents on the three phases are. Unit: Percent."""
-    DC_CURRENT: Final = ReadWriteVariable("", "DCCurrent", kinds.DECIMAL)
+    DC_CURRENT: Final = ReadWriteVariable("", "DCCurrent", kinds.DECIMAL, unit="A")
     """The direct current at this component. Unit: A."""
-    DC_VOLTAGE: Final = ReadWriteVariable("", "DCVoltage", kinds.DECIMAL)
+    DC_VOLTAGE: Final = ReadWriteVariable("", "DCVoltage", kinds.DECIMAL, unit="V")
     """The voltage on the direct-current side of this component. Unit: V."""
     DATA_TEXT: Final = ReadWriteVariable("", "DataText", kinds.TEXT)
     """Text that belongs to the component, such as what a display shows."""
@@ -298,29 +301,29 @@ class AnyComponent:
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
-    ENERGY: Final = ReadWriteVariable("", "Energy", kinds.DECIMAL)
+    ENERGY: Final = ReadWriteVariable("", "Energy", kinds.DECIMAL, unit="Wh")
     """An amount of stored energy, as opposed to energy that was transferred. Unit: Wh."""
     ENTRIES: Final = ReadWriteVariable("", "Entries", kinds.INTEGER)
     """How many items a list or store of the component holds. Its `max_limit` is how many fit."""
     FALLBACK: Final = ReadWriteVariable("", "Fallback", kinds.BOOLEAN)
     """Whether the component is running on its backup. A `max_limit` of 1 shows that it has one."""
-    FAN_SPEED: Final = ReadWriteVariable("", "FanSpeed", kinds.DECIMAL)
+    FAN_SPEED: Final = ReadWriteVariable("", "FanSpeed", kinds.DECIMAL, unit="RPM")
     """How fast the component's fan turns. Unit: RPM."""
     FIRMWARE_VERSION: Final = ReadWriteVariable("", "FirmwareVersion", kinds.TEXT)
     """Which release of its firmware the component runs."""
-    FORCE: Final = ReadWriteVariable("", "Force", kinds.DECIMAL)
+    FORCE: Final = ReadWriteVariable("", "Force", kinds.DECIMAL, unit="N")
     """An impact or acceleration that the component measured. An instance may name the direction. Unit: N."""
     FORMATS: Final = ReadWriteVariable("", "Formats", list_of(*MessageFormatEnum))
     """The formats of message that the component can show."""
-    FREQUENCY: Final = ReadWriteVariable("", "Frequency", kinds.DECIMAL)
+    FREQUENCY: Final = ReadWriteVariable("", "Frequency", kinds.DECIMAL, unit="Hz")
     """The frequency of the supply or of a signal at this component. Unit: Hz."""
-    FUSE_RATING: Final = ReadWriteVariable("", "FuseRating", kinds.DECIMAL)
+    FUSE_RATING: Final = ReadWriteVariable("", "FuseRating", kinds.DECIMAL, unit="A")
     """The current that the fuse is rated to carry. Unit: A."""
-    HEIGHT: Final = ReadWriteVariable("", "Height", kinds.DECIMAL)
+    HEIGHT: Final = ReadWriteVariable("", "Height", kinds.DECIMAL, unit="m")
     """A level above the ground, or below it if negative. Unit: m."""
-    HUMIDITY: Final = ReadWriteVariable("", "Humidity", kinds.DECIMAL)
+    HUMIDITY: Final = ReadWriteVariable("", "Humidity", kinds.DECIMAL, unit="RH")
     """How damp the air is at this component, as relative humidity. Unit: RH."""
-    HYSTERESIS: Final = ReadWriteVariable("", "Hysteresis", kinds.DECIMAL)
+    HYSTERESIS: Final = ReadWriteVariable("", "Hysteresis", kinds.DECIMAL, unit="Percent")
     """The band around a threshold, as a share of it, inside which a wavering value does not trigger again.
     Unit: Percent.
     """
@@ -328,19 +331,19 @@ class AnyComponent:
     """The number that identifies a SIM card itself, as opposed to the subscription on it."""
     IMSI: Final = ReadWriteVariable("", "IMSI", kinds.TEXT)
     """The number that identifies a SIM card's subscription to the mobile network."""
-    IMPEDANCE: Final = ReadWriteVariable("", "Impedance", kinds.DECIMAL)
+    IMPEDANCE: Final = ReadWriteVariable("", "Impedance", kinds.DECIMAL, unit="Ohm")
     """The resistive part of an impedance. The instance `reactance` has the other part. Unit: Ohm."""
-    INTERVAL: Final = ReadWriteVariable("", "Interval", kinds.INTEGER)
+    INTERVAL: Final = ReadWriteVariable("", "Interval", kinds.INTEGER, unit="s")
     """The shortest time between two of the component's operations. Unit: s."""
-    LENGTH: Final = ReadWriteVariable("", "Length", kinds.DECIMAL)
+    LENGTH: Final = ReadWriteVariable("", "Length", kinds.DECIMAL, unit="m")
     """A distance, whose meaning depends on the component. Unit: m."""
-    LIGHT: Final = ReadWriteVariable("", "Light", kinds.DECIMAL)
+    LIGHT: Final = ReadWriteVariable("", "Light", kinds.DECIMAL, unit="lx")
     """How bright it is at the component. Unit: lx."""
     MANUFACTURER: Final = ReadWriteVariable("", "Manufacturer", kinds.TEXT)
     """The company that made the component."""
     MESSAGE: Final = ReadWriteVariable("", "Message", kinds.TEXT)
     """A stored text that the component can show."""
-    MINIMUM_STATUS_DURATION: Final = ReadWriteVariable("", "MinimumStatusDuration", kinds.INTEGER)
+    MINIMUM_STATUS_DURATION: Final = ReadWriteVariable("", "MinimumStatusDuration", kinds.INTEGER, unit="s")
     """How long a status must last before the station reports it. Unit: s."""
     MODE: Final = ReadWriteVariable("", "Mode", kinds.TEXT)
     """The way in which the component is working. The variable's characteristics list the choices."""
@@ -356,16 +359,16 @@ class AnyComponent:
     """Whether the component is under more load than it should be. It counts as an abnormal state in a summary
     report.
     """
-    PERCENT: Final = ReadWriteVariable("", "Percent", kinds.DECIMAL)
+    PERCENT: Final = ReadWriteVariable("", "Percent", kinds.DECIMAL, unit="Percent")
     """A share or level, whose meaning depends on the component. Unit: Percent."""
     PHASE_ROTATION: Final = ReadWriteVariable("", "PhaseRotation", kinds.TEXT)
     """How the phases are wired compared with the parent component, such as `RST` or `Rxx`. R, S and T are L1, L2 and
     L3, x is unconnected, and empty is unknown or not applicable.
     It can be per EVSE.
     """
-    POST_CHARGING_TIME: Final = ReadWriteVariable("", "PostChargingTime", kinds.DECIMAL)
+    POST_CHARGING_TIME: Final = ReadWriteVariable("", "PostChargingTime", kinds.DECIMAL, unit="s")
     """How long ago energy last flowed in any real amount. Unit: s."""
-    POWER: Final = ReadWriteVariable("", "Power", kinds.DECIMAL)
+    POWER: Final = ReadWriteVariable("", "Power", kinds.DECIMAL, unit="W")
     """The rate at which energy flows through this component. Unit: W or kW."""
     PROBLEM: Final = ReadWriteVariable("", "Problem", kinds.BOOLEAN)
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
@@ -375,13 +378,13 @@ class AnyComponent:
     """Whether a sensor has cut the power, because what it measures is out of bounds."""
     SERIAL_NUMBER: Final = ReadWriteVariable("", "SerialNumber", kinds.TEXT)
     """The maker's identifier for this individual unit."""
-    SIGNAL_STRENGTH: Final = ReadWriteVariable("", "SignalStrength", kinds.DECIMAL)
+    SIGNAL_STRENGTH: Final = ReadWriteVariable("", "SignalStrength", kinds.DECIMAL, unit="dBm")
     """How strongly the component receives its communication signal. Unit: dBm."""
     STATE: Final = ReadWriteVariable("", "State", kinds.TEXT)
     """The component's inner state, as a code or a name of its own."""
-    STATE_OF_CHARGE: Final = ReadWriteVariable("", "StateOfCharge", kinds.DECIMAL)
+    STATE_OF_CHARGE: Final = ReadWriteVariable("", "StateOfCharge", kinds.DECIMAL, unit="Percent")
     """How full a battery is, from 0 to 100. Unit: Percent."""
-    STORAGE: Final = ReadWriteVariable("", "Storage", kinds.INTEGER)
+    STORAGE: Final = ReadWriteVariable("", "Storage", kinds.INTEGER, unit="B")
     """How much storage is in use. Its `max_limit` is how much there is, and MaxSet can cap it. Unit: B."""
     SUPPLY_PHASES: Final = ReadWriteVariable("", "SupplyPhases", kinds.INTEGER)
     """How many AC phases are wired to the component: 1 or 3, or 0 for DC."""
@@ -391,11 +394,11 @@ class AnyComponent:
     """Whether a sensor may hold up charging when what it measures is out of bounds. `Suspending` says whether it is
     doing so.
     """
-    TEMPERATURE: Final = ReadWriteVariable("", "Temperature", kinds.DECIMAL)
+    TEMPERATURE: Final = ReadWriteVariable("", "Temperature", kinds.DECIMAL, unit="Celsius")
     """How hot it is at this component. Unit: Celsius or Fahrenheit."""
     TIME: Final = ReadWriteVariable("", "Time", kinds.DATE_TIME)
     """A moment that the component reports. The standard lets it leave out the zone, and such a value cannot be read."""
-    TIMEOUT: Final = ReadWriteVariable("", "Timeout", kinds.DECIMAL)
+    TIMEOUT: Final = ReadWriteVariable("", "Timeout", kinds.DECIMAL, unit="s")
     """How long the component waits before it gives up. Unit: s."""
     TRIES: Final = ReadWriteVariable("", "Tries", kinds.INTEGER)
     """How many attempts the component has made."""
@@ -407,34 +410,34 @@ class AnyComponent:
     """The date of the hardware's version."""
     VERSION_NUMBER: Final = ReadWriteVariable("", "VersionNumber", kinds.TEXT)
     """The version of the hardware, not of its firmware."""
-    VOLTAGE_IMBALANCE: Final = ReadWriteVariable("", "VoltageImbalance", kinds.DECIMAL)
+    VOLTAGE_IMBALANCE: Final = ReadWriteVariable("", "VoltageImbalance", kinds.DECIMAL, unit="Percent")
     """How unequal the voltages on the three phases are. Unit: Percent."""
 
 
 class AcDcConverter:
     """The power electronics that turn the grid's alternating current into direct current for the vehicle."""
 
-    DC_CURRENT: Final = ReadWriteVariable("AcDcConverter", "DCCurrent", kinds.DECIMAL)
+    DC_CURRENT: Final = ReadWriteVariable("AcDcConverter", "DCCurrent", kinds.DECIMAL, unit="A")
     """The direct current at this component. Unit: A."""
-    DC_VOLTAGE: Final = ReadWriteVariable("AcDcConverter", "DCVoltage", kinds.DECIMAL)
+    DC_VOLTAGE: Final = ReadWriteVariable("AcDcConverter", "DCVoltage", kinds.DECIMAL, unit="V")
     """The voltage on the direct-current side of this component. Unit: V."""
     ENABLED: Final = ReadWriteVariable("AcDcConverter", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
-    FAN_SPEED: Final = ReadWriteVariable("AcDcConverter", "FanSpeed", kinds.DECIMAL)
+    FAN_SPEED: Final = ReadWriteVariable("AcDcConverter", "FanSpeed", kinds.DECIMAL, unit="RPM")
     """How fast the component's fan turns. Unit: RPM."""
     OVERLOAD: Final = ReadWriteVariable("AcDcConverter", "Overload", kinds.BOOLEAN)
     """Whether the component is under more load than it should be. It counts as an abnormal state in a summary
     report.
     """
-    POWER: Final = ReadWriteVariable("AcDcConverter", "Power", kinds.DECIMAL)
+    POWER: Final = ReadWriteVariable("AcDcConverter", "Power", kinds.DECIMAL, unit="W")
     """The rate at which energy flows through this component. Unit: W or kW."""
     PROBLEM: Final = ReadWriteVariable("AcDcConverter", "Problem", kinds.BOOLEAN)
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
     true.
     """
-    TEMPERATURE: Final = ReadWriteVariable("AcDcConverter", "Temperature", kinds.DECIMAL)
+    TEMPERATURE: Final = ReadWriteVariable("AcDcConverter", "Temperature", kinds.DECIMAL, unit="Celsius")
     """How hot it is at this component. Unit: Celsius or Fahrenheit."""
     TRIPPED: Final = ReadWriteVariable("AcDcConverter", "Tripped", kinds.BOOLEAN)
     """Whether a protective device has cut out. It counts as an abnormal state in a summary report."""
@@ -501,7 +504,7 @@ class AirCoolingSystem:
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
-    FAN_SPEED: Final = ReadWriteVariable("AirCoolingSystem", "FanSpeed", kinds.DECIMAL)
+    FAN_SPEED: Final = ReadWriteVariable("AirCoolingSystem", "FanSpeed", kinds.DECIMAL, unit="RPM")
     """How fast the component's fan turns. Unit: RPM."""
     PROBLEM: Final = ReadWriteVariable("AirCoolingSystem", "Problem", kinds.BOOLEAN)
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
@@ -516,7 +519,7 @@ class AlignedDataCtrlr:
     """Whether the station is able to take meter readings at fixed times of day."""
     ENABLED: Final = ReadWriteVariable("AlignedDataCtrlr", "Enabled", kinds.BOOLEAN)
     """Whether meter readings at fixed times of day are switched on."""
-    INTERVAL: Final = ReadWriteVariable("AlignedDataCtrlr", "Interval", kinds.INTEGER)
+    INTERVAL: Final = ReadWriteVariable("AlignedDataCtrlr", "Interval", kinds.INTEGER, unit="s")
     """The gap between clock-aligned readings, counted from midnight: 900 gives one on every quarter of an hour. 0
     turns them off.
     Unit: s.
@@ -538,7 +541,7 @@ class AlignedDataCtrlr:
     """Whether the clock-aligned readings in a transaction's `Updated` events are signed too. It works only while
     `SignReadings` is true.
     """
-    TX_ENDED_INTERVAL: Final = ReadWriteVariable("AlignedDataCtrlr", "TxEndedInterval", kinds.INTEGER)
+    TX_ENDED_INTERVAL: Final = ReadWriteVariable("AlignedDataCtrlr", "TxEndedInterval", kinds.INTEGER, unit="s")
     """The gap, counted from midnight, between clock-aligned readings saved up for a transaction's `Ended` event.
     They can make that message very large.
     Unit: s.
@@ -558,7 +561,7 @@ class AreaVentilation:
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
-    FAN_SPEED: Final = ReadWriteVariable("AreaVentilation", "FanSpeed", kinds.DECIMAL)
+    FAN_SPEED: Final = ReadWriteVariable("AreaVentilation", "FanSpeed", kinds.DECIMAL, unit="RPM")
     """How fast the component's fan turns. Unit: RPM."""
     PROBLEM: Final = ReadWriteVariable("AreaVentilation", "Problem", kinds.BOOLEAN)
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
@@ -579,7 +582,7 @@ class AuthCacheCtrlr:
     """
     ENTRIES: Final = ReadOnlyVariable("AuthCacheCtrlr", "Entries", kinds.INTEGER)
     """How many tokens the authorisation cache holds now."""
-    LIFE_TIME: Final = ReadWriteVariable("AuthCacheCtrlr", "LifeTime", kinds.INTEGER)
+    LIFE_TIME: Final = ReadWriteVariable("AuthCacheCtrlr", "LifeTime", kinds.INTEGER, unit="s")
     """How long a token may go unused before its cached verdict expires. Unit: s."""
     POLICY: Final[ReadWriteVariable[str, Literal["LRU", "LFU", "FIFO", "CUSTOM"]]] = ReadWriteVariable(
         "AuthCacheCtrlr", "Policy", one_of("LRU", "LFU", "FIFO", "CUSTOM")
@@ -587,7 +590,7 @@ class AuthCacheCtrlr:
     """Which entry makes way when the cache is full: the one unused for longest (`LRU`), the least used (`LFU`), the
     oldest (`FIFO`) or the vendor's choice (`CUSTOM`).
     """
-    STORAGE: Final = ReadOnlyVariable("AuthCacheCtrlr", "Storage", kinds.INTEGER)
+    STORAGE: Final = ReadOnlyVariable("AuthCacheCtrlr", "Storage", kinds.INTEGER, unit="B")
     """How much space the authorisation cache takes up now. Its `maxLimit` gives the space it may grow to. Unit: B."""
 
 
@@ -637,7 +640,7 @@ class BayOccupancySensor:
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
-    PERCENT: Final = ReadWriteVariable("BayOccupancySensor", "Percent", kinds.DECIMAL)
+    PERCENT: Final = ReadWriteVariable("BayOccupancySensor", "Percent", kinds.DECIMAL, unit="Percent")
     """How much of the bay an analogue sensor finds blocked. Unit: Percent."""
 
 
@@ -652,9 +655,9 @@ class BeaconLighting:
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
-    PERCENT: Final = ReadWriteVariable("BeaconLighting", "Percent", kinds.DECIMAL)
+    PERCENT: Final = ReadWriteVariable("BeaconLighting", "Percent", kinds.DECIMAL, unit="Percent")
     """The brightness, as a share of the greatest. Unit: Percent."""
-    POWER: Final = ReadWriteVariable("BeaconLighting", "Power", kinds.DECIMAL)
+    POWER: Final = ReadWriteVariable("BeaconLighting", "Power", kinds.DECIMAL, unit="W")
     """The rate at which energy flows through this component. Unit: W or kW."""
     PROBLEM: Final = ReadWriteVariable("BeaconLighting", "Problem", kinds.BOOLEAN)
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
@@ -688,7 +691,7 @@ class CPPWMController:
 
     ACTIVE: Final = ReadWriteVariable("CPPWMController", "Active", kinds.BOOLEAN)
     """Whether a vehicle is on the control pilot."""
-    DC_VOLTAGE: Final = ReadWriteVariable("CPPWMController", "DCVoltage", kinds.DECIMAL)
+    DC_VOLTAGE: Final = ReadWriteVariable("CPPWMController", "DCVoltage", kinds.DECIMAL, unit="V")
     """The voltage on the direct-current side of this component. Unit: V."""
     ENABLED: Final = ReadWriteVariable("CPPWMController", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
@@ -735,9 +738,9 @@ class CaseAccessSensor:
 class ChargingStation:
     """The station as a whole. It is the top tier of the device model, above its EVSEs and their connectors."""
 
-    AC_CURRENT: Final = ReadWriteVariable("ChargingStation", "ACCurrent", kinds.DECIMAL)
+    AC_CURRENT: Final = ReadWriteVariable("ChargingStation", "ACCurrent", kinds.DECIMAL, unit="A")
     """The alternating current at this component. An instance such as `L1` picks out one phase. Unit: A."""
-    AC_VOLTAGE: Final = ReadWriteVariable("ChargingStation", "ACVoltage", kinds.DECIMAL)
+    AC_VOLTAGE: Final = ReadWriteVariable("ChargingStation", "ACVoltage", kinds.DECIMAL, unit="V")
     """The voltage on the alternating-current side of this component. Unit: V."""
     ALLOW_NEW_SESSIONS_PENDING_FIRMWARE_UPDATE: Final = ReadWriteVariable(
         "ChargingStation", "AllowNewSessionsPendingFirmwareUpdate", kinds.BOOLEAN
@@ -753,7 +756,7 @@ class ChargingStation:
     """Whether the station as a whole is free, in use, reserved, out of service or faulty."""
     AVAILABLE: Final = ReadOnlyVariable("ChargingStation", "Available", kinds.BOOLEAN)
     """Whether the station is installed and set up for use. To learn whether it is free, read `AvailabilityState`."""
-    CURRENT_IMBALANCE: Final = ReadWriteVariable("ChargingStation", "CurrentImbalance", kinds.DECIMAL)
+    CURRENT_IMBALANCE: Final = ReadWriteVariable("ChargingStation", "CurrentImbalance", kinds.DECIMAL, unit="Percent")
     """How unequal the currents on the three phases are. Unit: Percent."""
     EC_VARIANT: Final = ReadWriteVariable("ChargingStation", "ECVariant", kinds.TEXT)
     """The engineering change variant: which internal revision of its model the component is."""
@@ -774,7 +777,7 @@ class ChargingStation:
     L3, x is unconnected, and empty is unknown or not applicable.
     It can be per EVSE.
     """
-    POWER: Final = ReadWriteVariable("ChargingStation", "Power", kinds.DECIMAL)
+    POWER: Final = ReadWriteVariable("ChargingStation", "Power", kinds.DECIMAL, unit="W")
     """The rate at which energy flows through this component. Unit: W or kW."""
     PROBLEM: Final = ReadWriteVariable("ChargingStation", "Problem", kinds.BOOLEAN)
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
@@ -788,7 +791,7 @@ class ChargingStation:
     """Whether a protective device has cut out. It counts as an abnormal state in a summary report."""
     VENDOR_NAME: Final = ReadWriteVariable("ChargingStation", "VendorName", kinds.TEXT)
     """The company that makes or supplies the station."""
-    VOLTAGE_IMBALANCE: Final = ReadWriteVariable("ChargingStation", "VoltageImbalance", kinds.DECIMAL)
+    VOLTAGE_IMBALANCE: Final = ReadWriteVariable("ChargingStation", "VoltageImbalance", kinds.DECIMAL, unit="Percent")
     """How unequal the voltages on the three phases are. Unit: Percent."""
 
 
@@ -823,7 +826,7 @@ class ClockCtrlr:
     (`manual`).
     """
     TIME_ADJUSTMENT_REPORTING_THRESHOLD: Final = ReadWriteVariable(
-        "ClockCtrlr", "TimeAdjustmentReportingThreshold", kinds.INTEGER
+        "ClockCtrlr", "TimeAdjustmentReportingThreshold", kinds.INTEGER, unit="s"
     )
     """How far the clock may be moved, either way, before the station raises the security event `SettingSystemTime`.
     20 is a sensible choice.
@@ -983,13 +986,13 @@ class ConnectorProtectionRelease:
 class ControlMetering:
     """A meter whose readings steer the station. `FiscalMetering` is the one for billing."""
 
-    AC_CURRENT: Final = ReadWriteVariable("ControlMetering", "ACCurrent", kinds.DECIMAL)
+    AC_CURRENT: Final = ReadWriteVariable("ControlMetering", "ACCurrent", kinds.DECIMAL, unit="A")
     """The alternating current at this component. An instance such as `L1` picks out one phase. Unit: A."""
-    DC_CURRENT: Final = ReadWriteVariable("ControlMetering", "DCCurrent", kinds.DECIMAL)
+    DC_CURRENT: Final = ReadWriteVariable("ControlMetering", "DCCurrent", kinds.DECIMAL, unit="A")
     """The direct current at this component. Unit: A."""
-    DC_VOLTAGE: Final = ReadWriteVariable("ControlMetering", "DCVoltage", kinds.DECIMAL)
+    DC_VOLTAGE: Final = ReadWriteVariable("ControlMetering", "DCVoltage", kinds.DECIMAL, unit="V")
     """The voltage on the direct-current side of this component. Unit: V."""
-    POWER: Final = ReadWriteVariable("ControlMetering", "Power", kinds.DECIMAL)
+    POWER: Final = ReadWriteVariable("ControlMetering", "Power", kinds.DECIMAL, unit="W")
     """The rate at which energy flows through this component. Unit: W or kW."""
 
 
@@ -1002,7 +1005,7 @@ class Controller:
     """The engineering change variant: which internal revision of its model the component is."""
     FIRMWARE_VERSION: Final = ReadWriteVariable("Controller", "FirmwareVersion", kinds.TEXT)
     """Which release of its firmware the component runs."""
-    INTERVAL: Final = ReadWriteVariable("Controller", "Interval", kinds.INTEGER)
+    INTERVAL: Final = ReadWriteVariable("Controller", "Interval", kinds.INTEGER, unit="s")
     """With the instance `Heartbeat`, the time between two Heartbeats. Unit: s."""
     MANUFACTURER: Final = ReadWriteVariable("Controller", "Manufacturer", kinds.TEXT)
     """The company that made the component."""
@@ -1056,7 +1059,7 @@ class DataLink:
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
     true.
     """
-    SIGNAL_STRENGTH: Final = ReadWriteVariable("DataLink", "SignalStrength", kinds.DECIMAL)
+    SIGNAL_STRENGTH: Final = ReadWriteVariable("DataLink", "SignalStrength", kinds.DECIMAL, unit="dBm")
     """How strongly the component receives its communication signal. Unit: dBm."""
 
 
@@ -1146,7 +1149,7 @@ class DistributionPanel:
     """The identity of a station that this panel feeds. The instance is an index."""
     DISTRIBUTION_PANEL: Final = ReadWriteVariable("DistributionPanel", "DistributionPanel", kinds.TEXT)
     """The instance name of a panel that this one feeds. The variable's instance is an index."""
-    FUSE: Final = ReadWriteVariable("DistributionPanel", "Fuse", kinds.INTEGER)
+    FUSE: Final = ReadWriteVariable("DistributionPanel", "Fuse", kinds.INTEGER, unit="A")
     """The rating of one of the panel's fuses. The instance is the phase's number. Unit: A. Its instance is `<n>`."""
 
 
@@ -1155,9 +1158,9 @@ class ELVSupply:
 
     FALLBACK: Final = ReadWriteVariable("ELVSupply", "Fallback", kinds.BOOLEAN)
     """Whether the station's electronics are running on their backup battery."""
-    POWER: Final = ReadWriteVariable("ELVSupply", "Power", kinds.DECIMAL)
+    POWER: Final = ReadWriteVariable("ELVSupply", "Power", kinds.DECIMAL, unit="W")
     """The rate at which energy flows through this component. Unit: W or kW."""
-    STATE_OF_CHARGE: Final = ReadWriteVariable("ELVSupply", "StateOfCharge", kinds.DECIMAL)
+    STATE_OF_CHARGE: Final = ReadWriteVariable("ELVSupply", "StateOfCharge", kinds.DECIMAL, unit="Percent")
     """How full a battery is, from 0 to 100. Unit: Percent."""
     TIME: Final = ReadWriteVariable("ELVSupply", "Time", kinds.DATE_TIME)
     """An estimate of how long the backup battery lasts. The standard types it as a date-time all the same."""
@@ -1185,9 +1188,9 @@ class EVSE:
     for electric vehicle supply equipment.
     """
 
-    AC_CURRENT: Final = ReadWriteVariable("EVSE", "ACCurrent", kinds.DECIMAL)
+    AC_CURRENT: Final = ReadWriteVariable("EVSE", "ACCurrent", kinds.DECIMAL, unit="A")
     """The alternating current at this component. An instance such as `L1` picks out one phase. Unit: A."""
-    AC_VOLTAGE: Final = ReadWriteVariable("EVSE", "ACVoltage", kinds.DECIMAL)
+    AC_VOLTAGE: Final = ReadWriteVariable("EVSE", "ACVoltage", kinds.DECIMAL, unit="V")
     """The voltage on the alternating-current side of this component. Unit: V."""
     ALLOW_RESET: Final = ReadOnlyVariable("EVSE", "AllowReset", kinds.BOOLEAN)
     """Whether the CSMS can reset this EVSE without resetting the whole station. It can be per EVSE."""
@@ -1201,11 +1204,11 @@ class EVSE:
     """Whether the EVSE is fitted and wired for use. To learn whether it is free, read `AvailabilityState`."""
     COUNT: Final = ReadWriteVariable("EVSE", "Count", kinds.INTEGER)
     """With the instance `ChargingProfiles`, how many the EVSE holds. Its `max_limit` is how many fit."""
-    CURRENT_IMBALANCE: Final = ReadWriteVariable("EVSE", "CurrentImbalance", kinds.DECIMAL)
+    CURRENT_IMBALANCE: Final = ReadWriteVariable("EVSE", "CurrentImbalance", kinds.DECIMAL, unit="Percent")
     """How unequal the currents on the three phases are. Unit: Percent."""
-    DC_CURRENT: Final = ReadWriteVariable("EVSE", "DCCurrent", kinds.DECIMAL)
+    DC_CURRENT: Final = ReadWriteVariable("EVSE", "DCCurrent", kinds.DECIMAL, unit="A")
     """The direct current at this component. Unit: A."""
-    DC_VOLTAGE: Final = ReadWriteVariable("EVSE", "DCVoltage", kinds.DECIMAL)
+    DC_VOLTAGE: Final = ReadWriteVariable("EVSE", "DCVoltage", kinds.DECIMAL, unit="V")
     """The voltage on the direct-current side of this component. Unit: V."""
     ENABLED: Final = ReadWriteVariable("EVSE", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
@@ -1226,9 +1229,9 @@ class EVSE:
     L3, x is unconnected, and empty is unknown or not applicable.
     It can be per EVSE.
     """
-    POST_CHARGING_TIME: Final = ReadWriteVariable("EVSE", "PostChargingTime", kinds.DECIMAL)
+    POST_CHARGING_TIME: Final = ReadWriteVariable("EVSE", "PostChargingTime", kinds.DECIMAL, unit="s")
     """How long ago energy last flowed in any real amount. Unit: s."""
-    POWER: Final = ReadOnlyVariable("EVSE", "Power", kinds.DECIMAL)
+    POWER: Final = ReadOnlyVariable("EVSE", "Power", kinds.DECIMAL, unit="W")
     """The power being delivered now, which a station need not report. It must report `maxLimit`, the most that the
     EVSE can deliver.
     Unit: W or kW. It can be per EVSE.
@@ -1241,31 +1244,31 @@ class EVSE:
     """How many AC phases the EVSE offers: 1 or 3, or 0 for DC. No value means that it is not known."""
     TRIPPED: Final = ReadWriteVariable("EVSE", "Tripped", kinds.BOOLEAN)
     """Whether a protective device has cut out. It counts as an abnormal state in a summary report."""
-    VOLTAGE_IMBALANCE: Final = ReadWriteVariable("EVSE", "VoltageImbalance", kinds.DECIMAL)
+    VOLTAGE_IMBALANCE: Final = ReadWriteVariable("EVSE", "VoltageImbalance", kinds.DECIMAL, unit="Percent")
     """How unequal the voltages on the three phases are. Unit: Percent."""
 
 
 class ElectricalFeed:
     """An incoming power connection. It is the grid end of the chain of components that leads to a connector."""
 
-    AC_VOLTAGE: Final = ReadWriteVariable("ElectricalFeed", "ACVoltage", kinds.DECIMAL)
+    AC_VOLTAGE: Final = ReadWriteVariable("ElectricalFeed", "ACVoltage", kinds.DECIMAL, unit="V")
     """The voltage on the alternating-current side of this component. Unit: V."""
     ACTIVE: Final = ReadWriteVariable("ElectricalFeed", "Active", kinds.BOOLEAN)
     """Whether the feed is connected."""
-    DC_VOLTAGE: Final = ReadWriteVariable("ElectricalFeed", "DCVoltage", kinds.DECIMAL)
+    DC_VOLTAGE: Final = ReadWriteVariable("ElectricalFeed", "DCVoltage", kinds.DECIMAL, unit="V")
     """The voltage on the direct-current side of this component. Unit: V."""
     ENABLED: Final = ReadWriteVariable("ElectricalFeed", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
-    ENERGY: Final = ReadWriteVariable("ElectricalFeed", "Energy", kinds.DECIMAL)
+    ENERGY: Final = ReadWriteVariable("ElectricalFeed", "Energy", kinds.DECIMAL, unit="Wh")
     """An amount of stored energy, as opposed to energy that was transferred. Unit: Wh."""
     PHASE_ROTATION: Final = ReadWriteVariable("ElectricalFeed", "PhaseRotation", kinds.TEXT)
     """How the phases are wired compared with the parent component, such as `RST` or `Rxx`. R, S and T are L1, L2 and
     L3, x is unconnected, and empty is unknown or not applicable.
     It can be per EVSE.
     """
-    POWER: Final = ReadWriteVariable("ElectricalFeed", "Power", kinds.DECIMAL)
+    POWER: Final = ReadWriteVariable("ElectricalFeed", "Power", kinds.DECIMAL, unit="W")
     """The rate at which energy flows through this component. Unit: W or kW."""
     PROBLEM: Final = ReadWriteVariable("ElectricalFeed", "Problem", kinds.BOOLEAN)
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
@@ -1299,9 +1302,9 @@ class EnvironmentalLighting:
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
-    PERCENT: Final = ReadWriteVariable("EnvironmentalLighting", "Percent", kinds.DECIMAL)
+    PERCENT: Final = ReadWriteVariable("EnvironmentalLighting", "Percent", kinds.DECIMAL, unit="Percent")
     """The brightness, as a share of the greatest. Unit: Percent."""
-    POWER: Final = ReadWriteVariable("EnvironmentalLighting", "Power", kinds.DECIMAL)
+    POWER: Final = ReadWriteVariable("EnvironmentalLighting", "Power", kinds.DECIMAL, unit="W")
     """The rate at which energy flows through this component. Unit: W or kW."""
     PROBLEM: Final = ReadWriteVariable("EnvironmentalLighting", "Problem", kinds.BOOLEAN)
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
@@ -1318,7 +1321,7 @@ class ExternalTemperatureSensor:
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
     true.
     """
-    TEMPERATURE: Final = ReadWriteVariable("ExternalTemperatureSensor", "Temperature", kinds.DECIMAL)
+    TEMPERATURE: Final = ReadWriteVariable("ExternalTemperatureSensor", "Temperature", kinds.DECIMAL, unit="Celsius")
     """How hot it is at this component. Unit: Celsius or Fahrenheit."""
 
 
@@ -1331,13 +1334,17 @@ class FiscalMetering:
     """The component's certificate, in Base64."""
     EC_VARIANT: Final = ReadWriteVariable("FiscalMetering", "ECVariant", kinds.TEXT)
     """The engineering change variant: which internal revision of its model the component is."""
-    ENERGY_EXPORT: Final = ReadWriteVariable("FiscalMetering", "EnergyExport", kinds.DECIMAL)
+    ENERGY_EXPORT: Final = ReadWriteVariable("FiscalMetering", "EnergyExport", kinds.DECIMAL, unit="Wh")
     """The energy that the vehicle has given back in this session. Unit: Wh or kWh."""
-    ENERGY_EXPORT_REGISTER: Final = ReadWriteVariable("FiscalMetering", "EnergyExportRegister", kinds.DECIMAL)
+    ENERGY_EXPORT_REGISTER: Final = ReadWriteVariable(
+        "FiscalMetering", "EnergyExportRegister", kinds.DECIMAL, unit="Wh"
+    )
     """The billing meter's running total of energy sent back towards the grid. Unit: Wh or kWh."""
-    ENERGY_IMPORT: Final = ReadWriteVariable("FiscalMetering", "EnergyImport", kinds.DECIMAL)
+    ENERGY_IMPORT: Final = ReadWriteVariable("FiscalMetering", "EnergyImport", kinds.DECIMAL, unit="Wh")
     """The energy that the vehicle has taken in this session. Unit: Wh or kWh."""
-    ENERGY_IMPORT_REGISTER: Final = ReadWriteVariable("FiscalMetering", "EnergyImportRegister", kinds.DECIMAL)
+    ENERGY_IMPORT_REGISTER: Final = ReadWriteVariable(
+        "FiscalMetering", "EnergyImportRegister", kinds.DECIMAL, unit="Wh"
+    )
     """The billing meter's running total of energy drawn from the grid. Unit: Wh or kWh."""
     MANUFACTURER: Final = ReadWriteVariable("FiscalMetering", "Manufacturer", kinds.TEXT)
     """The company that made the component."""
@@ -1362,9 +1369,9 @@ class FloodSensor:
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
-    HEIGHT: Final = ReadWriteVariable("FloodSensor", "Height", kinds.DECIMAL)
+    HEIGHT: Final = ReadWriteVariable("FloodSensor", "Height", kinds.DECIMAL, unit="m")
     """How high the water stands above the ground. Unit: m."""
-    PERCENT: Final = ReadWriteVariable("FloodSensor", "Percent", kinds.DECIMAL)
+    PERCENT: Final = ReadWriteVariable("FloodSensor", "Percent", kinds.DECIMAL, unit="Percent")
     """The water's level between the lowest mark (0) and the highest that is allowed (100). It can pass either.
     Unit: Percent.
     """
@@ -1383,7 +1390,7 @@ class GroundIsolationProtection:
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
-    IMPEDANCE: Final = ReadWriteVariable("GroundIsolationProtection", "Impedance", kinds.DECIMAL)
+    IMPEDANCE: Final = ReadWriteVariable("GroundIsolationProtection", "Impedance", kinds.DECIMAL, unit="Ohm")
     """The insulation's resistance. Unit: Ohm."""
     PROBLEM: Final = ReadWriteVariable("GroundIsolationProtection", "Problem", kinds.BOOLEAN)
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
@@ -1400,13 +1407,13 @@ class Heater:
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
-    POWER: Final = ReadWriteVariable("Heater", "Power", kinds.DECIMAL)
+    POWER: Final = ReadWriteVariable("Heater", "Power", kinds.DECIMAL, unit="W")
     """The rate at which energy flows through this component. Unit: W or kW."""
     PROBLEM: Final = ReadWriteVariable("Heater", "Problem", kinds.BOOLEAN)
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
     true.
     """
-    TEMPERATURE: Final = ReadWriteVariable("Heater", "Temperature", kinds.DECIMAL)
+    TEMPERATURE: Final = ReadWriteVariable("Heater", "Temperature", kinds.DECIMAL, unit="Celsius")
     """How hot it is at this component. Unit: Celsius or Fahrenheit."""
     TRIPPED: Final = ReadWriteVariable("Heater", "Tripped", kinds.BOOLEAN)
     """Whether a protective device has cut out. It counts as an abnormal state in a summary report."""
@@ -1419,7 +1426,7 @@ class HumiditySensor:
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
-    HUMIDITY: Final = ReadWriteVariable("HumiditySensor", "Humidity", kinds.DECIMAL)
+    HUMIDITY: Final = ReadWriteVariable("HumiditySensor", "Humidity", kinds.DECIMAL, unit="RH")
     """How damp the air is at this component, as relative humidity. Unit: RH."""
     PROBLEM: Final = ReadWriteVariable("HumiditySensor", "Problem", kinds.BOOLEAN)
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
@@ -1490,7 +1497,7 @@ class LightSensor:
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
-    LIGHT: Final = ReadWriteVariable("LightSensor", "Light", kinds.DECIMAL)
+    LIGHT: Final = ReadWriteVariable("LightSensor", "Light", kinds.DECIMAL, unit="lx")
     """How bright it is at the component. Unit: lx."""
     PROBLEM: Final = ReadWriteVariable("LightSensor", "Problem", kinds.BOOLEAN)
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
@@ -1511,7 +1518,7 @@ class LiquidCoolingSystem:
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
     true.
     """
-    TEMPERATURE: Final = ReadWriteVariable("LiquidCoolingSystem", "Temperature", kinds.DECIMAL)
+    TEMPERATURE: Final = ReadWriteVariable("LiquidCoolingSystem", "Temperature", kinds.DECIMAL, unit="Celsius")
     """How hot it is at this component. Unit: Celsius or Fahrenheit."""
 
 
@@ -1532,7 +1539,7 @@ class LocalAuthListCtrlr:
     """How many tokens the local list holds now. Its `maxLimit` gives the number that fit."""
     ITEMS_PER_MESSAGE: Final = ReadOnlyVariable("LocalAuthListCtrlr", "ItemsPerMessage", kinds.INTEGER)
     """How many tokens the CSMS may put in one `SendLocalList` request."""
-    STORAGE: Final = ReadOnlyVariable("LocalAuthListCtrlr", "Storage", kinds.INTEGER)
+    STORAGE: Final = ReadOnlyVariable("LocalAuthListCtrlr", "Storage", kinds.INTEGER, unit="B")
     """How much space the local list takes up now. Its `maxLimit` gives the space it may grow to. Unit: B."""
     SUPPORTS_EXPIRY_DATE_TIME: Final = ReadOnlyVariable("LocalAuthListCtrlr", "SupportsExpiryDateTime", kinds.BOOLEAN)
     """Whether the station treats a token as missing from the local list once its `cacheExpiryDateTime` has passed."""
@@ -1556,7 +1563,7 @@ class LocalAvailabilitySensor:
 class LocalEnergyStorage:
     """A battery or other store of energy on the station's side, as opposed to the one in the vehicle."""
 
-    CAPACITY: Final = ReadWriteVariable("LocalEnergyStorage", "Capacity", kinds.DECIMAL)
+    CAPACITY: Final = ReadWriteVariable("LocalEnergyStorage", "Capacity", kinds.DECIMAL, unit="Wh")
     """How much energy the local store can hold. Unit: Wh."""
 
 
@@ -1621,13 +1628,13 @@ class OCPPCommCtrlr:
         "OCPPCommCtrlr", "FileTransferProtocols", list_of("FTP", "FTPS", "HTTP", "HTTPS", "SFTP")
     )
     """The ways in which the station can download and upload files, such as `HTTPS` or `SFTP`."""
-    HEARTBEAT_INTERVAL: Final = ReadWriteVariable("OCPPCommCtrlr", "HeartbeatInterval", kinds.INTEGER)
+    HEARTBEAT_INTERVAL: Final = ReadWriteVariable("OCPPCommCtrlr", "HeartbeatInterval", kinds.INTEGER, unit="s")
     """How long the connection may go without any OCPP message before the station sends a `Heartbeat`. It is at least
     1.
     Unit: s.
     """
     MESSAGE_ATTEMPT_INTERVAL_TRANSACTION_EVENT: Final = ReadWriteVariable(
-        "OCPPCommCtrlr", "MessageAttemptInterval", kinds.INTEGER, instance="TransactionEvent"
+        "OCPPCommCtrlr", "MessageAttemptInterval", kinds.INTEGER, instance="TransactionEvent", unit="s"
     )
     """The basic wait before resending a `TransactionEvent` that the CSMS could not handle. It is multiplied by the
     number of tries so far.
@@ -1640,7 +1647,7 @@ class OCPPCommCtrlr:
     message away.
     """
     MESSAGE_TIMEOUT_DEFAULT: Final = ReadOnlyVariable(
-        "OCPPCommCtrlr", "MessageTimeout", kinds.INTEGER, instance="Default"
+        "OCPPCommCtrlr", "MessageTimeout", kinds.INTEGER, instance="Default", unit="s"
     )
     """How long the station waits for the answer to a request before treating it as unsent. Change it through
     `messageTimeout` in the network connection profile.
@@ -1656,7 +1663,7 @@ class OCPPCommCtrlr:
         "OCPPCommCtrlr", "NetworkProfileConnectionAttempts", kinds.INTEGER
     )
     """How many times the station tries to connect with one network profile before it moves on to another."""
-    OFFLINE_THRESHOLD: Final = ReadWriteVariable("OCPPCommCtrlr", "OfflineThreshold", kinds.INTEGER)
+    OFFLINE_THRESHOLD: Final = ReadWriteVariable("OCPPCommCtrlr", "OfflineThreshold", kinds.INTEGER, unit="s")
     """After being offline for longer than this, the station should report the status of every connector when it
     reconnects.
     Unit: s.
@@ -1673,7 +1680,9 @@ class OCPPCommCtrlr:
     """
     RESET_RETRIES: Final = ReadWriteVariable("OCPPCommCtrlr", "ResetRetries", kinds.INTEGER)
     """How many more attempts the station makes after a reset fails."""
-    RETRY_BACK_OFF_RANDOM_RANGE: Final = ReadWriteVariable("OCPPCommCtrlr", "RetryBackOffRandomRange", kinds.INTEGER)
+    RETRY_BACK_OFF_RANDOM_RANGE: Final = ReadWriteVariable(
+        "OCPPCommCtrlr", "RetryBackOffRandomRange", kinds.INTEGER, unit="s"
+    )
     """The most that is added at random to each wait before reconnecting, so that stations do not all come back at
     once.
     Unit: s.
@@ -1682,7 +1691,9 @@ class OCPPCommCtrlr:
     """How many times the wait before reconnecting is doubled. After that the station keeps trying without
     lengthening it.
     """
-    RETRY_BACK_OFF_WAIT_MINIMUM: Final = ReadWriteVariable("OCPPCommCtrlr", "RetryBackOffWaitMinimum", kinds.INTEGER)
+    RETRY_BACK_OFF_WAIT_MINIMUM: Final = ReadWriteVariable(
+        "OCPPCommCtrlr", "RetryBackOffWaitMinimum", kinds.INTEGER, unit="s"
+    )
     """The shortest wait before the first attempt to restore a lost connection. Later waits grow from it by doubling.
     Unit: s.
     """
@@ -1690,7 +1701,9 @@ class OCPPCommCtrlr:
     """Whether pulling the cable out of the vehicle also releases it from the station's socket. It is always false
     where there are only fixed cables.
     """
-    WEB_SOCKET_PING_INTERVAL: Final = ReadWriteVariable("OCPPCommCtrlr", "WebSocketPingInterval", kinds.INTEGER)
+    WEB_SOCKET_PING_INTERVAL: Final = ReadWriteVariable(
+        "OCPPCommCtrlr", "WebSocketPingInterval", kinds.INTEGER, unit="s"
+    )
     """The gap between the station's WebSocket pings. 0 turns them off, though the station still answers pings from
     the CSMS.
     Unit: s.
@@ -1700,7 +1713,7 @@ class OCPPCommCtrlr:
 class OverCurrentProtection:
     """A circuit breaker or similar device that cuts the power when too much current flows."""
 
-    AC_CURRENT: Final = ReadWriteVariable("OverCurrentProtection", "ACCurrent", kinds.DECIMAL)
+    AC_CURRENT: Final = ReadWriteVariable("OverCurrentProtection", "ACCurrent", kinds.DECIMAL, unit="A")
     """The alternating current at this component. An instance such as `L1` picks out one phase. Unit: A."""
     ACTIVE: Final = ReadWriteVariable("OverCurrentProtection", "Active", kinds.BOOLEAN)
     """Whether the breaker has tripped."""
@@ -1775,7 +1788,7 @@ class RealTimeClock:
 
     ACTIVE: Final = ReadWriteVariable("RealTimeClock", "Active", kinds.BOOLEAN)
     """Whether the clock is running as it should."""
-    DC_VOLTAGE: Final = ReadWriteVariable("RealTimeClock", "DCVoltage", kinds.DECIMAL)
+    DC_VOLTAGE: Final = ReadWriteVariable("RealTimeClock", "DCVoltage", kinds.DECIMAL, unit="V")
     """The voltage on the direct-current side of this component. Unit: V."""
     FALLBACK: Final = ReadWriteVariable("RealTimeClock", "Fallback", kinds.BOOLEAN)
     """Whether the clock's battery is failing. A `max_limit` of 1 shows that it has one."""
@@ -1823,7 +1836,7 @@ class SampledDataCtrlr:
     """Whether the readings in a transaction's `Updated` events are signed too. It works only while `SignReadings` is
     true.
     """
-    TX_ENDED_INTERVAL: Final = ReadWriteVariable("SampledDataCtrlr", "TxEndedInterval", kinds.INTEGER)
+    TX_ENDED_INTERVAL: Final = ReadWriteVariable("SampledDataCtrlr", "TxEndedInterval", kinds.INTEGER, unit="s")
     """The gap between readings saved up for a transaction's `Ended` event. 0, the recommended value, keeps only the
     first and the last.
     Unit: s.
@@ -1836,7 +1849,7 @@ class SampledDataCtrlr:
     """The quantities read as a transaction begins and sent in its `Started` event. `Energy.Active.Import.Register`
     is the suggested default.
     """
-    TX_UPDATED_INTERVAL: Final = ReadWriteVariable("SampledDataCtrlr", "TxUpdatedInterval", kinds.INTEGER)
+    TX_UPDATED_INTERVAL: Final = ReadWriteVariable("SampledDataCtrlr", "TxUpdatedInterval", kinds.INTEGER, unit="s")
     """The gap between readings sent while a transaction runs, counted from its start. 0 turns them off. Unit: s."""
     TX_UPDATED_MEASURANDS: Final = ReadWriteVariable("SampledDataCtrlr", "TxUpdatedMeasurands", list_of(*MeasurandEnum))
     """The quantities sent in an `Updated` event at each `TxUpdatedInterval`. `Energy.Active.Import.Register` is the
@@ -1871,7 +1884,9 @@ class SecurityCtrlr:
     """How many times the station doubles its wait and asks again for a signed certificate. It then gives up until
     the CSMS prompts it with `TriggerMessage`.
     """
-    CERT_SIGNING_WAIT_MINIMUM: Final = ReadWriteVariable("SecurityCtrlr", "CertSigningWaitMinimum", kinds.INTEGER)
+    CERT_SIGNING_WAIT_MINIMUM: Final = ReadWriteVariable(
+        "SecurityCtrlr", "CertSigningWaitMinimum", kinds.INTEGER, unit="s"
+    )
     """How long the station waits for its certificate after an accepted `SignCertificate` before asking again. The
     wait doubles with each try.
     Unit: s.
@@ -1905,7 +1920,7 @@ class ShockSensor:
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
-    FORCE: Final = ReadWriteVariable("ShockSensor", "Force", kinds.DECIMAL)
+    FORCE: Final = ReadWriteVariable("ShockSensor", "Force", kinds.DECIMAL, unit="N")
     """An impact or acceleration that the component measured. An instance may name the direction. Unit: N."""
 
 
@@ -1928,7 +1943,9 @@ class SmartChargingCtrlr:
         "SmartChargingCtrlr", "ExternalControlSignalsEnabled", kinds.BOOLEAN
     )
     """Whether the station lets systems other than the CSMS, such as a building's energy manager, influence charging."""
-    LIMIT_CHANGE_SIGNIFICANCE: Final = ReadWriteVariable("SmartChargingCtrlr", "LimitChangeSignificance", kinds.DECIMAL)
+    LIMIT_CHANGE_SIGNIFICANCE: Final = ReadWriteVariable(
+        "SmartChargingCtrlr", "LimitChangeSignificance", kinds.DECIMAL, unit="Percent"
+    )
     """The station need not tell the CSMS about a change in a charging limit that is smaller than this share. A low
     value is advised.
     Unit: Percent.
@@ -2007,7 +2024,7 @@ class TemperatureSensor:
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
     true.
     """
-    TEMPERATURE: Final = ReadWriteVariable("TemperatureSensor", "Temperature", kinds.DECIMAL)
+    TEMPERATURE: Final = ReadWriteVariable("TemperatureSensor", "Temperature", kinds.DECIMAL, unit="Celsius")
     """How hot it is at this component. Unit: Celsius or Fahrenheit."""
 
 
@@ -2016,7 +2033,7 @@ class TiltSensor:
 
     ACTIVE: Final = ReadWriteVariable("TiltSensor", "Active", kinds.BOOLEAN)
     """Whether the station is leaning."""
-    ANGLE: Final = ReadWriteVariable("TiltSensor", "Angle", kinds.DECIMAL)
+    ANGLE: Final = ReadWriteVariable("TiltSensor", "Angle", kinds.DECIMAL, unit="Deg")
     """How far the component leans from its normal position. An instance may name the axis. Unit: Deg."""
     ENABLED: Final = ReadWriteVariable("TiltSensor", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
@@ -2046,14 +2063,14 @@ class TokenReader:
 class TxCtrlr:
     """Settings for when transactions start and stop, and what happens when one is disrupted."""
 
-    CHARGING_TIME: Final = ReadWriteVariable("TxCtrlr", "ChargingTime", kinds.DECIMAL)
+    CHARGING_TIME: Final = ReadWriteVariable("TxCtrlr", "ChargingTime", kinds.DECIMAL, unit="s")
     """The time from the first real flow of energy to the last, pauses included. Unit: s."""
-    EV_CONNECTION_TIME_OUT: Final = ReadWriteVariable("TxCtrlr", "EVConnectionTimeOut", kinds.INTEGER)
+    EV_CONNECTION_TIME_OUT: Final = ReadWriteVariable("TxCtrlr", "EVConnectionTimeOut", kinds.INTEGER, unit="s")
     """How long a driver has to plug in after starting a session, for example with a card or remotely, before the
     station calls it off.
     Unit: s.
     """
-    MAX_ENERGY_ON_INVALID_ID: Final = ReadWriteVariable("TxCtrlr", "MaxEnergyOnInvalidId", kinds.INTEGER)
+    MAX_ENERGY_ON_INVALID_ID: Final = ReadWriteVariable("TxCtrlr", "MaxEnergyOnInvalidId", kinds.INTEGER, unit="Wh")
     """How much energy a running transaction may still get when the CSMS turns its token down. It matters only while
     `StopTxOnInvalidId` is false.
     Unit: Wh.

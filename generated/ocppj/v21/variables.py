@@ -188,6 +188,7 @@ class ReadOnlyVariable(_Variable[Read, Written]):
         connector: The number of the connector within that EVSE.
         attribute: The attribute that is meant. By default it is Actual.
         also: Another name and instance under which stations report it.
+        unit: The standard's unit, or the first if it allows several. A station states its own in `characteristics`.
     """
 
     def get(self) -> GetVariableData:
@@ -253,6 +254,7 @@ class ReadWriteVariable(ReadOnlyVariable[Read, Written], _WritableVariable[Read,
         connector: The number of the connector within that EVSE.
         attribute: The attribute that is meant. By default it is Actual.
         also: Another name and instance under which stations report it.
+        unit: The standard's unit, or the first if it allows several. A station states its own in `characteristics`.
     """
 
 
@@ -269,6 +271,7 @@ class WriteOnlyVariable(_WritableVariable[Read, Written]):
         connector: The number of the connector within that EVSE.
         attribute: The attribute that is meant. By default it is Actual.
         also: Another name and instance under which stations report it.
+        unit: The standard's unit, or the first if it allows several. A station states its own in `characteristics`.
     """
 
     def __post_init__(self) -> None:
@@ -279,9 +282,9 @@ class WriteOnlyVariable(_WritableVariable[Read, Written]):
 class AnyComponent:
     """Variables that any component may have. Say which with `at(component=...)`."""
 
-    AC_CURRENT: Final = ReadWriteVariable("", "ACCurrent", kinds.DECIMAL)
+    AC_CURRENT: Final = ReadWriteVariable("", "ACCurrent", kinds.DECIMAL, unit="A")
     """The alternating current at this component. An instance such as `L1` picks out one phase. Unit: A."""
-    AC_VOLTAGE: Final = ReadWriteVariable("", "ACVoltage", kinds.DECIMAL)
+    AC_VOLTAGE: Final = ReadWriteVariable("", "ACVoltage", kinds.DECIMAL, unit="V")
     """The voltage on the alternating-current side of this component. Unit: V."""
     ACTIVE: Final = ReadWriteVariable("", "Active", kinds.BOOLEAN)
     """Whether the component is out of its resting state: on, engaged or locked, as the case may be. Where it can be
@@ -289,7 +292,7 @@ class AnyComponent:
     """
     ALLOW_RESET: Final = ReadWriteVariable("", "AllowReset", kinds.BOOLEAN)
     """Whether this component can be reset on its own."""
-    ANGLE: Final = ReadWriteVariable("", "Angle", kinds.DECIMAL)
+    ANGLE: Final = ReadWriteVariable("", "Angle", kinds.DECIMAL, unit="Deg")
     """How far the component leans from its normal position. An instance may name the axis. Unit: Deg."""
     ATTEMPTS: Final = ReadWriteVariable("", "Attempts", kinds.INTEGER)
     """How many tries the component's last operation took, counting the first. 0 means that it did not try."""
@@ -305,15 +308,15 @@ class AnyComponent:
     """
     COMPLETE: Final = ReadWriteVariable("", "Complete", kinds.BOOLEAN)
     """That the component has finished a cycle of its work. It appears only in events, and is then true."""
-    CONNECTED_TIME: Final = ReadWriteVariable("", "ConnectedTime", kinds.DECIMAL)
+    CONNECTED_TIME: Final = ReadWriteVariable("", "ConnectedTime", kinds.DECIMAL, unit="s")
     """How long the component has had its present connection. Unit: s."""
     COUNT: Final = ReadWriteVariable("", "Count", kinds.INTEGER)
     """A number of things, whose meaning depends on the component and the instance."""
-    CURRENT_IMBALANCE: Final = ReadWriteVariable("", "CurrentImbalance", kinds.DECIMAL)
+    CURRENT_IMBALANCE: Final = ReadWriteVariable("", "CurrentImbalance", kinds.DECIMAL, unit="Percent")
     """How unequal the currents on the three phases are. Unit: Percent."""
-    DC_CURRENT: Final = ReadWriteVariable("", "DCCurrent", kinds.DECIMAL)
+    DC_CURRENT: Final = ReadWriteVariable("", "DCCurrent", kinds.DECIMAL, unit="A")
     """The direct current at this component. Unit: A."""
-    DC_VOLTAGE: Final = ReadWriteVariable("", "DCVoltage", kinds.DECIMAL)
+    DC_VOLTAGE: Final = ReadWriteVariable("", "DCVoltage", kinds.DECIMAL, unit="V")
     """The voltage on the direct-current side of this component. Unit: V."""
     DATA_TEXT: Final = ReadWriteVariable("", "DataText", kinds.TEXT)
     """Text that belongs to the component, such as what a display shows."""
@@ -329,29 +332,29 @@ class AnyComponent:
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
-    ENERGY: Final = ReadWriteVariable("", "Energy", kinds.DECIMAL)
+    ENERGY: Final = ReadWriteVariable("", "Energy", kinds.DECIMAL, unit="Wh")
     """An amount of stored energy, as opposed to energy that was transferred. Unit: Wh."""
     ENTRIES: Final = ReadWriteVariable("", "Entries", kinds.INTEGER)
     """How many items a list or store of the component holds. Its `max_limit` is how many fit."""
     FALLBACK: Final = ReadWriteVariable("", "Fallback", kinds.BOOLEAN)
     """Whether the component is running on its backup. A `max_limit` of 1 shows that it has one."""
-    FAN_SPEED: Final = ReadWriteVariable("", "FanSpeed", kinds.DECIMAL)
+    FAN_SPEED: Final = ReadWriteVariable("", "FanSpeed", kinds.DECIMAL, unit="RPM")
     """How fast the component's fan turns. Unit: RPM."""
     FIRMWARE_VERSION: Final = ReadWriteVariable("", "FirmwareVersion", kinds.TEXT)
     """Which release of its firmware the component runs."""
-    FORCE: Final = ReadWriteVariable("", "Force", kinds.DECIMAL)
+    FORCE: Final = ReadWriteVariable("", "Force", kinds.DECIMAL, unit="N")
     """An impact or acceleration that the component measured. An instance may name the direction. Unit: N."""
     FORMATS: Final = ReadWriteVariable("", "Formats", list_of(*MessageFormatEnum))
     """The formats of message that the component can show."""
-    FREQUENCY: Final = ReadWriteVariable("", "Frequency", kinds.DECIMAL)
+    FREQUENCY: Final = ReadWriteVariable("", "Frequency", kinds.DECIMAL, unit="Hz")
     """The frequency of the supply or of a signal at this component. Unit: Hz."""
-    FUSE_RATING: Final = ReadWriteVariable("", "FuseRating", kinds.DECIMAL)
+    FUSE_RATING: Final = ReadWriteVariable("", "FuseRating", kinds.DECIMAL, unit="A")
     """The current that the fuse is rated to carry. Unit: A."""
-    HEIGHT: Final = ReadWriteVariable("", "Height", kinds.DECIMAL)
+    HEIGHT: Final = ReadWriteVariable("", "Height", kinds.DECIMAL, unit="m")
     """A level above the ground, or below it if negative. Unit: m."""
-    HUMIDITY: Final = ReadWriteVariable("", "Humidity", kinds.DECIMAL)
+    HUMIDITY: Final = ReadWriteVariable("", "Humidity", kinds.DECIMAL, unit="RH")
     """How damp the air is at this component, as relative humidity. Unit: RH."""
-    HYSTERESIS: Final = ReadWriteVariable("", "Hysteresis", kinds.DECIMAL)
+    HYSTERESIS: Final = ReadWriteVariable("", "Hysteresis", kinds.DECIMAL, unit="Percent")
     """The band around a threshold, as a share of it, inside which a wavering value does not trigger again.
     Unit: Percent.
     """
@@ -359,17 +362,17 @@ class AnyComponent:
     """The number that identifies a SIM card itself, as opposed to the subscription on it."""
     IMSI: Final = ReadWriteVariable("", "IMSI", kinds.TEXT)
     """The number that identifies a SIM card's subscription to the mobile network."""
-    IMPEDANCE: Final = ReadWriteVariable("", "Impedance", kinds.DECIMAL)
+    IMPEDANCE: Final = ReadWriteVariable("", "Impedance", kinds.DECIMAL, unit="Ohm")
     """The resistive part of an impedance. The instance `reactance` has the other part. Unit: Ohm."""
-    INTERVAL: Final = ReadWriteVariable("", "Interval", kinds.INTEGER)
+    INTERVAL: Final = ReadWriteVariable("", "Interval", kinds.INTEGER, unit="s")
     """The shortest time between two of the component's operations. Unit: s."""
     LABEL: Final = ReadOnlyVariable("", "Label", kinds.TEXT)
     """A name for a user interface to show instead of the component's own name and instance. Several components may
     share one.
     """
-    LENGTH: Final = ReadWriteVariable("", "Length", kinds.DECIMAL)
+    LENGTH: Final = ReadWriteVariable("", "Length", kinds.DECIMAL, unit="m")
     """A distance, whose meaning depends on the component. Unit: m."""
-    LIGHT: Final = ReadWriteVariable("", "Light", kinds.DECIMAL)
+    LIGHT: Final = ReadWriteVariable("", "Light", kinds.DECIMAL, unit="lx")
     """How bright it is at the component. Unit: lx."""
     LOGICAL_PARENT: Final = ReadOnlyVariable("", "LogicalParent", kinds.TEXT)
     """The component that this one is grouped under in an overview of the station. `2/Meter#1` means instance 1 of
@@ -379,7 +382,7 @@ class AnyComponent:
     """The company that made the component."""
     MESSAGE: Final = ReadWriteVariable("", "Message", kinds.TEXT)
     """A stored text that the component can show."""
-    MINIMUM_STATUS_DURATION: Final = ReadWriteVariable("", "MinimumStatusDuration", kinds.INTEGER)
+    MINIMUM_STATUS_DURATION: Final = ReadWriteVariable("", "MinimumStatusDuration", kinds.INTEGER, unit="s")
     """How long a status must last before the station reports it. Unit: s."""
     MODE: Final = ReadWriteVariable("", "Mode", kinds.TEXT)
     """The way in which the component is working. The variable's characteristics list the choices."""
@@ -395,7 +398,7 @@ class AnyComponent:
     """Whether the component is under more load than it should be. It counts as an abnormal state in a summary
     report.
     """
-    PERCENT: Final = ReadWriteVariable("", "Percent", kinds.DECIMAL)
+    PERCENT: Final = ReadWriteVariable("", "Percent", kinds.DECIMAL, unit="Percent")
     """A share or level, whose meaning depends on the component. Unit: Percent."""
     PHASE_ROTATION: Final = ReadWriteVariable("", "PhaseRotation", kinds.TEXT)
     """How the phases are wired compared with the parent component, such as `RST` or `Rxx`. R, S and T are L1, L2 and
@@ -406,9 +409,9 @@ class AnyComponent:
     """The component that houses this one, for showing where parts are. `2/Meter#1` means instance 1 of `Meter` on
     EVSE 2.
     """
-    POST_CHARGING_TIME: Final = ReadWriteVariable("", "PostChargingTime", kinds.DECIMAL)
+    POST_CHARGING_TIME: Final = ReadWriteVariable("", "PostChargingTime", kinds.DECIMAL, unit="s")
     """How long ago energy last flowed in any real amount. Unit: s."""
-    POWER: Final = ReadWriteVariable("", "Power", kinds.DECIMAL)
+    POWER: Final = ReadWriteVariable("", "Power", kinds.DECIMAL, unit="W")
     """The rate at which energy flows through this component. Unit: W or kW."""
     PROBLEM: Final = ReadWriteVariable("", "Problem", kinds.BOOLEAN)
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
@@ -418,13 +421,13 @@ class AnyComponent:
     """Whether a sensor has cut the power, because what it measures is out of bounds."""
     SERIAL_NUMBER: Final = ReadWriteVariable("", "SerialNumber", kinds.TEXT)
     """The maker's identifier for this individual unit."""
-    SIGNAL_STRENGTH: Final = ReadWriteVariable("", "SignalStrength", kinds.DECIMAL)
+    SIGNAL_STRENGTH: Final = ReadWriteVariable("", "SignalStrength", kinds.DECIMAL, unit="dBm")
     """How strongly the component receives its communication signal. Unit: dBm."""
     STATE: Final = ReadWriteVariable("", "State", kinds.TEXT)
     """The component's inner state, as a code or a name of its own."""
-    STATE_OF_CHARGE: Final = ReadWriteVariable("", "StateOfCharge", kinds.DECIMAL)
+    STATE_OF_CHARGE: Final = ReadWriteVariable("", "StateOfCharge", kinds.DECIMAL, unit="Percent")
     """How full a battery is, from 0 to 100. Unit: Percent."""
-    STORAGE: Final = ReadWriteVariable("", "Storage", kinds.INTEGER)
+    STORAGE: Final = ReadWriteVariable("", "Storage", kinds.INTEGER, unit="B")
     """How much storage is in use. Its `max_limit` is how much there is, and MaxSet can cap it. Unit: B."""
     SUPPLY_PHASES: Final = ReadWriteVariable("", "SupplyPhases", kinds.INTEGER)
     """How many AC phases are wired to the component: 1 or 3, or 0 for DC."""
@@ -434,11 +437,11 @@ class AnyComponent:
     """Whether a sensor may hold up charging when what it measures is out of bounds. `Suspending` says whether it is
     doing so.
     """
-    TEMPERATURE: Final = ReadWriteVariable("", "Temperature", kinds.DECIMAL)
+    TEMPERATURE: Final = ReadWriteVariable("", "Temperature", kinds.DECIMAL, unit="Celsius")
     """How hot it is at this component. Unit: Celsius or Fahrenheit."""
     TIME: Final = ReadWriteVariable("", "Time", kinds.DATE_TIME)
     """A moment that the component reports. The standard lets it leave out the zone, and such a value cannot be read."""
-    TIMEOUT: Final = ReadWriteVariable("", "Timeout", kinds.DECIMAL)
+    TIMEOUT: Final = ReadWriteVariable("", "Timeout", kinds.DECIMAL, unit="s")
     """How long the component waits before it gives up. Unit: s."""
     TRIES: Final = ReadWriteVariable("", "Tries", kinds.INTEGER)
     """How many attempts the component has made."""
@@ -450,7 +453,7 @@ class AnyComponent:
     """The date of the hardware's version."""
     VERSION_NUMBER: Final = ReadWriteVariable("", "VersionNumber", kinds.TEXT)
     """The version of the hardware, not of its firmware."""
-    VOLTAGE_IMBALANCE: Final = ReadWriteVariable("", "VoltageImbalance", kinds.DECIMAL)
+    VOLTAGE_IMBALANCE: Final = ReadWriteVariable("", "VoltageImbalance", kinds.DECIMAL, unit="Percent")
     """How unequal the voltages on the three phases are. Unit: Percent."""
 
 
@@ -468,27 +471,27 @@ class ACDERCtrlr:
 class AcDcConverter:
     """The power electronics that turn the grid's alternating current into direct current for the vehicle."""
 
-    DC_CURRENT: Final = ReadWriteVariable("AcDcConverter", "DCCurrent", kinds.DECIMAL)
+    DC_CURRENT: Final = ReadWriteVariable("AcDcConverter", "DCCurrent", kinds.DECIMAL, unit="A")
     """The direct current at this component. Unit: A."""
-    DC_VOLTAGE: Final = ReadWriteVariable("AcDcConverter", "DCVoltage", kinds.DECIMAL)
+    DC_VOLTAGE: Final = ReadWriteVariable("AcDcConverter", "DCVoltage", kinds.DECIMAL, unit="V")
     """The voltage on the direct-current side of this component. Unit: V."""
     ENABLED: Final = ReadWriteVariable("AcDcConverter", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
-    FAN_SPEED: Final = ReadWriteVariable("AcDcConverter", "FanSpeed", kinds.DECIMAL)
+    FAN_SPEED: Final = ReadWriteVariable("AcDcConverter", "FanSpeed", kinds.DECIMAL, unit="RPM")
     """How fast the component's fan turns. Unit: RPM."""
     OVERLOAD: Final = ReadWriteVariable("AcDcConverter", "Overload", kinds.BOOLEAN)
     """Whether the component is under more load than it should be. It counts as an abnormal state in a summary
     report.
     """
-    POWER: Final = ReadWriteVariable("AcDcConverter", "Power", kinds.DECIMAL)
+    POWER: Final = ReadWriteVariable("AcDcConverter", "Power", kinds.DECIMAL, unit="W")
     """The rate at which energy flows through this component. Unit: W or kW."""
     PROBLEM: Final = ReadWriteVariable("AcDcConverter", "Problem", kinds.BOOLEAN)
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
     true.
     """
-    TEMPERATURE: Final = ReadWriteVariable("AcDcConverter", "Temperature", kinds.DECIMAL)
+    TEMPERATURE: Final = ReadWriteVariable("AcDcConverter", "Temperature", kinds.DECIMAL, unit="Celsius")
     """How hot it is at this component. Unit: Celsius or Fahrenheit."""
     TRIPPED: Final = ReadWriteVariable("AcDcConverter", "Tripped", kinds.BOOLEAN)
     """Whether a protective device has cut out. It counts as an abnormal state in a summary report."""
@@ -555,7 +558,7 @@ class AirCoolingSystem:
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
-    FAN_SPEED: Final = ReadWriteVariable("AirCoolingSystem", "FanSpeed", kinds.DECIMAL)
+    FAN_SPEED: Final = ReadWriteVariable("AirCoolingSystem", "FanSpeed", kinds.DECIMAL, unit="RPM")
     """How fast the component's fan turns. Unit: RPM."""
     PROBLEM: Final = ReadWriteVariable("AirCoolingSystem", "Problem", kinds.BOOLEAN)
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
@@ -570,7 +573,7 @@ class AlignedDataCtrlr:
     """Whether the station is able to take meter readings at fixed times of day."""
     ENABLED: Final = ReadWriteVariable("AlignedDataCtrlr", "Enabled", kinds.BOOLEAN)
     """Whether meter readings at fixed times of day are switched on."""
-    INTERVAL: Final = ReadWriteVariable("AlignedDataCtrlr", "Interval", kinds.INTEGER)
+    INTERVAL: Final = ReadWriteVariable("AlignedDataCtrlr", "Interval", kinds.INTEGER, unit="s")
     """The gap between clock-aligned readings, counted from midnight: 900 gives one on every quarter of an hour. 0
     turns them off.
     Unit: s.
@@ -592,7 +595,7 @@ class AlignedDataCtrlr:
     """Whether the clock-aligned readings in a transaction's `Updated` events are signed too. It works only while
     `SignReadings` is true.
     """
-    TX_ENDED_INTERVAL: Final = ReadWriteVariable("AlignedDataCtrlr", "TxEndedInterval", kinds.INTEGER)
+    TX_ENDED_INTERVAL: Final = ReadWriteVariable("AlignedDataCtrlr", "TxEndedInterval", kinds.INTEGER, unit="s")
     """The gap, counted from midnight, between clock-aligned readings saved up for a transaction's `Ended` event.
     They can make that message very large.
     Unit: s.
@@ -601,7 +604,7 @@ class AlignedDataCtrlr:
     """The quantities read at each clock-aligned `TxEndedInterval` and sent together when the transaction ends. An
     empty list sends none.
     """
-    UPSTREAM_INTERVAL: Final = ReadWriteVariable("AlignedDataCtrlr", "UpstreamInterval", kinds.INTEGER)
+    UPSTREAM_INTERVAL: Final = ReadWriteVariable("AlignedDataCtrlr", "UpstreamInterval", kinds.INTEGER, unit="s")
     """The gap, counted from midnight, between clock-aligned readings of the site's grid meter. 0 turns them off.
     Unit: s.
     """
@@ -620,7 +623,7 @@ class AreaVentilation:
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
-    FAN_SPEED: Final = ReadWriteVariable("AreaVentilation", "FanSpeed", kinds.DECIMAL)
+    FAN_SPEED: Final = ReadWriteVariable("AreaVentilation", "FanSpeed", kinds.DECIMAL, unit="RPM")
     """How fast the component's fan turns. Unit: RPM."""
     PROBLEM: Final = ReadWriteVariable("AreaVentilation", "Problem", kinds.BOOLEAN)
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
@@ -639,7 +642,7 @@ class AuthCacheCtrlr:
     """Whether the station uses its cache of earlier verdicts on tokens. Changing this should leave the cached
     entries as they are.
     """
-    LIFE_TIME: Final = ReadWriteVariable("AuthCacheCtrlr", "LifeTime", kinds.INTEGER)
+    LIFE_TIME: Final = ReadWriteVariable("AuthCacheCtrlr", "LifeTime", kinds.INTEGER, unit="s")
     """How long a token may go unused before its cached verdict expires. Unit: s."""
     POLICY: Final[ReadWriteVariable[str, Literal["LRU", "LFU", "FIFO", "CUSTOM"]]] = ReadWriteVariable(
         "AuthCacheCtrlr", "Policy", one_of("LRU", "LFU", "FIFO", "CUSTOM")
@@ -647,7 +650,7 @@ class AuthCacheCtrlr:
     """Which entry makes way when the cache is full: the one unused for longest (`LRU`), the least used (`LFU`), the
     oldest (`FIFO`) or the vendor's choice (`CUSTOM`).
     """
-    STORAGE: Final = ReadOnlyVariable("AuthCacheCtrlr", "Storage", kinds.INTEGER)
+    STORAGE: Final = ReadOnlyVariable("AuthCacheCtrlr", "Storage", kinds.INTEGER, unit="B")
     """How much space the authorisation cache takes up now. Its `maxLimit` gives the space it may grow to. Unit: B."""
 
 
@@ -727,9 +730,9 @@ class AuthCtrlr:
 class BatteryCartridge:
     """The swappable battery in one slot of a battery swap station. Each slot is modelled as an EVSE."""
 
-    SOC: Final = ReadOnlyVariable("BatteryCartridge", "SoC", kinds.INTEGER)
+    SOC: Final = ReadOnlyVariable("BatteryCartridge", "SoC", kinds.INTEGER, unit="Percent")
     """How full the battery in this slot is, from 0 to 100. Unit: Percent. It can be per EVSE."""
-    SOH: Final = ReadOnlyVariable("BatteryCartridge", "SoH", kinds.INTEGER)
+    SOH: Final = ReadOnlyVariable("BatteryCartridge", "SoH", kinds.INTEGER, unit="Percent")
     """The state of health of the battery in this slot, from 0 to 100. It falls as the battery wears.
     Unit: Percent. It can be per EVSE.
     """
@@ -749,16 +752,16 @@ class BatterySwapCtrlr:
     """The token, of type `Central`, under which the station charges its stock of batteries. If it is empty or
     missing, those transactions use `NoAuthorization`.
     """
-    MAX_SOC: Final = ReadWriteVariable("BatterySwapCtrlr", "MaxSoc", kinds.INTEGER)
+    MAX_SOC: Final = ReadWriteVariable("BatterySwapCtrlr", "MaxSoc", kinds.INTEGER, unit="Percent")
     """The level at which the station stops charging a battery. It must not be below `TargetSoC`. Unit: Percent."""
-    TARGET_SOC: Final = ReadWriteVariable("BatterySwapCtrlr", "TargetSoC", kinds.INTEGER)
+    TARGET_SOC: Final = ReadWriteVariable("BatterySwapCtrlr", "TargetSoC", kinds.INTEGER, unit="Percent")
     """How full a battery has to be before it can be handed out, and so counts as `Available`. Charging carries on up
     to `MaxSoc`.
     Unit: Percent.
     """
-    TIMEOUT_IN: Final = ReadWriteVariable("BatterySwapCtrlr", "Timeout", kinds.INTEGER, instance="In")
+    TIMEOUT_IN: Final = ReadWriteVariable("BatterySwapCtrlr", "Timeout", kinds.INTEGER, instance="In", unit="s")
     """How long a driver has, once authorised, to put the used batteries in. Unit: s."""
-    TIMEOUT_OUT: Final = ReadWriteVariable("BatterySwapCtrlr", "Timeout", kinds.INTEGER, instance="Out")
+    TIMEOUT_OUT: Final = ReadWriteVariable("BatterySwapCtrlr", "Timeout", kinds.INTEGER, instance="Out", unit="s")
     """How long a driver has to take the replacement batteries once the station offers them. Unit: s."""
 
 
@@ -771,7 +774,7 @@ class BayOccupancySensor:
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
-    PERCENT: Final = ReadWriteVariable("BayOccupancySensor", "Percent", kinds.DECIMAL)
+    PERCENT: Final = ReadWriteVariable("BayOccupancySensor", "Percent", kinds.DECIMAL, unit="Percent")
     """How much of the bay an analogue sensor finds blocked. Unit: Percent."""
 
 
@@ -786,9 +789,9 @@ class BeaconLighting:
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
-    PERCENT: Final = ReadWriteVariable("BeaconLighting", "Percent", kinds.DECIMAL)
+    PERCENT: Final = ReadWriteVariable("BeaconLighting", "Percent", kinds.DECIMAL, unit="Percent")
     """The brightness, as a share of the greatest. Unit: Percent."""
-    POWER: Final = ReadWriteVariable("BeaconLighting", "Power", kinds.DECIMAL)
+    POWER: Final = ReadWriteVariable("BeaconLighting", "Power", kinds.DECIMAL, unit="W")
     """The rate at which energy flows through this component. Unit: W or kW."""
     PROBLEM: Final = ReadWriteVariable("BeaconLighting", "Problem", kinds.BOOLEAN)
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
@@ -822,7 +825,7 @@ class CPPWMController:
 
     ACTIVE: Final = ReadWriteVariable("CPPWMController", "Active", kinds.BOOLEAN)
     """Whether a vehicle is on the control pilot."""
-    DC_VOLTAGE: Final = ReadWriteVariable("CPPWMController", "DCVoltage", kinds.DECIMAL)
+    DC_VOLTAGE: Final = ReadWriteVariable("CPPWMController", "DCVoltage", kinds.DECIMAL, unit="V")
     """The voltage on the direct-current side of this component. Unit: V."""
     ENABLED: Final = ReadWriteVariable("CPPWMController", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
@@ -869,9 +872,9 @@ class CaseAccessSensor:
 class ChargingStation:
     """The station as a whole. It is the top tier of the device model, above its EVSEs and their connectors."""
 
-    AC_CURRENT: Final = ReadWriteVariable("ChargingStation", "ACCurrent", kinds.DECIMAL)
+    AC_CURRENT: Final = ReadWriteVariable("ChargingStation", "ACCurrent", kinds.DECIMAL, unit="A")
     """The alternating current at this component. An instance such as `L1` picks out one phase. Unit: A."""
-    AC_VOLTAGE: Final = ReadWriteVariable("ChargingStation", "ACVoltage", kinds.DECIMAL)
+    AC_VOLTAGE: Final = ReadWriteVariable("ChargingStation", "ACVoltage", kinds.DECIMAL, unit="V")
     """The voltage on the alternating-current side of this component. Unit: V."""
     ACTIVE_TRANSACTION_ID: Final = ReadOnlyVariable("ChargingStation", "ActiveTransactionId", kinds.TEXT)
     """The ids of all running transactions, separated by commas. It can include ones that have no EVSE yet."""
@@ -889,7 +892,7 @@ class ChargingStation:
     """Whether the station as a whole is free, in use, reserved, out of service or faulty."""
     AVAILABLE: Final = ReadOnlyVariable("ChargingStation", "Available", kinds.BOOLEAN)
     """Whether the station is installed and set up for use. To learn whether it is free, read `AvailabilityState`."""
-    CURRENT_IMBALANCE: Final = ReadWriteVariable("ChargingStation", "CurrentImbalance", kinds.DECIMAL)
+    CURRENT_IMBALANCE: Final = ReadWriteVariable("ChargingStation", "CurrentImbalance", kinds.DECIMAL, unit="Percent")
     """How unequal the currents on the three phases are. Unit: Percent."""
     EC_VARIANT: Final = ReadWriteVariable("ChargingStation", "ECVariant", kinds.TEXT)
     """The engineering change variant: which internal revision of its model the component is."""
@@ -910,7 +913,7 @@ class ChargingStation:
     L3, x is unconnected, and empty is unknown or not applicable.
     It can be per EVSE.
     """
-    POWER: Final = ReadWriteVariable("ChargingStation", "Power", kinds.DECIMAL)
+    POWER: Final = ReadWriteVariable("ChargingStation", "Power", kinds.DECIMAL, unit="W")
     """The rate at which energy flows through this component. Unit: W or kW."""
     PROBLEM: Final = ReadWriteVariable("ChargingStation", "Problem", kinds.BOOLEAN)
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
@@ -924,7 +927,7 @@ class ChargingStation:
     """Whether a protective device has cut out. It counts as an abnormal state in a summary report."""
     VENDOR_NAME: Final = ReadWriteVariable("ChargingStation", "VendorName", kinds.TEXT)
     """The company that makes or supplies the station."""
-    VOLTAGE_IMBALANCE: Final = ReadWriteVariable("ChargingStation", "VoltageImbalance", kinds.DECIMAL)
+    VOLTAGE_IMBALANCE: Final = ReadWriteVariable("ChargingStation", "VoltageImbalance", kinds.DECIMAL, unit="Percent")
     """How unequal the voltages on the three phases are. Unit: Percent."""
 
 
@@ -959,7 +962,7 @@ class ClockCtrlr:
     (`manual`).
     """
     TIME_ADJUSTMENT_REPORTING_THRESHOLD: Final = ReadWriteVariable(
-        "ClockCtrlr", "TimeAdjustmentReportingThreshold", kinds.INTEGER
+        "ClockCtrlr", "TimeAdjustmentReportingThreshold", kinds.INTEGER, unit="s"
     )
     """How far the clock may be moved, either way, before the station raises the security event `SettingSystemTime`.
     20 is a sensible choice.
@@ -990,9 +993,9 @@ class ClockCtrlr:
 class ConnectedEV:
     """What the vehicle at an EVSE has told the station about itself over ISO 15118 or CHAdeMO."""
 
-    AC_CURRENT: Final = ReadWriteVariable("ConnectedEV", "ACCurrent", kinds.DECIMAL)
+    AC_CURRENT: Final = ReadWriteVariable("ConnectedEV", "ACCurrent", kinds.DECIMAL, unit="A")
     """The range of alternating current that the vehicle accepts, in the `MinSet` and `MaxSet` attributes. Unit: A."""
-    BATTERY_CAPACITY: Final = ReadWriteVariable("ConnectedEV", "BatteryCapacity", kinds.DECIMAL)
+    BATTERY_CAPACITY: Final = ReadWriteVariable("ConnectedEV", "BatteryCapacity", kinds.DECIMAL, unit="Wh")
     """How much energy the vehicle says its battery can hold. Unit: Wh."""
     CHARGING_COMPLETE_BULK: Final = ReadWriteVariable("ConnectedEV", "ChargingCompleteBulk", kinds.BOOLEAN)
     """Whether the vehicle says that the fast part of charging, up to `StateOfChargeBulk`, is over."""
@@ -1017,28 +1020,28 @@ class ConnectedEV:
     """Errors that the vehicle reports, such as `BatteryOvervoltage`. Despite the name, it has nothing to do with a
     transaction's `chargingState`.
     """
-    DC_CURRENT: Final = ReadWriteVariable("ConnectedEV", "DCCurrent", kinds.DECIMAL)
+    DC_CURRENT: Final = ReadWriteVariable("ConnectedEV", "DCCurrent", kinds.DECIMAL, unit="A")
     """The direct current that the vehicle asks for (`Target`), and the range that it accepts (`MinSet` and
     `MaxSet`).
     Unit: A.
     """
-    DC_VOLTAGE: Final = ReadWriteVariable("ConnectedEV", "DCVoltage", kinds.DECIMAL)
+    DC_VOLTAGE: Final = ReadWriteVariable("ConnectedEV", "DCVoltage", kinds.DECIMAL, unit="V")
     """The DC voltage that the vehicle asks for (`Target`), and the range that it accepts (`MinSet` and `MaxSet`).
     Unit: V.
     """
     DEPARTURE_TIME: Final = ReadWriteVariable("ConnectedEV", "DepartureTime", kinds.DATE_TIME)
     """When the vehicle expects to leave."""
-    DISCHARGE_POWER: Final = ReadWriteVariable("ConnectedEV", "DischargePower", kinds.DECIMAL)
+    DISCHARGE_POWER: Final = ReadWriteVariable("ConnectedEV", "DischargePower", kinds.DECIMAL, unit="W")
     """The most power that the vehicle can give back over all phases: `MaxSet` is its rating, and `Actual` its limit
     at present. The real flow is reported on the EVSE.
     Unit: W.
     """
-    ENERGY_IMPORT: Final = ReadWriteVariable("ConnectedEV", "EnergyImport", kinds.DECIMAL)
+    ENERGY_IMPORT: Final = ReadWriteVariable("ConnectedEV", "EnergyImport", kinds.DECIMAL, unit="Wh")
     """How much energy the vehicle wants (`Target`), with the least and most that it will take (`MinSet` and
     `MaxSet`).
     Unit: Wh.
     """
-    POWER: Final = ReadWriteVariable("ConnectedEV", "Power", kinds.DECIMAL)
+    POWER: Final = ReadWriteVariable("ConnectedEV", "Power", kinds.DECIMAL, unit="W")
     """The most power that the vehicle can charge with over all phases, in the `MaxSet` attribute. Unit: W."""
     PROTOCOL_AGREED: Final = ReadWriteVariable("ConnectedEV", "ProtocolAgreed", kinds.TEXT)
     """The protocol that vehicle and EVSE settled on. For ISO 15118 it is a URI, a major and a minor version, as in
@@ -1049,18 +1052,18 @@ class ConnectedEV:
     priority that the vehicle gave it.
     Its instance is `<priority>`.
     """
-    REMAINING_TIME_BULK: Final = ReadWriteVariable("ConnectedEV", "RemainingTimeBulk", kinds.INTEGER)
+    REMAINING_TIME_BULK: Final = ReadWriteVariable("ConnectedEV", "RemainingTimeBulk", kinds.INTEGER, unit="s")
     """How long the vehicle expects to need to reach `StateOfChargeBulk`, where fast charging ends. Unit: s."""
-    REMAINING_TIME_FULL: Final = ReadWriteVariable("ConnectedEV", "RemainingTimeFull", kinds.INTEGER)
+    REMAINING_TIME_FULL: Final = ReadWriteVariable("ConnectedEV", "RemainingTimeFull", kinds.INTEGER, unit="s")
     """How long the vehicle expects to need until it is fully charged. With CHAdeMO, `MaxSet` holds the longest
     charging time allowed.
     Unit: s.
     """
-    STATE_OF_CHARGE: Final = ReadWriteVariable("ConnectedEV", "StateOfCharge", kinds.INTEGER)
+    STATE_OF_CHARGE: Final = ReadWriteVariable("ConnectedEV", "StateOfCharge", kinds.INTEGER, unit="Percent")
     """How full the vehicle's battery is. The `MaxSet` attribute holds the level that the vehicle counts as full.
     Unit: Percent.
     """
-    STATE_OF_CHARGE_BULK: Final = ReadWriteVariable("ConnectedEV", "StateOfChargeBulk", kinds.INTEGER)
+    STATE_OF_CHARGE_BULK: Final = ReadWriteVariable("ConnectedEV", "StateOfChargeBulk", kinds.INTEGER, unit="Percent")
     """The battery level at which the vehicle counts fast charging as finished. Unit: Percent."""
     VEHICLE_CERTIFICATE_LEAF: Final = ReadWriteVariable(
         "ConnectedEV", "VehicleCertificate", kinds.TEXT, instance="Leaf"
@@ -1203,13 +1206,13 @@ class ConnectorProtectionRelease:
 class ControlMetering:
     """A meter whose readings steer the station. `FiscalMetering` is the one for billing."""
 
-    AC_CURRENT: Final = ReadWriteVariable("ControlMetering", "ACCurrent", kinds.DECIMAL)
+    AC_CURRENT: Final = ReadWriteVariable("ControlMetering", "ACCurrent", kinds.DECIMAL, unit="A")
     """The alternating current at this component. An instance such as `L1` picks out one phase. Unit: A."""
-    DC_CURRENT: Final = ReadWriteVariable("ControlMetering", "DCCurrent", kinds.DECIMAL)
+    DC_CURRENT: Final = ReadWriteVariable("ControlMetering", "DCCurrent", kinds.DECIMAL, unit="A")
     """The direct current at this component. Unit: A."""
-    DC_VOLTAGE: Final = ReadWriteVariable("ControlMetering", "DCVoltage", kinds.DECIMAL)
+    DC_VOLTAGE: Final = ReadWriteVariable("ControlMetering", "DCVoltage", kinds.DECIMAL, unit="V")
     """The voltage on the direct-current side of this component. Unit: V."""
-    POWER: Final = ReadWriteVariable("ControlMetering", "Power", kinds.DECIMAL)
+    POWER: Final = ReadWriteVariable("ControlMetering", "Power", kinds.DECIMAL, unit="W")
     """The rate at which energy flows through this component. Unit: W or kW."""
 
 
@@ -1222,7 +1225,7 @@ class Controller:
     """The engineering change variant: which internal revision of its model the component is."""
     FIRMWARE_VERSION: Final = ReadWriteVariable("Controller", "FirmwareVersion", kinds.TEXT)
     """Which release of its firmware the component runs."""
-    INTERVAL: Final = ReadWriteVariable("Controller", "Interval", kinds.INTEGER)
+    INTERVAL: Final = ReadWriteVariable("Controller", "Interval", kinds.INTEGER, unit="s")
     """With the instance `Heartbeat`, the time between two Heartbeats. Unit: s."""
     MANUFACTURER: Final = ReadWriteVariable("Controller", "Manufacturer", kinds.TEXT)
     """The company that made the component."""
@@ -1276,31 +1279,33 @@ class DCDERCtrlr:
         "DCDERCtrlr", "IslandingDetectionMethod", one_of()
     )
     """How the inverter notices that it is feeding a network which has been cut off from the main grid."""
-    ISLANDING_DETECTION_TRIP_TIME: Final = ReadWriteVariable("DCDERCtrlr", "IslandingDetectionTripTime", kinds.DECIMAL)
+    ISLANDING_DETECTION_TRIP_TIME: Final = ReadWriteVariable(
+        "DCDERCtrlr", "IslandingDetectionTripTime", kinds.DECIMAL, unit="s"
+    )
     """How long the inverter takes to cut out once it notices that the main grid has gone. Unit: s."""
-    MAX_CHARGE_RATE_VA: Final = ReadWriteVariable("DCDERCtrlr", "MaxChargeRateVA", kinds.DECIMAL)
+    MAX_CHARGE_RATE_VA: Final = ReadWriteVariable("DCDERCtrlr", "MaxChargeRateVA", kinds.DECIMAL, unit="VA")
     """The most apparent power that the inverter is rated for while charging. It need not equal `MaxVA`. Unit: VA."""
-    MAX_CHARGE_RATE_W: Final = ReadWriteVariable("DCDERCtrlr", "MaxChargeRateW", kinds.DECIMAL)
+    MAX_CHARGE_RATE_W: Final = ReadWriteVariable("DCDERCtrlr", "MaxChargeRateW", kinds.DECIMAL, unit="W")
     """The most active power that the inverter is rated for while charging. Unit: W."""
-    MAX_V: Final = ReadWriteVariable("DCDERCtrlr", "MaxV", kinds.DECIMAL)
+    MAX_V: Final = ReadWriteVariable("DCDERCtrlr", "MaxV", kinds.DECIMAL, unit="V")
     """The highest AC voltage (RMS) that the inverter is rated for. Unit: V."""
-    MAX_VA: Final = ReadWriteVariable("DCDERCtrlr", "MaxVA", kinds.DECIMAL)
+    MAX_VA: Final = ReadWriteVariable("DCDERCtrlr", "MaxVA", kinds.DECIMAL, unit="VA")
     """The most apparent power that the inverter is rated for. Charging has its own rating, `MaxChargeRateVA`.
     Unit: VA.
     """
-    MAX_VAR: Final = ReadWriteVariable("DCDERCtrlr", "MaxVar", kinds.DECIMAL)
+    MAX_VAR: Final = ReadWriteVariable("DCDERCtrlr", "MaxVar", kinds.DECIMAL, unit="var")
     """The most reactive power that the inverter is rated to feed into the grid. Unit: var."""
-    MAX_VAR_NEG: Final = ReadWriteVariable("DCDERCtrlr", "MaxVarNeg", kinds.DECIMAL)
+    MAX_VAR_NEG: Final = ReadWriteVariable("DCDERCtrlr", "MaxVarNeg", kinds.DECIMAL, unit="var")
     """The most reactive power that the inverter is rated to take from the grid. Unit: var."""
-    MAX_W: Final = ReadWriteVariable("DCDERCtrlr", "MaxW", kinds.DECIMAL)
+    MAX_W: Final = ReadWriteVariable("DCDERCtrlr", "MaxW", kinds.DECIMAL, unit="W")
     """The active power that the inverter is rated for when its power factor is 1. Unit: W."""
-    MIN_V: Final = ReadWriteVariable("DCDERCtrlr", "MinV", kinds.DECIMAL)
+    MIN_V: Final = ReadWriteVariable("DCDERCtrlr", "MinV", kinds.DECIMAL, unit="V")
     """The lowest AC voltage (RMS) that the inverter is rated for. Unit: V."""
     MODES_SUPPORTED: Final = ReadWriteVariable("DCDERCtrlr", "ModesSupported", list_of(*DERControlEnum))
     """The grid-support (DER) controls that the inverter can carry out."""
     OVER_EXCITED_PF: Final = ReadWriteVariable("DCDERCtrlr", "OverExcitedPF", kinds.DECIMAL)
     """The power factor at which the `OverExcitedW` rating holds."""
-    OVER_EXCITED_W: Final = ReadWriteVariable("DCDERCtrlr", "OverExcitedW", kinds.DECIMAL)
+    OVER_EXCITED_W: Final = ReadWriteVariable("DCDERCtrlr", "OverExcitedW", kinds.DECIMAL, unit="W")
     """The active power that the inverter is rated for when it runs over-excited, at the power factor in
     `OverExcitedPF`.
     Unit: W.
@@ -1309,12 +1314,12 @@ class DCDERCtrlr:
     """The susceptance that the grid still sees after the inverter has tripped or stopped supplying power."""
     UNDER_EXCITED_PF: Final = ReadWriteVariable("DCDERCtrlr", "UnderExcitedPF", kinds.DECIMAL)
     """The power factor at which the `UnderExcitedW` rating holds."""
-    UNDER_EXCITED_W: Final = ReadWriteVariable("DCDERCtrlr", "UnderExcitedW", kinds.DECIMAL)
+    UNDER_EXCITED_W: Final = ReadWriteVariable("DCDERCtrlr", "UnderExcitedW", kinds.DECIMAL, unit="W")
     """The active power that the inverter is rated for when it runs under-excited, at the power factor in
     `UnderExcitedPF`.
     Unit: W.
     """
-    V_NOM: Final = ReadWriteVariable("DCDERCtrlr", "VNom", kinds.DECIMAL)
+    V_NOM: Final = ReadWriteVariable("DCDERCtrlr", "VNom", kinds.DECIMAL, unit="V")
     """The AC voltage (RMS) that the inverter is designed to run at. Unit: V."""
 
 
@@ -1332,7 +1337,7 @@ class DataCollector:
     with `GetLog`.
     It can be per EVSE.
     """
-    SAMPLING_INTERVAL: Final = ReadWriteVariable("DataCollector", "SamplingInterval", kinds.DECIMAL)
+    SAMPLING_INTERVAL: Final = ReadWriteVariable("DataCollector", "SamplingInterval", kinds.DECIMAL, unit="s")
     """The gap between the collector's samples, which is often a fraction of a second. Unit: s. It can be per EVSE."""
 
 
@@ -1359,7 +1364,7 @@ class DataLink:
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
     true.
     """
-    SIGNAL_STRENGTH: Final = ReadWriteVariable("DataLink", "SignalStrength", kinds.DECIMAL)
+    SIGNAL_STRENGTH: Final = ReadWriteVariable("DataLink", "SignalStrength", kinds.DECIMAL, unit="dBm")
     """How strongly the component receives its communication signal. Unit: dBm."""
 
 
@@ -1451,9 +1456,9 @@ class ELVSupply:
 
     FALLBACK: Final = ReadWriteVariable("ELVSupply", "Fallback", kinds.BOOLEAN)
     """Whether the station's electronics are running on their backup battery."""
-    POWER: Final = ReadWriteVariable("ELVSupply", "Power", kinds.DECIMAL)
+    POWER: Final = ReadWriteVariable("ELVSupply", "Power", kinds.DECIMAL, unit="W")
     """The rate at which energy flows through this component. Unit: W or kW."""
-    STATE_OF_CHARGE: Final = ReadWriteVariable("ELVSupply", "StateOfCharge", kinds.DECIMAL)
+    STATE_OF_CHARGE: Final = ReadWriteVariable("ELVSupply", "StateOfCharge", kinds.DECIMAL, unit="Percent")
     """How full a battery is, from 0 to 100. Unit: Percent."""
     TIME: Final = ReadWriteVariable("ELVSupply", "Time", kinds.DATE_TIME)
     """An estimate of how long the backup battery lasts. The standard types it as a date-time all the same."""
@@ -1481,9 +1486,9 @@ class EVSE:
     for electric vehicle supply equipment.
     """
 
-    AC_CURRENT: Final = ReadWriteVariable("EVSE", "ACCurrent", kinds.DECIMAL)
+    AC_CURRENT: Final = ReadWriteVariable("EVSE", "ACCurrent", kinds.DECIMAL, unit="A")
     """The alternating current at this component. An instance such as `L1` picks out one phase. Unit: A."""
-    AC_VOLTAGE: Final = ReadWriteVariable("EVSE", "ACVoltage", kinds.DECIMAL)
+    AC_VOLTAGE: Final = ReadWriteVariable("EVSE", "ACVoltage", kinds.DECIMAL, unit="V")
     """The voltage on the alternating-current side of this component. Unit: V."""
     ACTIVE_TRANSACTION_ID: Final = ReadOnlyVariable("EVSE", "ActiveTransactionId", kinds.TEXT)
     """The id of the transaction under way at this EVSE, or an empty string when there is none. It can be per EVSE."""
@@ -1508,17 +1513,17 @@ class EVSE:
     """
     COUNT: Final = ReadWriteVariable("EVSE", "Count", kinds.INTEGER)
     """With the instance `ChargingProfiles`, how many the EVSE holds. Its `max_limit` is how many fit."""
-    CURRENT_IMBALANCE: Final = ReadWriteVariable("EVSE", "CurrentImbalance", kinds.DECIMAL)
+    CURRENT_IMBALANCE: Final = ReadWriteVariable("EVSE", "CurrentImbalance", kinds.DECIMAL, unit="Percent")
     """How unequal the currents on the three phases are. Unit: Percent."""
-    DC_CURRENT: Final = ReadWriteVariable("EVSE", "DCCurrent", kinds.DECIMAL)
+    DC_CURRENT: Final = ReadWriteVariable("EVSE", "DCCurrent", kinds.DECIMAL, unit="A")
     """The direct current at this component. Unit: A."""
     DC_INPUT_PHASE_CONTROL: Final = ReadOnlyVariable("EVSE", "DCInputPhaseControl", kinds.BOOLEAN)
     """Whether a schedule's `numberPhases` and `phaseToUse` choose which grid phases this DC EVSE draws from.
     It can be per EVSE.
     """
-    DC_VOLTAGE: Final = ReadWriteVariable("EVSE", "DCVoltage", kinds.DECIMAL)
+    DC_VOLTAGE: Final = ReadWriteVariable("EVSE", "DCVoltage", kinds.DECIMAL, unit="V")
     """The voltage on the direct-current side of this component. Unit: V."""
-    DISCHARGE_POWER: Final = ReadOnlyVariable("EVSE", "DischargePower", kinds.DECIMAL)
+    DISCHARGE_POWER: Final = ReadOnlyVariable("EVSE", "DischargePower", kinds.DECIMAL, unit="W")
     """The power flowing back from the vehicle, as a positive number. `maxLimit` gives the EVSE's rating, and
     `MaxSet` the configured cap.
     Unit: W or kW. It can be per EVSE.
@@ -1542,9 +1547,9 @@ class EVSE:
     L3, x is unconnected, and empty is unknown or not applicable.
     It can be per EVSE.
     """
-    POST_CHARGING_TIME: Final = ReadWriteVariable("EVSE", "PostChargingTime", kinds.DECIMAL)
+    POST_CHARGING_TIME: Final = ReadWriteVariable("EVSE", "PostChargingTime", kinds.DECIMAL, unit="s")
     """How long ago energy last flowed in any real amount. Unit: s."""
-    POWER: Final = ReadOnlyVariable("EVSE", "Power", kinds.DECIMAL)
+    POWER: Final = ReadOnlyVariable("EVSE", "Power", kinds.DECIMAL, unit="W")
     """The power being delivered now, which a station need not report. It must report `maxLimit`, the most that the
     EVSE can deliver.
     Unit: W or kW. It can be per EVSE.
@@ -1557,31 +1562,31 @@ class EVSE:
     """How many AC phases the EVSE offers: 1 or 3, or 0 for DC. No value means that it is not known."""
     TRIPPED: Final = ReadWriteVariable("EVSE", "Tripped", kinds.BOOLEAN)
     """Whether a protective device has cut out. It counts as an abnormal state in a summary report."""
-    VOLTAGE_IMBALANCE: Final = ReadWriteVariable("EVSE", "VoltageImbalance", kinds.DECIMAL)
+    VOLTAGE_IMBALANCE: Final = ReadWriteVariable("EVSE", "VoltageImbalance", kinds.DECIMAL, unit="Percent")
     """How unequal the voltages on the three phases are. Unit: Percent."""
 
 
 class ElectricalFeed:
     """An incoming power connection. It is the grid end of the chain of components that leads to a connector."""
 
-    AC_VOLTAGE: Final = ReadWriteVariable("ElectricalFeed", "ACVoltage", kinds.DECIMAL)
+    AC_VOLTAGE: Final = ReadWriteVariable("ElectricalFeed", "ACVoltage", kinds.DECIMAL, unit="V")
     """The voltage on the alternating-current side of this component. Unit: V."""
     ACTIVE: Final = ReadWriteVariable("ElectricalFeed", "Active", kinds.BOOLEAN)
     """Whether the feed is connected."""
-    DC_VOLTAGE: Final = ReadWriteVariable("ElectricalFeed", "DCVoltage", kinds.DECIMAL)
+    DC_VOLTAGE: Final = ReadWriteVariable("ElectricalFeed", "DCVoltage", kinds.DECIMAL, unit="V")
     """The voltage on the direct-current side of this component. Unit: V."""
     ENABLED: Final = ReadWriteVariable("ElectricalFeed", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
-    ENERGY: Final = ReadWriteVariable("ElectricalFeed", "Energy", kinds.DECIMAL)
+    ENERGY: Final = ReadWriteVariable("ElectricalFeed", "Energy", kinds.DECIMAL, unit="Wh")
     """An amount of stored energy, as opposed to energy that was transferred. Unit: Wh."""
     PHASE_ROTATION: Final = ReadWriteVariable("ElectricalFeed", "PhaseRotation", kinds.TEXT)
     """How the phases are wired compared with the parent component, such as `RST` or `Rxx`. R, S and T are L1, L2 and
     L3, x is unconnected, and empty is unknown or not applicable.
     It can be per EVSE.
     """
-    POWER: Final = ReadWriteVariable("ElectricalFeed", "Power", kinds.DECIMAL)
+    POWER: Final = ReadWriteVariable("ElectricalFeed", "Power", kinds.DECIMAL, unit="W")
     """The rate at which energy flows through this component. Unit: W or kW."""
     PROBLEM: Final = ReadWriteVariable("ElectricalFeed", "Problem", kinds.BOOLEAN)
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
@@ -1615,9 +1620,9 @@ class EnvironmentalLighting:
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
-    PERCENT: Final = ReadWriteVariable("EnvironmentalLighting", "Percent", kinds.DECIMAL)
+    PERCENT: Final = ReadWriteVariable("EnvironmentalLighting", "Percent", kinds.DECIMAL, unit="Percent")
     """The brightness, as a share of the greatest. Unit: Percent."""
-    POWER: Final = ReadWriteVariable("EnvironmentalLighting", "Power", kinds.DECIMAL)
+    POWER: Final = ReadWriteVariable("EnvironmentalLighting", "Power", kinds.DECIMAL, unit="W")
     """The rate at which energy flows through this component. Unit: W or kW."""
     PROBLEM: Final = ReadWriteVariable("EnvironmentalLighting", "Problem", kinds.BOOLEAN)
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
@@ -1634,7 +1639,7 @@ class ExternalTemperatureSensor:
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
     true.
     """
-    TEMPERATURE: Final = ReadWriteVariable("ExternalTemperatureSensor", "Temperature", kinds.DECIMAL)
+    TEMPERATURE: Final = ReadWriteVariable("ExternalTemperatureSensor", "Temperature", kinds.DECIMAL, unit="Celsius")
     """How hot it is at this component. Unit: Celsius or Fahrenheit."""
 
 
@@ -1647,13 +1652,17 @@ class FiscalMetering:
     """The component's certificate, in Base64."""
     EC_VARIANT: Final = ReadWriteVariable("FiscalMetering", "ECVariant", kinds.TEXT)
     """The engineering change variant: which internal revision of its model the component is."""
-    ENERGY_EXPORT: Final = ReadWriteVariable("FiscalMetering", "EnergyExport", kinds.DECIMAL)
+    ENERGY_EXPORT: Final = ReadWriteVariable("FiscalMetering", "EnergyExport", kinds.DECIMAL, unit="Wh")
     """The energy that the vehicle has given back in this session. Unit: Wh or kWh."""
-    ENERGY_EXPORT_REGISTER: Final = ReadWriteVariable("FiscalMetering", "EnergyExportRegister", kinds.DECIMAL)
+    ENERGY_EXPORT_REGISTER: Final = ReadWriteVariable(
+        "FiscalMetering", "EnergyExportRegister", kinds.DECIMAL, unit="Wh"
+    )
     """The billing meter's running total of energy sent back towards the grid. Unit: Wh or kWh."""
-    ENERGY_IMPORT: Final = ReadWriteVariable("FiscalMetering", "EnergyImport", kinds.DECIMAL)
+    ENERGY_IMPORT: Final = ReadWriteVariable("FiscalMetering", "EnergyImport", kinds.DECIMAL, unit="Wh")
     """The energy that the vehicle has taken in this session. Unit: Wh or kWh."""
-    ENERGY_IMPORT_REGISTER: Final = ReadWriteVariable("FiscalMetering", "EnergyImportRegister", kinds.DECIMAL)
+    ENERGY_IMPORT_REGISTER: Final = ReadWriteVariable(
+        "FiscalMetering", "EnergyImportRegister", kinds.DECIMAL, unit="Wh"
+    )
     """The billing meter's running total of energy drawn from the grid. Unit: Wh or kWh."""
     MANUFACTURER: Final = ReadWriteVariable("FiscalMetering", "Manufacturer", kinds.TEXT)
     """The company that made the component."""
@@ -1678,9 +1687,9 @@ class FloodSensor:
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
-    HEIGHT: Final = ReadWriteVariable("FloodSensor", "Height", kinds.DECIMAL)
+    HEIGHT: Final = ReadWriteVariable("FloodSensor", "Height", kinds.DECIMAL, unit="m")
     """How high the water stands above the ground. Unit: m."""
-    PERCENT: Final = ReadWriteVariable("FloodSensor", "Percent", kinds.DECIMAL)
+    PERCENT: Final = ReadWriteVariable("FloodSensor", "Percent", kinds.DECIMAL, unit="Percent")
     """The water's level between the lowest mark (0) and the highest that is allowed (100). It can pass either.
     Unit: Percent.
     """
@@ -1715,7 +1724,7 @@ class GroundIsolationProtection:
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
-    IMPEDANCE: Final = ReadWriteVariable("GroundIsolationProtection", "Impedance", kinds.DECIMAL)
+    IMPEDANCE: Final = ReadWriteVariable("GroundIsolationProtection", "Impedance", kinds.DECIMAL, unit="Ohm")
     """The insulation's resistance. Unit: Ohm."""
     PROBLEM: Final = ReadWriteVariable("GroundIsolationProtection", "Problem", kinds.BOOLEAN)
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
@@ -1732,13 +1741,13 @@ class Heater:
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
-    POWER: Final = ReadWriteVariable("Heater", "Power", kinds.DECIMAL)
+    POWER: Final = ReadWriteVariable("Heater", "Power", kinds.DECIMAL, unit="W")
     """The rate at which energy flows through this component. Unit: W or kW."""
     PROBLEM: Final = ReadWriteVariable("Heater", "Problem", kinds.BOOLEAN)
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
     true.
     """
-    TEMPERATURE: Final = ReadWriteVariable("Heater", "Temperature", kinds.DECIMAL)
+    TEMPERATURE: Final = ReadWriteVariable("Heater", "Temperature", kinds.DECIMAL, unit="Celsius")
     """How hot it is at this component. Unit: Celsius or Fahrenheit."""
     TRIPPED: Final = ReadWriteVariable("Heater", "Tripped", kinds.BOOLEAN)
     """Whether a protective device has cut out. It counts as an abnormal state in a summary report."""
@@ -1751,7 +1760,7 @@ class HumiditySensor:
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
-    HUMIDITY: Final = ReadWriteVariable("HumiditySensor", "Humidity", kinds.DECIMAL)
+    HUMIDITY: Final = ReadWriteVariable("HumiditySensor", "Humidity", kinds.DECIMAL, unit="RH")
     """How damp the air is at this component, as relative humidity. Unit: RH."""
     PROBLEM: Final = ReadWriteVariable("HumiditySensor", "Problem", kinds.BOOLEAN)
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
@@ -1795,14 +1804,14 @@ class ISO15118Ctrlr:
     MAX_SCHEDULE_ENTRIES: Final = ReadWriteVariable("ISO15118Ctrlr", "MaxScheduleEntries", kinds.INTEGER)
     """How many periods the vehicle takes in a schedule."""
     NOTIFICATION_DELAY: Final = ReadWriteVariable(
-        "ISO15118Ctrlr", "NotificationDelay", kinds.INTEGER, also=("NotificationMaxDelay", None)
+        "ISO15118Ctrlr", "NotificationDelay", kinds.INTEGER, also=("NotificationMaxDelay", None), unit="s"
     )
     """How long the EVSE gives the vehicle to act on a notification. This is probably another spelling of
     `NotificationMaxDelay`.
     Unit: s.
     """
     NOTIFICATION_MAX_DELAY: Final = ReadWriteVariable(
-        "ISO15118Ctrlr", "NotificationMaxDelay", kinds.INTEGER, also=("NotificationDelay", None)
+        "ISO15118Ctrlr", "NotificationMaxDelay", kinds.INTEGER, also=("NotificationDelay", None), unit="s"
     )
     """How many seconds the EVSE gives the vehicle to act on a notification sent over ISO 15118.
     Unit: s. It can be per EVSE.
@@ -1859,7 +1868,7 @@ class LightSensor:
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
-    LIGHT: Final = ReadWriteVariable("LightSensor", "Light", kinds.DECIMAL)
+    LIGHT: Final = ReadWriteVariable("LightSensor", "Light", kinds.DECIMAL, unit="lx")
     """How bright it is at the component. Unit: lx."""
     PROBLEM: Final = ReadWriteVariable("LightSensor", "Problem", kinds.BOOLEAN)
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
@@ -1880,7 +1889,7 @@ class LiquidCoolingSystem:
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
     true.
     """
-    TEMPERATURE: Final = ReadWriteVariable("LiquidCoolingSystem", "Temperature", kinds.DECIMAL)
+    TEMPERATURE: Final = ReadWriteVariable("LiquidCoolingSystem", "Temperature", kinds.DECIMAL, unit="Celsius")
     """How hot it is at this component. Unit: Celsius or Fahrenheit."""
 
 
@@ -1901,7 +1910,7 @@ class LocalAuthListCtrlr:
     """How many tokens the local list holds now. Its `maxLimit` gives the number that fit."""
     ITEMS_PER_MESSAGE: Final = ReadOnlyVariable("LocalAuthListCtrlr", "ItemsPerMessage", kinds.INTEGER)
     """How many tokens the CSMS may put in one `SendLocalList` request."""
-    STORAGE: Final = ReadOnlyVariable("LocalAuthListCtrlr", "Storage", kinds.INTEGER)
+    STORAGE: Final = ReadOnlyVariable("LocalAuthListCtrlr", "Storage", kinds.INTEGER, unit="B")
     """How much space the local list takes up now. Its `maxLimit` gives the space it may grow to. Unit: B."""
     SUPPORTS_EXPIRY_DATE_TIME: Final = ReadOnlyVariable("LocalAuthListCtrlr", "SupportsExpiryDateTime", kinds.BOOLEAN)
     """Whether the station treats a token as missing from the local list once its `cacheExpiryDateTime` has passed."""
@@ -1925,7 +1934,7 @@ class LocalAvailabilitySensor:
 class LocalEnergyStorage:
     """A battery or other store of energy on the station's side, as opposed to the one in the vehicle."""
 
-    CAPACITY: Final = ReadWriteVariable("LocalEnergyStorage", "Capacity", kinds.DECIMAL)
+    CAPACITY: Final = ReadWriteVariable("LocalEnergyStorage", "Capacity", kinds.DECIMAL, unit="Wh")
     """How much energy the local store can hold. Unit: Wh."""
 
 
@@ -2033,7 +2042,7 @@ class NetworkConfiguration:
     authentication.
     Its component's instance is `<configurationSlot>`.
     """
-    MESSAGE_TIMEOUT: Final = ReadWriteVariable("NetworkConfiguration", "MessageTimeout", kinds.INTEGER)
+    MESSAGE_TIMEOUT: Final = ReadWriteVariable("NetworkConfiguration", "MessageTimeout", kinds.INTEGER, unit="s")
     """How many seconds the station waits for the answer to a request on this connection.
     Unit: s. Its component's instance is `<configurationSlot>`.
     """
@@ -2109,13 +2118,13 @@ class OCPPCommCtrlr:
         "OCPPCommCtrlr", "FileTransferProtocols", list_of("FTP", "FTPS", "HTTP", "HTTPS", "SFTP")
     )
     """The ways in which the station can download and upload files, such as `HTTPS` or `SFTP`."""
-    HEARTBEAT_INTERVAL: Final = ReadWriteVariable("OCPPCommCtrlr", "HeartbeatInterval", kinds.INTEGER)
+    HEARTBEAT_INTERVAL: Final = ReadWriteVariable("OCPPCommCtrlr", "HeartbeatInterval", kinds.INTEGER, unit="s")
     """How long the connection may go without any OCPP message before the station sends a `Heartbeat`. It is at least
     1.
     Unit: s.
     """
     MESSAGE_ATTEMPT_INTERVAL_TRANSACTION_EVENT: Final = ReadWriteVariable(
-        "OCPPCommCtrlr", "MessageAttemptInterval", kinds.INTEGER, instance="TransactionEvent"
+        "OCPPCommCtrlr", "MessageAttemptInterval", kinds.INTEGER, instance="TransactionEvent", unit="s"
     )
     """The basic wait before resending a `TransactionEvent` that the CSMS could not handle. It is multiplied by the
     number of tries so far.
@@ -2128,7 +2137,7 @@ class OCPPCommCtrlr:
     message away.
     """
     MESSAGE_TIMEOUT_DEFAULT: Final = ReadOnlyVariable(
-        "OCPPCommCtrlr", "MessageTimeout", kinds.INTEGER, instance="Default"
+        "OCPPCommCtrlr", "MessageTimeout", kinds.INTEGER, instance="Default", unit="s"
     )
     """How long the station waits for the answer to a request before treating it as unsent. Change it through
     `messageTimeout` in the network connection profile.
@@ -2144,7 +2153,7 @@ class OCPPCommCtrlr:
         "OCPPCommCtrlr", "NetworkProfileConnectionAttempts", kinds.INTEGER
     )
     """How many times the station tries to connect with one network profile before it moves on to another."""
-    OFFLINE_THRESHOLD: Final = ReadWriteVariable("OCPPCommCtrlr", "OfflineThreshold", kinds.INTEGER)
+    OFFLINE_THRESHOLD: Final = ReadWriteVariable("OCPPCommCtrlr", "OfflineThreshold", kinds.INTEGER, unit="s")
     """After being offline for longer than this, the station should report the status of every connector when it
     reconnects.
     Unit: s.
@@ -2161,7 +2170,9 @@ class OCPPCommCtrlr:
     """
     RESET_RETRIES: Final = ReadWriteVariable("OCPPCommCtrlr", "ResetRetries", kinds.INTEGER)
     """How many more attempts the station makes after a reset fails."""
-    RETRY_BACK_OFF_RANDOM_RANGE: Final = ReadWriteVariable("OCPPCommCtrlr", "RetryBackOffRandomRange", kinds.INTEGER)
+    RETRY_BACK_OFF_RANDOM_RANGE: Final = ReadWriteVariable(
+        "OCPPCommCtrlr", "RetryBackOffRandomRange", kinds.INTEGER, unit="s"
+    )
     """The most that is added at random to each wait before reconnecting, so that stations do not all come back at
     once.
     Unit: s.
@@ -2170,7 +2181,9 @@ class OCPPCommCtrlr:
     """How many times the wait before reconnecting is doubled. After that the station keeps trying without
     lengthening it.
     """
-    RETRY_BACK_OFF_WAIT_MINIMUM: Final = ReadWriteVariable("OCPPCommCtrlr", "RetryBackOffWaitMinimum", kinds.INTEGER)
+    RETRY_BACK_OFF_WAIT_MINIMUM: Final = ReadWriteVariable(
+        "OCPPCommCtrlr", "RetryBackOffWaitMinimum", kinds.INTEGER, unit="s"
+    )
     """The shortest wait before the first attempt to restore a lost connection. Later waits grow from it by doubling.
     Unit: s.
     """
@@ -2178,7 +2191,9 @@ class OCPPCommCtrlr:
     """Whether pulling the cable out of the vehicle also releases it from the station's socket. It is always false
     where there are only fixed cables.
     """
-    WEB_SOCKET_PING_INTERVAL: Final = ReadWriteVariable("OCPPCommCtrlr", "WebSocketPingInterval", kinds.INTEGER)
+    WEB_SOCKET_PING_INTERVAL: Final = ReadWriteVariable(
+        "OCPPCommCtrlr", "WebSocketPingInterval", kinds.INTEGER, unit="s"
+    )
     """The gap between the station's WebSocket pings. 0 turns them off, though the station still answers pings from
     the CSMS.
     Unit: s.
@@ -2188,7 +2203,7 @@ class OCPPCommCtrlr:
 class OverCurrentProtection:
     """A circuit breaker or similar device that cuts the power when too much current flows."""
 
-    AC_CURRENT: Final = ReadWriteVariable("OverCurrentProtection", "ACCurrent", kinds.DECIMAL)
+    AC_CURRENT: Final = ReadWriteVariable("OverCurrentProtection", "ACCurrent", kinds.DECIMAL, unit="A")
     """The alternating current at this component. An instance such as `L1` picks out one phase. Unit: A."""
     ACTIVE: Final = ReadWriteVariable("OverCurrentProtection", "Active", kinds.BOOLEAN)
     """Whether the breaker has tripped."""
@@ -2326,7 +2341,7 @@ class RealTimeClock:
 
     ACTIVE: Final = ReadWriteVariable("RealTimeClock", "Active", kinds.BOOLEAN)
     """Whether the clock is running as it should."""
-    DC_VOLTAGE: Final = ReadWriteVariable("RealTimeClock", "DCVoltage", kinds.DECIMAL)
+    DC_VOLTAGE: Final = ReadWriteVariable("RealTimeClock", "DCVoltage", kinds.DECIMAL, unit="V")
     """The voltage on the direct-current side of this component. Unit: V."""
     FALLBACK: Final = ReadWriteVariable("RealTimeClock", "Fallback", kinds.BOOLEAN)
     """Whether the clock's battery is failing. A `max_limit` of 1 shows that it has one."""
@@ -2374,7 +2389,7 @@ class SampledDataCtrlr:
     """Whether the readings in a transaction's `Updated` events are signed too. It works only while `SignReadings` is
     true.
     """
-    TX_ENDED_INTERVAL: Final = ReadWriteVariable("SampledDataCtrlr", "TxEndedInterval", kinds.INTEGER)
+    TX_ENDED_INTERVAL: Final = ReadWriteVariable("SampledDataCtrlr", "TxEndedInterval", kinds.INTEGER, unit="s")
     """The gap between readings saved up for a transaction's `Ended` event. 0, the recommended value, keeps only the
     first and the last.
     Unit: s.
@@ -2387,13 +2402,13 @@ class SampledDataCtrlr:
     """The quantities read as a transaction begins and sent in its `Started` event. `Energy.Active.Import.Register`
     is the suggested default.
     """
-    TX_UPDATED_INTERVAL: Final = ReadWriteVariable("SampledDataCtrlr", "TxUpdatedInterval", kinds.INTEGER)
+    TX_UPDATED_INTERVAL: Final = ReadWriteVariable("SampledDataCtrlr", "TxUpdatedInterval", kinds.INTEGER, unit="s")
     """The gap between readings sent while a transaction runs, counted from its start. 0 turns them off. Unit: s."""
     TX_UPDATED_MEASURANDS: Final = ReadWriteVariable("SampledDataCtrlr", "TxUpdatedMeasurands", list_of(*MeasurandEnum))
     """The quantities sent in an `Updated` event at each `TxUpdatedInterval`. `Energy.Active.Import.Register` is the
     suggested default.
     """
-    UPSTREAM_INTERVAL: Final = ReadWriteVariable("SampledDataCtrlr", "UpstreamInterval", kinds.INTEGER)
+    UPSTREAM_INTERVAL: Final = ReadWriteVariable("SampledDataCtrlr", "UpstreamInterval", kinds.INTEGER, unit="s")
     """The gap between readings of the site's grid meter while a transaction runs, counted from its start. 0 turns
     them off.
     Unit: s.
@@ -2431,7 +2446,9 @@ class SecurityCtrlr:
     """How many times the station doubles its wait and asks again for a signed certificate. It then gives up until
     the CSMS prompts it with `TriggerMessage`.
     """
-    CERT_SIGNING_WAIT_MINIMUM: Final = ReadWriteVariable("SecurityCtrlr", "CertSigningWaitMinimum", kinds.INTEGER)
+    CERT_SIGNING_WAIT_MINIMUM: Final = ReadWriteVariable(
+        "SecurityCtrlr", "CertSigningWaitMinimum", kinds.INTEGER, unit="s"
+    )
     """How long the station waits for its certificate after an accepted `SignCertificate` before asking again. The
     wait doubles with each try.
     Unit: s.
@@ -2465,7 +2482,7 @@ class ShockSensor:
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
     feature untouched.
     """
-    FORCE: Final = ReadWriteVariable("ShockSensor", "Force", kinds.DECIMAL)
+    FORCE: Final = ReadWriteVariable("ShockSensor", "Force", kinds.DECIMAL, unit="N")
     """An impact or acceleration that the component measured. An instance may name the direction. Unit: N."""
 
 
@@ -2506,7 +2523,9 @@ class SmartChargingCtrlr:
         "SmartChargingCtrlr", "ExternalControlSignalsEnabled", kinds.BOOLEAN
     )
     """Whether the station lets systems other than the CSMS, such as a building's energy manager, influence charging."""
-    LIMIT_CHANGE_SIGNIFICANCE: Final = ReadWriteVariable("SmartChargingCtrlr", "LimitChangeSignificance", kinds.DECIMAL)
+    LIMIT_CHANGE_SIGNIFICANCE: Final = ReadWriteVariable(
+        "SmartChargingCtrlr", "LimitChangeSignificance", kinds.DECIMAL, unit="Percent"
+    )
     """The station need not tell the CSMS about a change in a charging limit that is smaller than this share. A low
     value is advised.
     Unit: Percent.
@@ -2638,7 +2657,7 @@ class SmartChargingCtrlr:
     """Whether a schedule can start by the station's local clock. This is probably another spelling of
     `SupportsFeature[UseLocalTime]`.
     """
-    UPDATE_RATE_LIMIT: Final = ReadOnlyVariable("SmartChargingCtrlr", "UpdateRateLimit", kinds.INTEGER)
+    UPDATE_RATE_LIMIT: Final = ReadOnlyVariable("SmartChargingCtrlr", "UpdateRateLimit", kinds.INTEGER, unit="s")
     """The fewest seconds to leave between changes to stored profiles of one purpose. It is deprecated: a station may
     refuse any rate that would wear out its memory.
     Unit: s.
@@ -2705,12 +2724,14 @@ class TariffCostCtrlr:
     """What the station does with a driver's own tariff that it cannot use: refuse to charge, apply the default
     tariff, or leave the pricing to the CSMS.
     """
-    INTERVAL_COST: Final = ReadWriteVariable("TariffCostCtrlr", "Interval", kinds.INTEGER, instance="Cost")
+    INTERVAL_COST: Final = ReadWriteVariable("TariffCostCtrlr", "Interval", kinds.INTEGER, instance="Cost", unit="s")
     """The gap between reports of a transaction's cost so far. Its `minLimit` gives the shortest that the station
     allows.
     Unit: s.
     """
-    INTERVAL_TARIFF: Final = ReadWriteVariable("TariffCostCtrlr", "Interval", kinds.INTEGER, instance="Tariff")
+    INTERVAL_TARIFF: Final = ReadWriteVariable(
+        "TariffCostCtrlr", "Interval", kinds.INTEGER, instance="Tariff", unit="s"
+    )
     """The longest gap between checks of a tariff's conditions on current, power and energy. 0 means as often as the
     station can.
     Unit: s.
@@ -2747,7 +2768,7 @@ class TemperatureSensor:
     """Whether something is wrong with the component. The CSMS can ask for a report of every component where this is
     true.
     """
-    TEMPERATURE: Final = ReadWriteVariable("TemperatureSensor", "Temperature", kinds.DECIMAL)
+    TEMPERATURE: Final = ReadWriteVariable("TemperatureSensor", "Temperature", kinds.DECIMAL, unit="Celsius")
     """How hot it is at this component. Unit: Celsius or Fahrenheit."""
 
 
@@ -2756,7 +2777,7 @@ class TiltSensor:
 
     ACTIVE: Final = ReadWriteVariable("TiltSensor", "Active", kinds.BOOLEAN)
     """Whether the station is leaning."""
-    ANGLE: Final = ReadWriteVariable("TiltSensor", "Angle", kinds.DECIMAL)
+    ANGLE: Final = ReadWriteVariable("TiltSensor", "Angle", kinds.DECIMAL, unit="Deg")
     """How far the component leans from its normal position. An instance may name the axis. Unit: Deg."""
     ENABLED: Final = ReadWriteVariable("TiltSensor", "Enabled", kinds.BOOLEAN)
     """Whether the component is switched on for use. Switching a controller off leaves the data stored for its
@@ -2792,26 +2813,26 @@ class TxCtrlr:
     """Whether energy may flow again when a transaction is picked up after a reset or power cut. If it is missing,
     assume not.
     """
-    CHARGING_TIME: Final = ReadWriteVariable("TxCtrlr", "ChargingTime", kinds.DECIMAL)
+    CHARGING_TIME: Final = ReadWriteVariable("TxCtrlr", "ChargingTime", kinds.DECIMAL, unit="s")
     """The time from the first real flow of energy to the last, pauses included. Unit: s."""
-    EV_CONNECTION_TIME_OUT: Final = ReadWriteVariable("TxCtrlr", "EVConnectionTimeOut", kinds.INTEGER)
+    EV_CONNECTION_TIME_OUT: Final = ReadWriteVariable("TxCtrlr", "EVConnectionTimeOut", kinds.INTEGER, unit="s")
     """How long a driver has to plug in after starting a session, for example with a card or remotely, before the
     station calls it off.
     Unit: s.
     """
     ENERGY_TRANSFER_RESUMPTION_RANDOM_RANGE: Final = ReadWriteVariable(
-        "TxCtrlr", "EnergyTransferResumptionRandomRange", kinds.INTEGER
+        "TxCtrlr", "EnergyTransferResumptionRandomRange", kinds.INTEGER, unit="s"
     )
     """The longest random pause before charging restarts after a power cut or other unplanned shutdown, so that
     stations do not all draw power at once.
     Unit: s.
     """
-    MAX_ENERGY_ON_INVALID_ID: Final = ReadWriteVariable("TxCtrlr", "MaxEnergyOnInvalidId", kinds.INTEGER)
+    MAX_ENERGY_ON_INVALID_ID: Final = ReadWriteVariable("TxCtrlr", "MaxEnergyOnInvalidId", kinds.INTEGER, unit="Wh")
     """How much energy a running transaction may still get when the CSMS turns its token down. It matters only while
     `StopTxOnInvalidId` is false.
     Unit: Wh.
     """
-    RESUMPTION_TIMEOUT: Final = ReadWriteVariable("TxCtrlr", "ResumptionTimeout", kinds.INTEGER)
+    RESUMPTION_TIMEOUT: Final = ReadWriteVariable("TxCtrlr", "ResumptionTimeout", kinds.INTEGER, unit="s")
     """The longest power cut after which the station carries on with an interrupted transaction. If it is missing, it
     counts as 0.
     Unit: s.
@@ -2886,35 +2907,35 @@ class V2XChargingCtrlr:
     ENABLED: Final = ReadWriteVariable("V2XChargingCtrlr", "Enabled", kinds.BOOLEAN)
     """Whether bidirectional charging is switched on, so that vehicles can give energy back. It can be per EVSE."""
     LOCAL_FREQUENCY_UPDATE_THRESHOLD: Final = ReadWriteVariable(
-        "V2XChargingCtrlr", "LocalFrequencyUpdateThreshold", kinds.INTEGER
+        "V2XChargingCtrlr", "LocalFrequencyUpdateThreshold", kinds.INTEGER, unit="mHz"
     )
     """How far the grid frequency must move, in mHz, before the station works out a new setpoint. It is usually
     between 1 and 100.
     Unit: mHz. It can be per EVSE.
     """
     LOCAL_LOAD_BALANCING_LOWER_OFFSET: Final = ReadWriteVariable(
-        "V2XChargingCtrlr", "LocalLoadBalancing", kinds.DECIMAL, instance="LowerOffset"
+        "V2XChargingCtrlr", "LocalLoadBalancing", kinds.DECIMAL, instance="LowerOffset", unit="W"
     )
     """An adjustment added to `LowerThreshold`, which moves the floor that load balancing aims for but not the point
     where it steps in.
     Unit: W. It can be per EVSE.
     """
     LOCAL_LOAD_BALANCING_LOWER_THRESHOLD: Final = ReadWriteVariable(
-        "V2XChargingCtrlr", "LocalLoadBalancing", kinds.DECIMAL, instance="LowerThreshold"
+        "V2XChargingCtrlr", "LocalLoadBalancing", kinds.DECIMAL, instance="LowerThreshold", unit="W"
     )
     """The load below which local balancing steps in, aiming to hold the power at no less than this plus
     `LowerOffset`.
     Unit: W. It can be per EVSE.
     """
     LOCAL_LOAD_BALANCING_UPPER_OFFSET: Final = ReadWriteVariable(
-        "V2XChargingCtrlr", "LocalLoadBalancing", kinds.DECIMAL, instance="UpperOffset"
+        "V2XChargingCtrlr", "LocalLoadBalancing", kinds.DECIMAL, instance="UpperOffset", unit="W"
     )
     """An adjustment added to `UpperThreshold`, which moves the ceiling that load balancing aims for but not the
     point where it steps in.
     Unit: W. It can be per EVSE.
     """
     LOCAL_LOAD_BALANCING_UPPER_THRESHOLD: Final = ReadWriteVariable(
-        "V2XChargingCtrlr", "LocalLoadBalancing", kinds.DECIMAL, instance="UpperThreshold"
+        "V2XChargingCtrlr", "LocalLoadBalancing", kinds.DECIMAL, instance="UpperThreshold", unit="W"
     )
     """The load above which local balancing steps in, aiming to hold the power at no more than this plus
     `UpperOffset`.
@@ -2933,7 +2954,7 @@ class V2XChargingCtrlr:
     `LocalFrequency`.
     It can be per EVSE.
     """
-    TX_ENDED_INTERVAL: Final = ReadWriteVariable("V2XChargingCtrlr", "TxEndedInterval", kinds.INTEGER)
+    TX_ENDED_INTERVAL: Final = ReadWriteVariable("V2XChargingCtrlr", "TxEndedInterval", kinds.INTEGER, unit="s")
     """The gap between readings of this component's `TxEndedMeasurands`, in the operation mode that the instance
     names. If it is missing, that of `SampledDataCtrlr` applies.
     Unit: s. Its instance is `<operationMode>`. It can be per EVSE.
@@ -2948,7 +2969,7 @@ class V2XChargingCtrlr:
     that the instance names.
     Its instance is `<operationMode>`. It can be per EVSE.
     """
-    TX_UPDATED_INTERVAL: Final = ReadWriteVariable("V2XChargingCtrlr", "TxUpdatedInterval", kinds.INTEGER)
+    TX_UPDATED_INTERVAL: Final = ReadWriteVariable("V2XChargingCtrlr", "TxUpdatedInterval", kinds.INTEGER, unit="s")
     """The gap between readings of this component's `TxUpdatedMeasurands`, in the operation mode that the instance
     names. If it is missing, that of `SampledDataCtrlr` applies.
     Unit: s. Its instance is `<operationMode>`. It can be per EVSE.
@@ -3002,5 +3023,5 @@ class WebPaymentsCtrlr:
     """The web address in the QR code, with placeholders that the station fills in: `{totp}`, `{version}`,
     `{chargingstationid}` or `{roamingevseid}`, and optionally `{evse}`.
     """
-    VALIDITY_TIME: Final = ReadWriteVariable("WebPaymentsCtrlr", "ValidityTime", kinds.INTEGER)
+    VALIDITY_TIME: Final = ReadWriteVariable("WebPaymentsCtrlr", "ValidityTime", kinds.INTEGER, unit="s")
     """How long each one-time password in the QR code lasts, from 6 to 3600. Unit: s."""

@@ -1,7 +1,7 @@
 """What a 1.6 configuration key and a 2.x variable have in common. Each package of bindings adds its message types."""
 
 from collections.abc import Iterable
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Generic, Self, TypeAlias
 
 from ocppj.model.errors import Fault, InvalidPayload, Rule, quote
@@ -51,6 +51,8 @@ class BaseKey(_Setting, Generic[Read, Written]):
 
     name: str
     kind: Kind[Read, Written]
+    _: KW_ONLY
+    unit: str | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.kind, Kind):
@@ -80,6 +82,7 @@ class BaseVariable(_Setting, Generic[Read, Written]):
     """None for Actual."""
     also: tuple[str, str | None] | None = None
     """Another name and instance under which stations report it."""
+    unit: str | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.kind, Kind):
