@@ -351,9 +351,9 @@ def version_pages(name: str) -> Iterator[tuple[str, str]]:
     for part in sorted(parts, key=lambda each: (not each.startswith("messages"), "." not in each, each)):
         title = summary(f"{package}.{part}").partition("\n")[0].split(". ")[0].rstrip(".")
         yield f"{name}/{part.replace('.', '-')}", page(title, "", package, parts[part])
-    for part in ("keys" if name == "v16" else "variables", "vocabulary"):
+    for part in ("keys", "vocabulary", "vendors.iso15118pnc") if name == "v16" else ("variables", "vocabulary"):
         module = f"{package}.{part}"
-        yield f"{name}/{part}", page(f"`{module}`", summary(module), module, exports(module))
+        yield f"{name}/{part.replace('.', '-')}", page(f"`{module}`", summary(module), module, exports(module))
 
 
 def pages() -> Iterator[tuple[str, str]]:

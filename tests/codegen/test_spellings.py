@@ -14,6 +14,7 @@ FIELDS = {
     "listed": {"type": ["string"], "example": "a"},
     "level": {"enum": [2, 0, 1]},
     "small": INTEGER | {"enum": [1, 2, 3], "maximum": 2, "format": "int32"},
+    "whole": TEXT | {"maxLength": 2.0},
     "share": {"type": "number", "format": "double"},
     "mode": TEXT | {"enum": ["a", "abc"], "maxLength": 3, "pattern": "^a"},
     "wrapped": {"allOf": [{"$ref": "#/definitions/a%20b~1c"}]},

@@ -78,6 +78,7 @@ def snapshots():
     for name, lines in bindings.items():
         for module in ("keys" if name == "v16" else "variables", "vocabulary"):
             lines += exports(f"ocppj.{name}.{module}")
+    bindings["v16"] += exports("ocppj.v16.vendors.iso15118pnc")
     return {"runtime": runtime, "commands": sorted(commands()), **bindings}
 
 

@@ -42,7 +42,7 @@ class DiffReport:
 
 
 @dataclass(frozen=True)
-class _Side:
+class _ComparedSchemas:
     """The old schemas or the new ones."""
 
     standard: dict[str, Input]
@@ -59,8 +59,8 @@ class _Side:
 
 
 def reports(old: str, new: str, *, only_breaking: bool, versions: Sequence[str] | None = None) -> list[DiffReport]:
-    """`versions` are those that vendors are compared in. If there is one, files that name none are of that."""
-    assumed = [each for each in (old, new) if each in VERSIONS] or versions
+    """Vendors are compared in `versions`. A file that names none is of the only one, or else of the other side's."""
+    assumed = versions if versions and len(versions) == 1 else [each for each in (old, new) if each in VERSIONS]
     before, after = _side(old, assumed), _side(new, assumed)
     if ("" in before.vendors or "" in after.vendors) and len(before.vendors) == len(after.vendors) == 1:
         (first,), (second,) = before.vendors.values(), after.vendors.values()
@@ -73,7 +73,9 @@ def reports(old: str, new: str, *, only_breaking: bool, versions: Sequence[str] 
     return found
 
 
-def _standard_reports(old: _Side, new: _Side, old_name: str, new_name: str) -> Iterator[DiffReport]:
+def _standard_reports(
+    old: _ComparedSchemas, new: _ComparedSchemas, old_name: str, new_name: str
+) -> Iterator[DiffReport]:
     """One version on each side is one report. Otherwise each version is compared with itself."""
     before = old.standard or {version: inputs.stock(version, SCHEMAS) for version in new.standard}
     after = new.standard or {version: inputs.stock(version, SCHEMAS) for version in old.standard}
@@ -92,7 +94,7 @@ def _standard_reports(old: _Side, new: _Side, old_name: str, new_name: str) -> I
         yield DiffReport([(first, second)], changes)
 
 
-def _vendor_reports(old: _Side, new: _Side, versions: Sequence[str]) -> Iterator[DiffReport]:
+def _vendor_reports(old: _ComparedSchemas, new: _ComparedSchemas, versions: Sequence[str]) -> Iterator[DiffReport]:
     for key, folder in sorted((old.vendors | new.vendors).items()):
         found: list[DiffReport] = []
         for version in versions:
@@ -105,23 +107,25 @@ def _vendor_reports(old: _Side, new: _Side, versions: Sequence[str]) -> Iterator
         yield from found
 
 
-def _side(text: str, assumed: Sequence[str] | None) -> _Side:
+def _side(text: str, assumed: Sequence[str] | None) -> _ComparedSchemas:
     if text in VERSIONS:
-        return _Side({text: inputs.stock(text, SCHEMAS)})
+        return _ComparedSchemas({text: inputs.stock(text, SCHEMAS)})
     source, path = Path(text), Path(text).absolute()
     if not path.exists():
         raise GeneratorError(f"{text}: no such folder or zip, and the stock versions are {', '.join(VERSIONS)}")
     if (path / SCHEMA_FILE).is_file() and path.name in VERSIONS:  # as in ocppj's own `schemas`
-        return _Side({path.name: inputs.stock(path.name, path.parent)})
+        return _ComparedSchemas({path.name: inputs.stock(path.name, path.parent)})
     if imported := [version for version in VERSIONS if (path / version / SCHEMA_FILE).is_file()]:
-        return _Side({version: inputs.stock(version, path) for version in imported})
+        return _ComparedSchemas({version: inputs.stock(version, path) for version in imported})
     files, folders = dict(sources.contents(source)), {}
     for folder in [each.parent for each in map(PurePosixPath, files) if each.name == sources.MANIFEST]:
         own = {name: files.pop(name) for name in list(files) if PurePosixPath(name).parent == folder}
         module = snake_case(Path(folder).absolute().name.removesuffix(".zip"))
         folders[module * (Path(folder) != source)] = vendors.folder_of(module, str(folder), own)
     rest = sources.read_source(source, files.items() if folders else None)
-    return _Side(inputs.gather([rest], None, SCHEMAS, is_strict=False, assumed=assumed) if rest.files else {}, folders)
+    return _ComparedSchemas(
+        inputs.gather([rest], None, SCHEMAS, is_strict=False, assumed=assumed) if rest.files else {}, folders
+    )
 
 
 def as_text(found: list[DiffReport]) -> Iterator[tuple[str, str | None]]:

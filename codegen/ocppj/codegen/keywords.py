@@ -60,7 +60,7 @@ _NEAR = 0.82
 
 
 def _is_count(value: object) -> bool:
-    return type(value) is int and 0 <= value < 2**31
+    return isinstance(value, int | float) and _is_number(value) and 0 <= value < 2**31 and value == int(value)
 
 
 def _is_number(value: object) -> bool:

@@ -24,7 +24,7 @@ _CARRIER = "DataTransferRequest"
 _NO_DATA: Schema = {"type": "object", "additionalProperties": False}
 
 
-class _Message(BaseModel, extra="forbid"):
+class _MessageRow(BaseModel, extra="forbid"):
     id: Annotated[str, Field(max_length=50)] | None = None
     sender: Literal["csms", "station", "both"] = "both"
 
@@ -33,7 +33,7 @@ class _Manifest(BaseModel, extra="forbid"):
     id: Annotated[str, Field(min_length=1, max_length=255)]
     description: str = ""
     versions: Several[VersionSetting] = []
-    messages: dict[str, _Message] = {}
+    messages: dict[str, _MessageRow] = {}
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ def input_of(folder: Folder, standard: Definitions) -> Input | None:
             extensions.append(class_name(folder.module) + name if name == OPEN_TYPE else name)
             Reader(schema, place, definitions, {}, is_own=True).add_root(extensions[-1])
             _drop_vendor_id(extensions[-1], definitions, manifest.id)
-    messages = {name: manifest.messages.get(name, _Message()) for name in names}
+    messages = {name: manifest.messages.get(name, _MessageRow()) for name in names}
     ids = {name: name if message.id is None else message.id for name, message in messages.items()}
     for name, message_id in ids.items():
         if len(message_id) > 50 or [each.lower() for each in ids.values()].count(message_id.lower()) > 1:

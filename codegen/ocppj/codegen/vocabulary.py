@@ -34,7 +34,7 @@ _SPELLINGS = {"PnC": "Pnc", "SoH": "Soh", "ChaoJi": "Chaoji", "3to1": "_3_to_1_"
 """Beyond those of `names`, which decide the names in users' own bindings and so cannot grow."""
 
 
-class _Row(BaseModel, extra="forbid"):
+class _SettingRow(BaseModel, extra="forbid"):
     """Of keys.json or variables.json."""
 
     type: Literal["boolean", "integer", "decimal", "date-time", "text", "option", "list"]
@@ -70,7 +70,7 @@ def modules(catalog: Catalog, data: Path, imports: dict[str, list[str]]) -> dict
     files = {"vocabulary.py": render("vocabulary.py", catalog=catalog, lists=lists, members=members)}
     kind = "keys" if catalog.version == "1.6" else "variables"
     if all(name in catalog.types for name in _NEEDS[kind]):
-        rows = load(data / catalog.version / f"{kind}.json", dict[str, _Row])
+        rows = load(data / catalog.version / f"{kind}.json", dict[str, _SettingRow])
         texts = descriptions.table(catalog.version, data, kind)
         wanted = {*_NEEDS[kind], *(row.enum for row in rows.values())}
         needed = {module: [name for name in names if name in wanted] for module, names in imports.items()}
@@ -90,12 +90,12 @@ def _member(name: str, value: str) -> str:
     return _name(value) if name != "UnitOfMeasure" else "MILLI_HZ" if value == "mHz" else value.upper()
 
 
-def _keys(rows: dict[str, _Row], texts: dict[str, str], catalog: Catalog) -> Iterator[_Constant]:
+def _keys(rows: dict[str, _SettingRow], texts: dict[str, str], catalog: Catalog) -> Iterator[_Constant]:
     for name, row in rows.items():
         yield _constant(_name(name), "Key", [repr(name)], [], row, texts.get(name, ""), catalog)
 
 
-def _variables(rows: dict[str, _Row], texts: dict[str, str], catalog: Catalog) -> dict[str, list[_Constant]]:
+def _variables(rows: dict[str, _SettingRow], texts: dict[str, str], catalog: Catalog) -> dict[str, list[_Constant]]:
     twins = {key: f"{key.partition('.')[0]}.{row.same_as}" for key, row in rows.items() if row.same_as}
     twins |= {second: first for first, second in twins.items()}
     components = defaultdict(list)
@@ -117,7 +117,7 @@ def _split(key: str) -> tuple[str, str, str | None]:
 
 
 def _constant(
-    name: str, suffix: str, arguments: list[str], options: list[str], row: _Row, text: str, catalog: Catalog
+    name: str, suffix: str, arguments: list[str], options: list[str], row: _SettingRow, text: str, catalog: Catalog
 ) -> _Constant:
     cls, literals = _ACCESS[row.access] + suffix, ", ".join(map(repr, row.values))
     known, annotation = f"*{row.enum}" if row.enum in catalog.types else literals, "Final"

@@ -314,6 +314,14 @@ class Extension(Model, frozen=True):
         return kind.from_json(self.to_json())
 
     def to_json(self) -> str:
+        """Write the object as it goes on the wire.
+
+        Returns:
+            Compact JSON, with the unknown properties as they came.
+
+        Raises:
+            InvalidPayload: A value is one that JSON cannot carry.
+        """
         try:
             return compact(open_properties(self))
         except ValueError as error:

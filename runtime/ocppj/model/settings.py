@@ -33,7 +33,7 @@ def _folded(name: str | None) -> str:
     return (name or "").strip().lower()
 
 
-class _Setting:
+class _KeyOrVariable:
     @property
     def is_readable(self) -> bool:
         """Whether a station gives its value out. It is false for a secret."""
@@ -46,7 +46,7 @@ class _Setting:
 
 
 @dataclass(frozen=True)
-class BaseKey(_Setting, Generic[Read, Written]):
+class BaseKey(_KeyOrVariable, Generic[Read, Written]):
     """The base of the bindings' classes for a 1.6 configuration key."""
 
     name: str
@@ -67,7 +67,7 @@ class BaseKey(_Setting, Generic[Read, Written]):
 
 
 @dataclass(frozen=True)
-class BaseVariable(_Setting, Generic[Read, Written]):
+class BaseVariable(_KeyOrVariable, Generic[Read, Written]):
     """The base of the bindings' classes for a 2.x variable."""
 
     component: str

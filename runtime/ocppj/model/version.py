@@ -16,6 +16,7 @@ R_co = TypeVar("R_co", bound=Model, covariant=True)
 """A marker's response. It is covariant, so that a union of requests is a request."""
 
 Role: TypeAlias = Literal["csms", "station"]
+"""One of a connection's two sides."""
 
 
 class FromCsms(Generic[V, R_co]):
