@@ -110,9 +110,10 @@ async def break_things(folder, parties, broker, balancer, seconds, chance):
             victim.process.send_signal(signal.SIGCONT)
         busy.discard(victim)
 
-    async def slow_down(timeouts, pause):
-        (folder / "slowness").write_text(str(timeouts))
-        await anyio.sleep(pause)
+    async def slow_down():
+        for timeouts in (0.9, 1.5):
+            (folder / "slowness").write_text(str(timeouts))
+            await anyio.sleep(min(seconds / 8, 15))
         (folder / "slowness").unlink()
         busy.discard(SLOW)
 
@@ -133,8 +134,8 @@ async def break_things(folder, parties, broker, balancer, seconds, chance):
             elif victim not in busy:
                 busy.add(victim)
                 if victim == SLOW:
-                    tasks.start_soon(slow_down, 1.5 if is_hard else 0.9, min(seconds / 4, 30))
-                    counts[f"times that the CSMS answered {'after' if is_hard else 'just within'} the timeout"] += 1
+                    tasks.start_soon(slow_down)
+                    counts["times that the CSMS answered just within the timeout, and then after it"] += 1
                 else:
                     tasks.start_soon(disturb, victim, is_hard, pause)
                     counts[f"{'kills' if is_hard else 'pauses'} of {getattr(victim, 'kind', 'broker')}"] += 1
