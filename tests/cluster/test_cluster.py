@@ -9,6 +9,7 @@ from zoneinfo import ZoneInfo
 
 import anyio
 import httpx
+import nats
 import pytest
 
 from ocppj import (
@@ -27,6 +28,7 @@ from ocppj import (
     v201,
 )
 from ocppj.cluster import MessageTooLarge, NatsCluster
+from ocppj.cluster.broker import flush
 from ocppj.model.base import data_options_of
 from ocppj.model.tolerance import DataOptions
 from ocppj.testing import connect, connect_raw
@@ -109,6 +111,14 @@ async def test_offline_wrong_version_and_a_failing_middleware(broker):
             open_csms(cluster=own)
     with pytest.raises(NotConnected, match="closed"):
         await cluster.call("CP1", RESET)
+
+
+async def test_a_subscriber_to_everything_turns_not_connected_into_a_timeout(broker):
+    async with await nats.connect(broker.url) as monitor, NatsCluster(broker.url) as cluster:
+        await monitor.subscribe("ocppj.>")
+        await flush(monitor)
+        with pytest.raises(CallTimeout):
+            await cluster.call("offline", RESET, timeout=0.2)
 
 
 async def test_one_call_in_flight_holds_and_a_timed_out_call_is_not_sent_later(broker, skip):
