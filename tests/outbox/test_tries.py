@@ -25,6 +25,7 @@ from tests.support.network import serving
 from tests.support.parties import (
     boot_request,
     booting,
+    hang_up,
     heartbeat,
     open_csms,
     transfer,
@@ -164,6 +165,21 @@ async def test_a_late_refusal_is_a_try_and_a_late_result_outlives_its_connection
         assert anyio.current_time() - began == pytest.approx(2 * (TIMEOUT + 1) + 60, abs=0.1)
 
 
+@virtual_clock
+async def test_an_ordinary_call_may_reuse_the_id_of_a_message_that_was_set_aside(path, no_threads):
+    delays = [3600, 0]
+
+    async def answer(frame, reply):
+        await anyio.sleep(seconds := delays.pop(0))
+        await reply(f'[3,"{frame[1]}",{STARTED.replace("7", str(seconds))}]')
+
+    async with scripted(outbox := Outbox(path, attempts=1), answer) as cp:
+        await cp.enqueue(start())
+        await anyio.sleep(4000)
+        (aside,) = await outbox.set_aside()
+        assert (await cp.call(start(), message_id=aside.message_id)).transaction_id == 0
+
+
 @pytest.mark.parametrize(
     ("payload", "expected"),
     [
@@ -195,6 +211,23 @@ async def test_an_invalid_result_is_a_delivery_unless_it_lacks_the_transactions_
     ids = [frame[3].get("transactionId") for frame in frames]
     assert ids == ([None, None, -1] if expected is None else [None, expected])
     assert (await outbox.waiting(), len(await outbox.set_aside())) == (0, expected is None)
+
+
+@virtual_clock
+async def test_a_csms_that_ignores_heartbeats_still_gets_a_message_after_ten_lost_links(path, no_threads):
+    seen = []
+
+    async def drop(call, proceed):
+        seen.append(call.action)
+        if len(seen) in range(2, 12):
+            await hang_up(backend.csms.connections["CP1"])
+        return await proceed(call.request)
+
+    backend = Backend(middleware=[drop, slow(TIMEOUT + 1, "Heartbeat")])
+    async with connect(backend.csms, station(Outbox(path, attempts=1))) as cp:
+        await cp.call(boot_request())
+        await (await cp.enqueue(start())).response(timeout=3600)
+    assert seen[1:] == [*["StartTransaction"] * 10, "Heartbeat", "StartTransaction"]
 
 
 @pytest.mark.parametrize("route", ["memory", "plain", "compressed", "relayed"])

@@ -135,6 +135,8 @@ class Delivery:
                 await self._has_new_message.wait()
             elif caller.ended is None:
                 await self._try(message, caller, version)
+                if caller.outgoing.receipt is not self._receipt:  # the message is done with, and its id is free again
+                    caller.outgoing.receipt = None
 
     async def _try(self, message: QueuedMessage, caller: Caller, version: Version) -> None:
         self._attach_receipt(message, caller)
