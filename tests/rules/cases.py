@@ -452,13 +452,19 @@ case(
     None,
     {f"{RESULT}.attributeStatus": "UnknownVariable"},
 )
-case(
-    "reported-attribute-has-value",
-    NOTIFY_REPORT,
-    f"{ATTRIBUTE}.value",
-    None,
-    Changes({f"{ATTRIBUTE}.mutability": "WriteOnly"}),
-)
+for other in (
+    {f"{ATTRIBUTE}.mutability": "WriteOnly"},
+    {"reportData[0].variable.name": "Power"},
+    {"reportData[0].variable.name": "DischargePower"},
+):
+    case(
+        "reported-attribute-has-value",
+        NOTIFY_REPORT,
+        f"{ATTRIBUTE}.value",
+        None,
+        Changes(other),
+        {"reportData[0].component.name": "EVSE"},
+    )
 case(
     "write-only-without-value",
     NOTIFY_REPORT,
