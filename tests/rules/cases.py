@@ -303,7 +303,10 @@ case("ev-schedule-in-watts", EV_SCHEDULE, "chargingSchedule.chargingRateUnit", "
 
 STATUS = ("StatusNotificationRequest", {"connectorId": 1, "errorCode": "NoError", "status": "Available"})
 SAMPLE, NEXT_SAMPLE = "meterValue[0].sampledValue[0]", "meterValue[1].sampledValue[0]"
-METER = ("MeterValuesRequest", {"meterValue[0].timestamp": NOON, f"{SAMPLE}.value": "100"})
+METER = (
+    "MeterValuesRequest",
+    {"connectorId": 1, "transactionId": 7, "meterValue[0].timestamp": NOON, f"{SAMPLE}.value": "100"},
+)
 NEXT = {"meterValue[1].timestamp": LATER}
 LIST = "localAuthorizationList"
 TAGS = ("SendLocalListRequest", {"listVersion": 1, "updateType": "Differential", f"{LIST}[0].idTag": "a"})
@@ -331,6 +334,10 @@ case(
     {f"{SAMPLE}.format": "Raw"},
 )
 case("registers-rise", METER, f"{NEXT_SAMPLE}.value", "99.9", "100", NEXT)
+case("registers-rise", METER, f"{NEXT_SAMPLE}.value", "0", Changes(transactionId=None), NEXT)
+case(
+    "main-registers-rise", METER, f"{NEXT_SAMPLE}.value", "99", "100", NEXT | {"connectorId": 0, "transactionId": None}
+)
 case(
     "registers-rise",
     METER,
@@ -696,6 +703,7 @@ case(
 )
 case("price-has-amount", TARIFF, "tariff.minCost.exclTax", None, Changes({"tariff.minCost.inclTax": 0}))
 case("currency-code", TARIFF, "tariff.currency", "€", "CHF")
+case("currency-code", TARIFF, "tariff.currency", "97", "978")
 case("time-of-day", TARIFF, f"{CONDITIONS}.endTimeOfDay", "24:00", "23:59")
 case("time-of-day", TARIFF, "tariff.fixedFee.prices[0].conditions.startTimeOfDay", "8:00", "08:00")
 case("date", TARIFF, f"{CONDITIONS}.validFromDate", "2025-13-01", "2025-12-31")

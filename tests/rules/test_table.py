@@ -27,6 +27,19 @@ def test_a_message_breaks_only_its_rule_and_its_neighbour_breaks_none(case):
     assert rules.violations(built(package, case.message, case.good)) == []
 
 
+@pytest.mark.parametrize(
+    ("version", "message", "values"),
+    [
+        ("1.6", "LogStatusNotificationRequest", {"status": "Uploaded"}),
+        ("2.0.1", "DeleteCertificateRequest", {"certificateHashData.serialNumber": "01"}),
+        ("2.1", "DeleteCertificateRequest", {"certificateHashData.serialNumber": "01"}),
+        ("2.1", "TransactionEventRequest", {"eventType": "Updated", "triggerReason": "Trigger"}),
+    ],
+)
+def test_what_only_another_version_forbids_passes(version, message, values):
+    assert rules.violations(built(PACKAGES[version], message, values)) == []
+
+
 def test_every_rule_has_a_case_in_each_of_its_versions():
     assert {(case.rule, case.version) for case in CASES} == {(name, each) for name in TABLE for each in sources(name)}
 
