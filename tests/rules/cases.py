@@ -512,6 +512,10 @@ case(
     "Invalid",
     {"certificateStatus": "CertificateRevoked"},
 )
+for other in ("ContractCancelled", Changes({f"{INFO}.status": "ConcurrentTx"})):
+    case(
+        "cancelled-contract", "AuthorizeResponse", "certificateStatus", "Accepted", other, {f"{INFO}.status": "Blocked"}
+    )
 case(
     "tokens-unique",
     TOKENS,
@@ -521,6 +525,7 @@ case(
 )
 case("full-list-has-token-info", TOKENS, f"{LIST}[0].idTokenInfo", None, {}, {"updateType": "Full"})
 case("list-version-from-1", TOKENS, "versionNumber", 0, 1)
+case("reported-version-not-negative", "GetLocalListVersionResponse", "versionNumber", -1, 0)
 case(
     "changed-state-is-named",
     EVENT,
@@ -709,6 +714,9 @@ case("time-of-day", TARIFF, "tariff.fixedFee.prices[0].conditions.startTimeOfDay
 case("date", TARIFF, f"{CONDITIONS}.validFromDate", "2025-13-01", "2025-12-31")
 case("log-url", "GetLogRequest", "log.remoteLocation", "https://host/logs#a", "ftp://host/logs#a")
 case("log-url", "GetLogRequest", "log.remoteLocation", "http://host/logs?to=a/", "http://host/logs/?to=a/b")
+STREAM = f"{MONITOR}.periodicEventStream"
+case("stream-has-parameters", MONITORING, f"{STREAM}.interval", None, Changes({f"{STREAM}.values": 60}))
+case("stream-starts-at-basetime", "NotifyPeriodicEventStream", "data[0].t", 0.5, 0)
 case("v2x-parameters-not-negative", NEEDS, f"{V2X}.maxDischargePower", -1, 0, {f"{V2X}.evMinEnergyRequest": -1})
 case("der-parameters-not-negative", NEEDS, "chargingNeeds.derChargingParameters.maxApparentPower", -1, 0, {V2X: {}})
 case("control-of-its-type", control("VoltVar", "curve"), "curve", None, {})

@@ -68,8 +68,8 @@ async def test_a_message_that_is_never_answered_passes_or_is_refused(identity):
     csms = open_csms(noting(v21.NotifyPeriodicEventStreamHandler, None, seen), middleware=ENFORCE)
     async with connect(csms, Station("ws://csms", identity, versions=[v21.VERSION], middleware=ENFORCE)) as station:
         with pytest.raises(InvalidPayload, match="32 bits"):
-            await station.send(sample(v21.NotifyPeriodicEventStream, id=2**31))
-        await station.send(sample(v21.NotifyPeriodicEventStream, id=1))
+            await station.send(sample(v21.NotifyPeriodicEventStream, id=2**31, data=[{"t": 0}]))
+        await station.send(sample(v21.NotifyPeriodicEventStream, id=1, data=[{"t": 0}]))
         await until(lambda: seen)
     assert [message.id for message in seen] == [1]
 
