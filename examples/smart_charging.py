@@ -4,6 +4,8 @@ Run it with `python examples/smart_charging.py ws://127.0.0.1:9000/ocpp`, and po
 
 Each station gets a default of 0 A, so that a car which arrives waits until the others have made room. A station that
 does not take its limits cannot be made to wait: the others make room as soon as its car is seen.
+
+It stores nothing, so it does not count a car that was already charging when it started.
 """
 
 import logging

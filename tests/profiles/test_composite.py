@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from ocppj import Tolerance, v16, v21, v201
-from ocppj.profiles import Period, ProfileRefused, Transaction, composite, schedules
+from ocppj.profiles import Period, ProfileRefused, Transaction, composite, schedules, stacking
 from tests.profiles.making import DAY, after, limits, profile, transaction_id, wire
 from tests.profiles.oracle import second_by_second
 from tests.support.parties import NOW, VERSIONS
@@ -209,3 +209,17 @@ def test_it_takes_profiles_and_times_with_a_zone():
         limits([], start=datetime(2025, 1, 1))
     with pytest.raises(ValueError, match="time zone"):
         Transaction(1, datetime(2025, 1, 1))
+
+
+def test_long_schedules_are_no_reason_to_refuse_a_short_window(monkeypatch):
+    monkeypatch.setattr(stacking, "MAX_PERIODS", 10)
+    periods = {60 * minute: minute for minute in range(20)}
+    for every in (None, "Daily"):
+        assert limits([(1, profile(v16, "default", periods, start=0, every=every))], seconds=61) == {0: 0, 60: 1}
+
+
+def test_the_sum_over_an_absurd_number_of_evses_is_refused():
+    reported = [(2**31 - 1, profile(v201, "default", 6))]
+    assert limits(reported, evse=2**31 - 1) == {0: 6}
+    with pytest.raises(ValueError, match="at most 1,000 EVSEs"):
+        limits(reported, evse=0, transaction=RUNNING)

@@ -8,7 +8,7 @@ import pytest
 
 from ocppj import Tolerance, v16, v21, v201
 from ocppj.profiles import ProfileRefused, Profiles, Transaction, set_limit
-from tests.profiles.making import DAY, after, ids, profile, request, transaction_id, wire
+from tests.profiles.making import DAY, after, ids, profile, request, request_of, transaction_id, wire
 from tests.support.parties import NOW, VERSIONS, virtual_clock
 
 every_version = pytest.mark.parametrize("v", VERSIONS)
@@ -172,11 +172,14 @@ def test_a_stored_tx_profile_with_no_id_does_not_pass_to_another_transaction():
     assert running.limit(1) == 16
 
 
-def test_a_profile_that_a_tolerance_let_through_loads_again():
-    payload = {"connectorId": 1, "csChargingProfiles": wire(v16, "default", 10.66)}
-    profiles = station(v16)
-    profiles.install(v16.SetChargingProfileRequest.from_dict(payload, tolerance=Tolerance.PRECISION))
-    assert Profiles(v16.VERSION, installed=profiles.installed).limit(1) == 10.6
+@pytest.mark.parametrize(("v", "odd"), [(v16, {}), (v201, {"recurrencyKind": "None"})])
+def test_a_profile_that_a_tolerance_let_through_loads_again(v, odd):
+    tolerated = v.ChargingProfile.from_dict(
+        wire(v, "default", 10.66 if v is v16 else 10.6, **odd), tolerance=Tolerance.ALL
+    )
+    profiles = station(v)
+    profiles.install(request_of(v, 1, tolerated))
+    assert Profiles(v.VERSION, installed=profiles.installed).limit(1) == 10.6
 
 
 def test_a_tx_profile_ends_even_if_that_cannot_be_stored():
@@ -263,3 +266,10 @@ def test_a_wrong_evse_or_version_is_named():
             wrong()
     with pytest.raises(TypeError, match=r"of OCPP 1\.6"):
         profiles.install(set_limit(v201.VERSION, amps=6))
+
+
+@every_version
+def test_a_limit_holds_when_the_clock_is_set_back_to_before_the_transaction(v):
+    profiles = station(v, clock=lambda: after(-3600))
+    profiles.install(request(v, 1, "tx", {0: 6, 60: 8}))
+    assert [profiles.limit(1, at=at) for at in (None, after(59), after(60))] == [6, 6, 8]

@@ -139,3 +139,8 @@ def test_a_version_comes_first():
     for function in (set_limit, Profiles):
         with pytest.raises(TypeError, match="the first argument is a version"):
             function(v16)
+
+
+@every_version
+def test_a_transactions_id_may_be_a_number_or_its_text(v):
+    assert len({set_limit(v.VERSION, evse=1, amps=6, transaction_id=each).to_json() for each in (7, "7")}) == 1

@@ -34,7 +34,7 @@ MAX_ANSWER: Final = 1024
 
 _ACTIONS: Final = ("SetChargingProfile", "ClearChargingProfile", "GetCompositeSchedule", "GetChargingProfiles")
 _UNKNOWN_EVSE: Final = "UnknownEvse"
-_LASTING: Final = Tolerance.PRECISION | Tolerance.LONG_STRINGS
+_LASTING: Final = Tolerance.PRECISION | Tolerance.LONG_STRINGS | Tolerance.UNKNOWN_ENUMS
 """Deviations that are still in a profile after it was read with a tolerance."""
 
 # Any: a message of some version, which this layer cannot name.
@@ -255,14 +255,17 @@ class Profiles:
     def _allowance(self, evse: int, at: datetime | None, unit: Unit) -> tuple[Allowance, float]:
         """With the seconds for which it holds at least."""
         self._check_evse(evse)
-        instant = instant_of(at or self._clock())
-        allowance, edge = self._forecast(evse, None, unit, None).at(instant)
+        instant = instant_of(moment := at or self._clock())
+        allowance, edge = self._forecast(evse, moment, None, unit, None).at(instant)
         return allowance, (edge - instant) / SECOND
 
-    def _forecast(self, evse: int, idle_start: int | None, unit: Unit, default: float | None) -> Forecast:
-        return Forecast(
-            self._schedules, evse, self._evses, self._transactions, idle_start, unit, default, self._voltage
-        )
+    def _forecast(self, evse: int, at: datetime, idle_start: int | None, unit: Unit, default: float | None) -> Forecast:
+        # If the clock has been set back, a running transaction must not escape its relative profiles.
+        running = {
+            place: Transaction(each.id, min(each.started, at, key=instant_of))
+            for place, each in self._transactions.items()
+        }
+        return Forecast(self._schedules, evse, self._evses, running, idle_start, unit, default, self._voltage)
 
     def _keep(self, schedules: list[Schedule]) -> None:
         if self._store is not None:
@@ -397,7 +400,7 @@ class _Answers:
         evse = request.connector_id if profiles._is_16 else request.evse_id
         unit = request.charging_rate_unit or profiles._units[0]
         try:
-            periods = self._periods(evse, instant_of(now), request.duration, unit)
+            periods = self._periods(evse, now, request.duration, unit)
         except ProfileRefused as refusal:
             return self._rejection("GetCompositeSchedule", refusal, context)
         schedule = {"duration": request.duration, "charging_rate_unit": unit, "charging_schedule_period": periods}
@@ -428,15 +431,15 @@ class _Answers:
             fields = {"evse_id": each.evse, "charging_limit_source": _source(each), "charging_profile": [each.profile]}
             await csms.call(report(request_id=request_id, tbc=each is not found[-1], **fields))
 
-    def _periods(self, evse: int, now: int, seconds: int, unit: Unit) -> list[dict[str, float | None]]:
+    def _periods(self, evse: int, now: datetime, seconds: int, unit: Unit) -> list[dict[str, float | None]]:
         profiles = self._profiles
         profiles._check_evse(evse)
         profiles._check_unit(unit)
         if seconds < 1:
             raise ProfileRefused("ValueOutOfRange", "the duration must be above 0")
-        forecast = profiles._forecast(evse, now, unit, profiles._rated[unit])
+        forecast = profiles._forecast(evse, now, instant_of(now), unit, profiles._rated[unit])
         try:  # the profiles may have more periods than the answer, since some lie under others
-            changes = list(forecast.changes(now, seconds, 4 * MAX_ANSWER))
+            changes = list(forecast.changes(instant_of(now), seconds, 4 * MAX_ANSWER))
         except ValueError:
             changes = []
         if not 0 < len(changes) <= MAX_ANSWER:

@@ -111,11 +111,10 @@ class Schedule:
         length = min([self.duration, *self.offsets[begun : begun + 1]])
         return self.rates[begun - 1] if begun else None, min(end, start + length)
 
-    def periods_between(self, first: int, last: int) -> int:
-        """Roughly how many of its periods fall between two instants, without going through them."""
+    def repeated_periods(self, first: int, last: int) -> int:
+        """Roughly how many periods its recurrence adds between two instants, without going through them."""
         begin = max(first, self.valid_from, first if self.start is None else self.start)
-        repeats = int(max(0, min(last, self.valid_to) - begin) // self.cycle) if self.cycle else 0
-        return (repeats + 1) * len(self.rates)
+        return int(max(0, min(last, self.valid_to) - begin) // self.cycle) * len(self.rates) if self.cycle else 0
 
     def is_valid_with(self, other: "Schedule") -> bool:
         """Whether there is an instant at which both are valid."""

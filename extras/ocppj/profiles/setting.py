@@ -55,7 +55,7 @@ def set_limit(
         voltage: The nominal voltage between a phase and neutral, for converting.
         phases: The phases to convert by. With 1 or 2, the profile also allows the charger no more than those.
         stack_level: From 0 to 99. By default 0, but 1 for the default of a single EVSE, since 2.x refuses that on the
-            level of a default for all.
+            level of a default for all. Pass 0 for a charger that has no other level.
         profile_id: An id of your own, in place of `1000 * evse + 10 * stack_level` plus 1 for a cap, 2 for a default
             or 3 for a TxProfile.
 
@@ -115,7 +115,8 @@ def request_for(version: Version, evse: int, profile: object, tolerance: Toleran
 
 def wire_id(version: Version, transaction_id: int | str) -> int | str:
     """A transaction's id is an integer in 1.6, and a string after that."""
-    return transaction_id if version.name == "1.6" else str(transaction_id)
+    text = str(transaction_id)
+    return int(text) if version.name == "1.6" and text.removeprefix("-").isdecimal() else text
 
 
 def _one_period(

@@ -23,7 +23,9 @@ from ocppj.profiles.schedules import (
 )
 
 MAX_PERIODS: Final = 50_000
-"""In one window. A year of quarter-hours has 35,040."""
+"""That recurrence may add in one window. A year of quarter-hours has 35,040."""
+MAX_EVSES: Final = 1000
+"""In the sum for EVSE 0, since their number may come from a profile that a station has reported."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,8 +88,9 @@ def composite(
         unit: The unit of the result and of `default`.
         transaction: The EVSE's transaction, or a mapping with that of each busy EVSE. Without one no TxProfile
             applies, and relative profiles count from `start`.
-        default: The limit of an EVSE while no profile applies to it. It does not cap a profile.
-        evses: How many EVSEs the sum for EVSE 0 has. By default, up to the highest that has a profile.
+        default: The limit of an EVSE while no profile applies to it. It does not cap a profile. In the sum for
+            EVSE 0, it stands for each EVSE that only the station's cap or constraints would limit.
+        evses: How many EVSEs the sum for EVSE 0 has, at most 1,000. By default, up to the highest with a profile.
         voltage: The nominal voltage between a phase and neutral.
 
     Returns:
@@ -95,7 +98,7 @@ def composite(
 
     Raises:
         ProfileRefused: A profile is more than a plain charging limit, such as a dynamic one or one with a setpoint.
-        ValueError: An argument is out of range, or the profiles have more than 50,000 periods in the window.
+        ValueError: An argument is out of range, or recurring profiles have more than 50,000 periods in the window.
     """
     check_amount("evse", evse)
     check_amount("seconds", seconds)
@@ -104,6 +107,8 @@ def composite(
     check_amount("voltage", voltage, may_be_zero=False)
     schedules = [read_schedule(place, profile) for place, profile in profiles]
     evses = evses or max([1, *(schedule.evse for schedule in schedules)])
+    if evse == 0 and evses > MAX_EVSES:
+        raise ValueError(f"the sum for EVSE 0 takes at most {MAX_EVSES:,} EVSEs")
     if isinstance(transaction, Transaction):
         transaction = dict.fromkeys([evse] if evse else range(1, evses + 1), transaction)
     first = instant_of(start)
@@ -178,7 +183,7 @@ class Forecast:
         end = start + int(seconds) * SECOND
         stacks = [*self._shared, *(stack for own in self._own for stack in own)]
         schedules = {id(schedule): schedule for stack in stacks for schedule in stack.schedules}.values()
-        if sum(schedule.periods_between(start, end) for schedule in schedules) > max_periods:
+        if sum(schedule.repeated_periods(start, end) for schedule in schedules) > max_periods:
             raise ValueError(
                 f"the profiles have more than {max_periods:,} periods in the window: ask for a shorter one"
             )
