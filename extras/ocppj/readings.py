@@ -132,7 +132,7 @@ class Doubt(StrEnum):
     """A reason for a person to look at a transaction before it is billed."""
 
     ID_REUSED = "id reused"
-    """The messages are of several transactions: they have different ids, or start or end at different times."""
+    """The messages are of several transactions: they have different 2.x ids, or start or end at different times."""
     NO_START = "no start"
     """There is no StartTransaction or Started event."""
     NO_READING = "no reading"
@@ -172,7 +172,7 @@ def delivered(messages: Iterable[Model], *, max_watts: float | Decimal = 4_000_0
 
     Only one meter is used: the first of Outlet, Cable, Body, Inlet and EV that has a reading. Where it gives no total,
     its phases are added up. A negative value is no reading. In a 1.6 transaction that has ended, it is no doubt if
-    the samples count from 0 and the two ends do not, or the other way round, unless the samples show more energy.
+    the samples count from 0 and the two ends do not, or the other way round, unless they show another energy.
 
     Args:
         messages: One transaction's StartTransaction, MeterValues and StopTransaction, or its TransactionEvents. They
@@ -238,8 +238,9 @@ class _Metering:
         self.samples = {each for each in self.samples if each.location == self.location}
         self.lines = frozenset(each.phase for each in self.samples) - {_TOTAL}
         self.is_16 = not self.ids
-        self.rounding = min(self.steps, default=1) if self.is_16 else 0
-        """The Wh by which two readings of the same level may differ: 1.6's ends are whole, and its samples are not."""
+        step = min(self.steps, default=1)
+        self.rounding = step if any(each.phase == _TOTAL for each in self.samples) else step * len(self.lines)
+        """The Wh by which a sample may differ from another reading of the same level. Each phase is rounded apart."""
 
     def _add(self, message: Model) -> None:
         samples = set()
@@ -277,9 +278,11 @@ class _Metering:
             between = self._between(start, end)
             self._check_ends(start, end)
             self._check_course(start, [*between, end] if end else between)
-            end = end or (between[-1] if between and not is_final else None)
-            if end and end.wh >= start.wh - self.rounding:
-                wh = _plain(max(end.wh - start.wh, Decimal(0)))
+            if end and end.wh < start.wh:  # the two ends are rounded alike
+                self.doubts.add(Doubt.METER_WENT_BACK)
+            elif end or (between and not is_final):
+                end = end or between[-1]
+                wh = _plain(max(end.wh - start.wh, Decimal(0))) if end.wh >= start.wh - self.rounding else None
         doubts = tuple(doubt for doubt in Doubt if doubt in self.doubts)
         return DeliveredEnergy(wh, is_final, doubts, start and _plain(start.wh), end and _plain(end.wh))
 
@@ -325,7 +328,10 @@ class _Metering:
         if levels[0].wh > start.wh and not self._is_jump(start, levels[0]):
             return False
         counted = max(each.wh for each in levels) - (0 if start.wh else min(each.wh for each in levels))
-        return self.location != "Outlet" or counted <= end.wh - start.wh + self.rounding
+        marks = {each.context for each in self.samples}
+        is_all = _END in marks and (start.wh > 0 or _BEGIN in marks)
+        surplus = counted - (end.wh - start.wh)
+        return self.location == "Inlet" or (abs(surplus) if is_all else surplus) <= self.rounding
 
     def _check_ends(self, start: _Level, end: _Level | None) -> None:
         """The ends must be of the same registers, and in 1.6 must be what the samples marked as the ends say."""
@@ -338,9 +344,11 @@ class _Metering:
 
     def _check_course(self, start: _Level, later: list[_Level]) -> None:
         """A meter only rises, and no faster than the station can deliver."""
-        highest = start
+        highest, aligned = start, {each.at for each in self.samples if each.context == "Sample.Clock"}
         for level in later:
-            if level.wh < highest.wh - self.rounding:
+            # A clock-aligned sample has the time when it was due, so one that was read before it may seem to follow it.
+            is_overtaken = highest is not start and highest.at in aligned and level.at - highest.at <= _SAME_MOMENT
+            if level.wh < (start if is_overtaken and level is not later[-1] else highest).wh - self.rounding:
                 self.doubts.add(Doubt.METER_WENT_BACK)
             elif self._is_jump(highest, level) or self._is_jump(start, level):
                 self.doubts.add(Doubt.METER_JUMPED)

@@ -12,6 +12,7 @@ from ocppj import v16, v21, v201
 from ocppj.readings import Doubt, delivered
 
 BEGIN, END = {"context": "Transaction.Begin"}, {"context": "Transaction.End"}
+CLOCK = {"context": "Sample.Clock"}
 LINES = ("L1", "L2", "L3")
 
 
@@ -148,6 +149,48 @@ ENDED = {
     "a start that its sample denies": (
         [start(0), stop(9000, groups=read(0, 5000, **BEGIN))],
         *(9000, Doubt.READINGS_DIFFER),
+    ),
+    "1 Wh lower at the stop": ([start(500), stop(499)], None, Doubt.METER_WENT_BACK),
+    "a little lower, with coarse samples": (
+        [start(12_390), values(read(5, 12.3, unit="kWh")), stop(12_300)],
+        *(None, Doubt.METER_WENT_BACK),
+    ),
+    "ends in kWh, and a meter at Body": (
+        [start(3000), values(read(1, 3_000_250, location="Body")), stop(3005)],
+        *(5, Doubt.METER_WENT_BACK, Doubt.METER_JUMPED),
+    ),
+    "samples from 0 that end at the stop": ([start(3_000_000), stop(3_005_000, groups=read(30, 5000, **END))], 5000),
+    "samples from 0 that end far under it": (
+        [start(3_000_000), stop(3_050_000, groups=read(30, 5000, **END))],
+        *(50_000, Doubt.READINGS_DIFFER, Doubt.METER_WENT_BACK),
+    ),
+    "ends from 0 that exceed the marked samples": (
+        [start(0), stop(50_000, groups=read(0, 3_000_000, **BEGIN) + read(30, 3_005_000, **END))],
+        *(50_000, Doubt.READINGS_DIFFER, Doubt.METER_WENT_BACK, Doubt.METER_JUMPED),
+    ),
+    "ends from 0, and only the end marked": (
+        [start(0), values(read(5, 3_001_000)), stop(5000, groups=read(30, 3_005_000, **END))],
+        5000,
+    ),
+    "phases that are each rounded down": (
+        [start(3002), values(phases(1, 1000, 1000, 1000)), stop(6002, groups=phases(30, *[2000] * 3, **END))],
+        3000,
+    ),
+    "exact ends, and whole Wh in between": (
+        [started(read(0, 1000.6, **BEGIN)), updated(read(10, 1000)), TO_9000],
+        Decimal("7999.4"),
+    ),
+    "a sample that is stamped on the hour and read later": (
+        [start(0), values(read(15, 5012, **CLOCK)), values(read(15.02, 5006)), stop(9000)],
+        9000,
+    ),
+    "one that is above the stop": (
+        [start(0), values(read(15, 9500, **CLOCK)), stop(9000)],
+        *(9000, Doubt.METER_WENT_BACK),
+    ),
+    "a reset after it": (
+        [start(0), values(read(15, 5000, **CLOCK) + read(17, 10)), stop(9000)],
+        *(9000, Doubt.METER_WENT_BACK),
     ),
     "two meters": ([started(read(0, 10) + read(0, 7, location="Inlet")), TO_9000], 8990),
     "an end at another meter": ([FROM_0, ended(read(30, 9, location="Inlet", **END))], None, Doubt.NO_READING),
