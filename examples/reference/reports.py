@@ -1,4 +1,4 @@
-"""What the operator reads. No password's hash leaves the database through here."""
+"""What the operator reads. Neither a password nor its hash leaves the database through here."""
 
 import csv
 import io
@@ -12,6 +12,7 @@ from sqlite3 import Connection as Sql
 from sqlite3 import Row
 
 from ocppj import Tolerance
+from ocppj.model.secrets import redact
 from ocppj.readings import Doubt
 
 from . import ledger
@@ -46,7 +47,9 @@ def events(sql: Sql, station: str, before: int, limit: int) -> list[dict[str, ob
         ORDER BY rowid DESC LIMIT ?""",
         (station, before, limit),
     )
-    return [dict(row, kind=row["kind"].removesuffix("Request"), payload=json.loads(row["payload"])) for row in rows]
+    return [
+        dict(row, kind=row["kind"].removesuffix("Request"), payload=redact(json.loads(row["payload"]))) for row in rows
+    ]
 
 
 def transactions(sql: Sql, station: str, before: int, limit: int) -> list[dict[str, object]]:
@@ -117,6 +120,8 @@ def _summary(sql: Sql, row: Row) -> dict[str, object]:
     row = ledger.settle(sql, row["id"]) if row["is_stale"] else row
     state, doubts = _state(row), json.loads(row["doubts"])
     energy = row["metered_wh"] if state in ("complete", "running") and not doubts else None
+    if state == "running" and not doubts and row["meter_start"] is not None:
+        energy = energy or "0"  # its start is the newest reading
     return _fields(row, *_STORED, *_STORED_METERS) | {"energy_wh": energy, "state": state, "doubts": doubts}
 
 

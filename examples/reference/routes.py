@@ -12,8 +12,20 @@ from fastapi import APIRouter, Body, HTTPException, Path, Query
 from fastapi.responses import StreamingResponse
 from pydantic import AwareDatetime, BaseModel, Field, SecretStr, field_validator, model_validator
 
-from ocppj import Connection, Csms, InvalidCommand, InvalidPayload, NotConnected, Tolerance, bridge, security, v16, v21
-from ocppj.rules import violations
+from ocppj import (
+    Connection,
+    Csms,
+    InvalidCommand,
+    InvalidPayload,
+    Model,
+    NotConnected,
+    Tolerance,
+    bridge,
+    security,
+    v16,
+    v21,
+)
+from ocppj.model.secrets import redact
 
 from . import ledger, reports, stations
 from .database import Database
@@ -82,6 +94,12 @@ def operators_input() -> Iterator[None]:
         raise HTTPException(422, "; ".join(map(str, error.faults))) from error
 
 
+# Any: plain JSON.
+def shown(answer: Model) -> dict[str, Any]:
+    """A station's answer, without any password in it."""
+    return redact(answer.to_dict())
+
+
 def create_routes(database: Database, csms: Csms) -> APIRouter:
     routes = APIRouter(prefix="/api")
 
@@ -144,20 +162,18 @@ def create_routes(database: Database, csms: Csms) -> APIRouter:
         connection = connection_of(identity)
         with operators_input():
             request = connection.version.command(action, payload)
-        return (await connection.call(request)).to_dict()
+        return shown(await connection.call(request))
 
     @routes.post("/stations/{identity}/start")
     async def start(identity: Identity, wish: Start) -> dict[str, Any]:
         if connection_of(identity).version is v16.VERSION:
             with operators_input():  # a tag has at most 20 characters in 1.6
                 old = v16.RemoteStartTransactionRequest.from_dict({"idTag": wish.id_tag, "connectorId": wish.evse})
-            return (await csms.call(identity, old)).to_dict()
+            return shown(await csms.call(identity, old))
         token = v21.IdToken(id_token=wish.id_tag, type="Central")
         number = secrets.randbits(31)
         new = v21.RequestStartTransactionRequest(id_token=token, evse_id=wish.evse, remote_start_id=number)
-        if broken := violations(new):  # 2.x allows fewer characters in a tag than its schema does
-            raise HTTPException(422, str(broken[0]))
-        return (await bridge.call(csms, identity, new)).to_dict()
+        return shown(await bridge.call(csms, identity, new))
 
     @routes.get("/events")
     async def list_events(station: str = "", before: Before = LAST_ID, limit: Limit = 20) -> list[dict[str, object]]:
@@ -201,9 +217,9 @@ def create_routes(database: Database, csms: Csms) -> APIRouter:
         """This only asks. The transaction is stopped when the station reports that it is."""
         row = await without_stop(number)
         if row["origin"] == "StartTransaction":
-            return (await csms.call(row["station"], v16.RemoteStopTransactionRequest(transaction_id=number))).to_dict()
+            return shown(await csms.call(row["station"], v16.RemoteStopTransactionRequest(transaction_id=number)))
         payload = {"transactionId": row["key"]}  # the station's own id, which a tolerance may have let through
         request = v21.RequestStopTransactionRequest.from_dict(payload, tolerance=Tolerance.LONG_STRINGS)
-        return (await bridge.call(csms, row["station"], request)).to_dict()
+        return shown(await bridge.call(csms, row["station"], request))
 
     return routes

@@ -6,6 +6,8 @@ from sqlite3 import Connection as Sql
 from sqlite3 import Row
 from typing import NamedTuple
 
+from ocppj.model.secrets import redact
+
 from . import ledger
 
 EVSES, CONNECTORS = range(129), range(9)
@@ -92,8 +94,8 @@ def set_status(sql: Sql, identity: str, report: Status) -> None:
 
 
 def _shortened(*texts: str | None) -> list[str | None]:
-    """A tolerance lets a text be of any length."""
-    return [None if text is None else str(text)[:100] for text in texts]
+    """A tolerance lets a text be of any length, and a fault's may have a URL with its password."""
+    return [None if text is None else redact(str(text))[:100] for text in texts]
 
 
 def put_tag(sql: Sql, id_tag: str, is_blocked: bool, expires_at: float | None) -> None:

@@ -11,6 +11,7 @@ from fastapi.responses import JSONResponse
 from fastapi.staticfiles import StaticFiles
 
 from ocppj import CallTimeout, Csms, NotConnected, OcppError, QueueFull
+from ocppj.model.secrets import redact
 
 from .database import Database
 from .ledger import UnknownTransaction
@@ -49,7 +50,7 @@ def create_app(database: Database, csms: Csms, token: str) -> FastAPI:
     @app.exception_handler(OcppError)
     async def call_failed(request: Request, error: OcppError) -> Response:
         status = next((status for kind, status in STATUSES.items() if isinstance(error, kind)), 502)
-        return JSONResponse({"detail": str(error)}, status)
+        return JSONResponse({"detail": redact(str(error))}, status)
 
     @app.exception_handler(UnknownTransaction)
     async def not_found(request: Request, error: UnknownTransaction) -> Response:

@@ -52,6 +52,7 @@ async def fill(csms):
         await send(socket, start(9000, 13))
         await send(socket, stop(-1))
         number = (await send(socket, start(9000, 20)))["transactionId"]
+        await send(socket, ("StartTransaction", start(700, 20)[1] | {"connectorId": 2}))
         for message in (meter_values(number, 25, {"value": "9400"}), status("Charging", 20), ALARM):
             await send(socket, message)
     begun, done = event("Started", 0, BEGIN | {"value": 1000}), event("Ended", 4, END | {"value": 2000.5})
@@ -91,7 +92,7 @@ async def test_a_released_database_opens_whole_and_keeps_its_energy(format_0, ol
     rows = {table: query(old_file, f"SELECT * FROM {table}") for table in TABLES}
     assert (query(old_file, "PRAGMA user_version"), all(rows.values())) == ([(0,)], True)
     assert [each["energy_wh"] for each in transactions if each["energy_wh"]] == [
-        *("7500", "400", "1000.5", "1995.5", "750090")
+        *("7500", "400", "0", "1000.5", "1995.5", "750090")
     ]
     transactions = [*transactions[:-1], transactions[-1] | {"state": "meter jumped", "energy_wh": None}]
 
@@ -110,7 +111,7 @@ async def test_a_released_database_opens_whole_and_keeps_its_energy(format_0, ol
             resent = await send(socket, start(9000, 20))
             assert resent == {"transactionId": transactions[4]["id"], "idTagInfo": {"status": "Accepted"}}
             await send(socket, stop(resent["transactionId"], 9900, idTag=TAG))
-        assert (await csms.outcomes("OLD"))[4:] == [("complete", "900")]
+        assert (await csms.outcomes("OLD"))[4:] == [("complete", "900"), ("running", "0")]
 
     Database(tmp_path / "new.db").close()
     assert layout(old_file) ^ layout(tmp_path / "new.db") == {("transactions", "is_reused", "INTEGER", 1, "0")}

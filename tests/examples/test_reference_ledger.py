@@ -38,7 +38,7 @@ async def test_stops_that_fit_no_start_are_answered_and_kept_apart(csms):
         await send(socket, meter_values(foreign, 5, {"value": "99999"}))
         for message in (stop(-1, 100), stop(-1, 100), stop(-1, 200, 40), stop(foreign), stop(2**31 - 1)):
             assert await send(socket, message) == {}
-    assert (await csms.outcomes(owner), csms.count("readings", identity)) == ([("running", None)], 1)
+    assert (await csms.outcomes(owner), csms.count("readings", identity)) == ([("running", "0")], 1)
     kept = [(each["state"], each["meter_stop"], each["energy_wh"]) for each in await csms.transactions(identity)]
     assert kept == [("no start", meter, None) for meter in ("100", "200", "8500", "8500")]
 

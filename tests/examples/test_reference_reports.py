@@ -122,6 +122,30 @@ async def test_a_start_and_a_stop_break_no_rule(csms, version):
             posting = asyncio.create_task(csms.http.post(url, json={"id_tag": TAG, "evse": 2}))
             await answer(socket, version, {"status": "Accepted"})
             assert (await posting).json() == {"status": "Accepted"}
-        if version != "1.6":
-            refused = await csms.http.post(path, json={"id_tag": "my card", "evse": 1})
-            assert (refused.status_code, refused.json()["detail"][:16]) == (422, "idToken.idToken:")
+        posting = asyncio.create_task(csms.http.post(path, json={"id_tag": "my card", "evse": 1}))
+        await socket.send(json.dumps([3, (await hear(socket))[1], {"status": "Accepted"}]))
+        assert (await posting).status_code == 200  # the characters of a tag are for its station to judge
+
+
+async def test_a_password_that_a_station_reports_is_not_shown(csms):
+    secret = "not-for-the-operator"
+    url = f"ftp://{'u' * 70}:{secret}{'!' * 20}@host/file"  # its end is beyond what is kept of a fault
+    variable = {"component": {"name": "SecurityCtrlr"}, "variable": {"name": "BasicAuthPassword"}}
+    change = {"eventId": 1, "timestamp": at(0), "trigger": "Delta", "eventNotificationType": "HardWiredMonitor"}
+    head, data = {"generatedAt": at(0), "seqNo": 0}, variable | {"variableAttribute": [{"value": secret}]}
+    async with csms.new_station("2.0.1") as (identity, socket):
+        await send(socket, ("NotifyReport", head | {"requestId": 1, "reportData": [data]}))
+        await send(socket, ("NotifyEvent", head | {"eventData": [variable | change | {"actualValue": secret}]}))
+    shown = await csms.events(identity)
+    async with csms.new_station(tolerances=["LONG_STRINGS"]) as (identity, socket):
+        await send(socket, status("Faulted", 0, errorCode="OtherError", info=url))
+        keys = {"configurationKey": [{"key": "AuthorizationKey", "readonly": False, "value": secret}]}
+        for kind, *rest in ([3, keys], [4, "InternalError", f"no ftp://u:{secret}@host", {}]):
+            posting = asyncio.create_task(
+                csms.http.post(f"/api/stations/{identity}/commands/GetConfiguration", json={})
+            )
+            await socket.send(json.dumps([kind, (await hear(socket))[1], *rest]))
+            shown.append((await posting).json())
+    shown += [*await csms.events(identity), await csms.station(identity)]
+    assert [("***" in str(each), secret in str(each)) for each in shown] == [(True, False)] * 6
+    assert secret not in (csms.folder / "log").read_text()
