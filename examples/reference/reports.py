@@ -12,8 +12,8 @@ from sqlite3 import Connection as Sql
 from sqlite3 import Row
 
 from ocppj import Tolerance
-from ocppj.model.secrets import redact
 from ocppj.readings import Doubt
+from ocppj.security import redact
 
 from . import ledger
 from .stations import judge

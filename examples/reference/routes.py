@@ -25,7 +25,7 @@ from ocppj import (
     v16,
     v21,
 )
-from ocppj.model.secrets import redact
+from ocppj.security import redact
 
 from . import ledger, reports, stations
 from .database import Database

@@ -6,7 +6,7 @@ from sqlite3 import Connection as Sql
 from sqlite3 import Row
 from typing import NamedTuple
 
-from ocppj.model.secrets import redact
+from ocppj.security import redact
 
 from . import ledger
 

@@ -11,7 +11,7 @@ from fastapi.responses import JSONResponse
 from fastapi.staticfiles import StaticFiles
 
 from ocppj import CallTimeout, Csms, NotConnected, OcppError, QueueFull
-from ocppj.model.secrets import redact
+from ocppj.security import redact
 
 from .database import Database
 from .ledger import UnknownTransaction

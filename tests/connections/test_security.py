@@ -113,3 +113,8 @@ async def test_a_large_message_over_tls_on_uvloop(tmp_path, anyio_backend):
     async with serving(open_csms(), tls=pki.server_tls()) as url:
         async with Station(url, "CP1", versions=[v16.VERSION], tls=pki.client_tls()) as station:
             assert (await station.call(transfer(data))).data == data
+
+
+def test_redact_hides_a_password_in_a_copy():
+    payload = v16.ChangeConfigurationRequest(key="AuthorizationKey", value="00ff").to_dict()
+    assert (security.redact(payload), payload["value"]) == ({"key": "AuthorizationKey", "value": "***"}, "00ff")
