@@ -114,6 +114,9 @@ class OpenQueue(Protocol):
 class Queue(Protocol):
     """What a station needs of `ocppj.outbox.Outbox`, which it does not import."""
 
+    attempts: int
+    retry_interval: float
+
     def _open(self, sender: Sender) -> AbstractAsyncContextManager[OpenQueue]: ...
 
 
@@ -229,6 +232,11 @@ class Station(anyio.AsyncContextManagerMixin):
     def version(self) -> Version | None:
         """The version of the connection, or None while there is none."""
         return self._session.channel.version if self._session else None
+
+    @property
+    def outbox(self) -> Queue | None:
+        """The outbox that it was given, or None."""
+        return self._outbox
 
     @property
     def ping_interval(self) -> float:
