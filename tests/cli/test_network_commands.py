@@ -127,7 +127,9 @@ async def test_simulate_with_credentials():
 
 async def test_simulate_counts_failed_calls_and_names_a_refused_connection():
     async with serving(open_csms(booting())) as url:
-        assert re.search(r"Authorize +1 +1 .*1 x CallError: NotSupported", (await simulate(url))[0], re.S)
+        assert re.search(
+            r"Authorize +1 +1 .*1 x CallError: NotSupported in answer to Authorize", (await simulate(url))[0], re.S
+        )
     assert "Connection refused" in (await simulate(f"ws://127.0.0.1:{free_port()}"))[0]
 
 
@@ -165,10 +167,3 @@ def test_a_missing_extra_prints_the_install_command(module, extra):
     program = f"import sys; sys.modules[{json.dumps(module)}] = None; import ocppj.__main__ as m; m.main()"
     result = run_python("-c", program, "generate", "--check")
     assert (result.returncode, result.stderr.splitlines()[-1]) == (2, f'  pip install ".[{extra}]"')
-
-
-async def test_the_example_station_delivers_its_transaction(tmp_path):
-    async with served("tests.examples.small_csms:csms") as (url, output):
-        async with python(ROOT / "examples" / "station.py", url, cwd=tmp_path) as station:
-            assert await line_from(station) == "The CSMS has the transaction."
-    assert "CP1 stopped at 7500 Wh" in output

@@ -1,42 +1,19 @@
 """Simulated stations under a CSMS's command."""
 
 import json
-from contextlib import asynccontextmanager
 
 import anyio
 import pytest
 
-from ocppj import Admission, CallError, Station, StationState, v16, v21, v201
+from ocppj import Admission, CallError, StationState, v16, v21, v201
 from ocppj.cli.simulator.charger import Charger
-from ocppj.cli.simulator.commands import handlers
 from ocppj.cli.simulator.state import Scenario
 from ocppj.readings import readings
-from ocppj.session.tasks import task_group
 from ocppj.testing import sample
 from ocppj.testing.samples import full_sample
-from tests.support.backend import Backend
-from tests.support.network import serving
-from tests.support.parties import QUICK, VERSIONS, handler, until
+from tests.cli.simulated import each_2x, each_version, simulated
+from tests.support.parties import handler, until
 from tests.support.samples import judge
-
-IDLE = Scenario("TAG", 1, interval=1, stays=True, is_idle=True)
-each_version = pytest.mark.parametrize("v", VERSIONS)
-each_2x = pytest.mark.parametrize("v", [v201, v21])
-
-
-@asynccontextmanager
-async def simulated(v, *own, scenario=IDLE, errors=(), is_ready=True, **options):
-    backend, chargers = Backend(v, *own, **options), {}
-    async with serving(backend.csms) as url, task_group() as tasks:
-        station = Station(url, "SIM", handlers(v.VERSION, chargers), backoff=QUICK)
-        chargers["SIM"] = Charger(station, scenario, backend.errors.append)
-        tasks.start_soon(chargers["SIM"].run)
-        if is_ready:
-            await backend.hear_status(2, "Available")
-        yield backend
-        assert {type(error).__name__ for error in backend.errors} == set(errors)
-    for action, request in backend.requests:
-        judge(v.VERSION.name, f"{action}Request").validate(request.to_dict())
 
 
 @each_version
@@ -173,7 +150,11 @@ async def test_variables_and_reports(v):
     entries += [interval | {"component": {"name": "Kettle"}}]
     async with simulated(v) as backend:
         results = (await backend.ask("GetVariables", getVariableData=entries))["getVariableResult"]
-        assert results[0] == interval | {"attributeStatus": "Accepted", "attributeValue": "300"}
+        assert results[0] == interval | {
+            "attributeStatus": "Accepted",
+            "attributeType": "Actual",
+            "attributeValue": "300",
+        }
         statuses = [each["attributeStatus"] for each in results[1:]]
         assert statuses == ["NotSupportedAttributeType", "UnknownVariable", "UnknownComponent"]
         assert await backend.status("GetBaseReport", requestId=4, reportBase="FullInventory") == "Accepted"
@@ -242,17 +223,17 @@ async def test_a_transaction_outlives_its_connection(v):
 
 
 async def test_a_lost_connection_is_reported_however_soon_the_next_one_starts(monkeypatch):
-    online = Charger._online
+    online = Charger._stay_online
 
-    async def slow_to_end(charger, link):
+    async def slow_to_end(charger):
         monkeypatch.undo()
         try:
-            await online(charger, link)
+            await online(charger)
         finally:
             with anyio.CancelScope(shield=True):
                 await until(lambda: charger.station.state is not StationState.WAITING)
 
-    monkeypatch.setattr(Charger, "_online", slow_to_end)
+    monkeypatch.setattr(Charger, "_stay_online", slow_to_end)
     async with simulated(v16, errors=["ConnectionLost"]) as backend:
         await backend.ask("GetConfiguration")  # so no call of the station's is left to fail
         backend.csms.connections["SIM"].close()

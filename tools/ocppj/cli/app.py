@@ -322,11 +322,10 @@ def simulate(
             bindings,
             simulator.secret(password, hex_key),
             simulator.tls_context(ca, certificate, key),
-            timeout,
             verbose,
             record,
         )
-        scenario = Scenario(id_tag, meter_values, interval, stays=stay or idle, is_idle=idle)
+        scenario = Scenario(id_tag, meter_values, interval, stays=stay or idle, is_idle=idle, timeout=timeout)
         if not run_async(lambda: simulator.run(fleet, scenario)):
             raise typer.Exit(FAULTS_FOUND)
 

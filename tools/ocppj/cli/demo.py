@@ -15,6 +15,7 @@ from ocppj.model.version import Version
 from ocppj.roles.admission import allow_anyone
 from ocppj.roles.csms import Csms
 from ocppj.roles.station import Station, dial
+from ocppj.session.hooks import Middleware
 from ocppj.session.limits import Limits
 from ocppj.session.tasks import task_group
 from ocppj.testing import accepting
@@ -47,14 +48,18 @@ async def _transaction(csms: Csms, url: str, version: Version) -> None:
         token = {"idToken": SCENARIO.id_tag, "type": "ISO14443"}
         start = version.command("RequestStartTransaction", {"idToken": token, "remoteStartId": REMOTE_START_ID})
     chargers: dict[str, Charger] = {}
-    charger = chargers[IDENTITY] = Charger(Station(url, IDENTITY, handlers(version, chargers)), SCENARIO, _fail)
+
+    def station(url: str, middleware: Middleware) -> Station:
+        return Station(url, IDENTITY, handlers(version, chargers), middleware=[middleware])
+
+    charger = chargers[IDENTITY] = Charger(url, station, SCENARIO, _fail)
     async with anyio.create_task_group() as tasks:
         tasks.start_soon(charger.run)
         await charger.state.until(lambda: charger.state.is_registered, 30)
         await csms.call(IDENTITY, start)
 
 
-def _fail(error: OcppError) -> None:
+def _fail(error: OcppError, action: str | None) -> None:
     raise error
 
 

@@ -23,11 +23,11 @@ from ocppj.cli.simulator.state import Scenario
 from ocppj.cli.terminal import say, table
 from ocppj.cli.traffic import Traffic, recording
 from ocppj.model.base import Model
-from ocppj.model.errors import OcppError
-from ocppj.model.secrets import redact
+from ocppj.model.errors import CallError, OcppError
+from ocppj.model.secrets import HIDDEN, redact
 from ocppj.roles.station import Backoff, Station
 from ocppj.security import client_tls
-from ocppj.session.hooks import Call, Observer, Proceed, RawFrame
+from ocppj.session.hooks import Call, Middleware, Observer, Proceed, RawFrame
 from ocppj.session.limits import Limits
 from ocppj.session.tasks import task_group
 
@@ -75,8 +75,8 @@ class CallReport:
             calls.latest.append(time.perf_counter() - started)
             calls.count, calls.slowest = calls.count + 1, max(calls.slowest, calls.latest[-1])
 
-    def fail(self, identity: str, error: OcppError) -> None:
-        text = redact(f"{type(error).__name__}: {error}")[:MAX_ERROR_LENGTH]
+    def fail(self, identity: str, error: OcppError, action: str | None = None) -> None:
+        text = redact(_describe(error, action))[:MAX_ERROR_LENGTH]
         if text not in self.errors and len(self.errors) >= MAX_ERRORS_KEPT:
             text = "other errors"
         if self._is_live and text not in self.errors:
@@ -94,6 +94,14 @@ class CallReport:
         say(summary, "green" if is_success else "red")
 
 
+def _describe(error: OcppError, action: str | None) -> str:
+    if isinstance(error, CallError) and action:
+        code, _, description = str(error).partition(": ")
+        is_hidden = description in ("", repr(HIDDEN))
+        return f"CallError: {code} in answer to {action}" + ("" if is_hidden else f": {description}")
+    return f"{type(error).__name__}: {error}" + (f" (in {action})" if action and action not in str(error) else "")
+
+
 QUICK_BACKOFF = Backoff(wait_minimum=1, random_range=1, repeat_times=2)
 """A CSMS under development is restarted often, and its developer is waiting."""
 
@@ -108,7 +116,6 @@ class Fleet:
     bindings: str | None
     password: bytes | None = field(repr=False)
     tls: ssl.SSLContext | None
-    timeout: float
     verbose: bool
     record: Path | None
 
@@ -153,22 +160,26 @@ async def run(fleet: Fleet, scenario: Scenario) -> bool:
 def _chargers(fleet: Fleet, scenario: Scenario, report: CallReport, observer: Observer | None) -> Collection[Charger]:
     chargers: dict[str, Charger] = {}
     answers = [handlers(version, chargers) for version in load_versions(fleet.version, fleet.bindings)]
-    for identity in fleet.identities:
+    limits = Limits(call_timeout=scenario.timeout, handshake_timeout=scenario.timeout)
+
+    def station(identity: str, url: str, middleware: Middleware) -> Station:
         try:
-            station = Station(
-                fleet.url,
+            return Station(
+                url,
                 identity,
                 *answers,
                 password=fleet.password,
                 tls=fleet.tls,
-                backoff=QUICK_BACKOFF if scenario.stays else None,
-                middleware=[report.time],
+                backoff=QUICK_BACKOFF,
+                middleware=[middleware, report.time],
                 observer=observer,
-                limits=Limits(call_timeout=fleet.timeout, handshake_timeout=fleet.timeout),
+                limits=limits,
             )
         except ValueError as error:
             raise UsageError(str(error)) from None
-        chargers[identity] = Charger(station, scenario, partial(report.fail, identity))
+
+    for identity in fleet.identities:
+        chargers[identity] = Charger(fleet.url, partial(station, identity), scenario, partial(report.fail, identity))
     return chargers.values()
 
 

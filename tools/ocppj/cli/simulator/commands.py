@@ -1,35 +1,45 @@
 """How a simulated station answers a CSMS's commands."""
 
+import re
 from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from functools import partial
+from typing import Any
 
-from ocppj.cli.simulator.charger import Charger, CsmsLink, charge
+import anyio
+
+from ocppj import profiles
+from ocppj.cli.simulator import configuration
+from ocppj.cli.simulator.charger import Charger
+from ocppj.cli.simulator.charging import Charging
+from ocppj.cli.simulator.messages import TRIGGER, group_in, info_in, job_status, now, present, token_in
 from ocppj.cli.simulator.state import (
-    AUTHORIZATION_KEY,
+    CONNECTOR_TYPE,
     ENERGY,
-    MEASURANDS,
-    SETTINGS,
-    TRIGGER,
-    UNITS,
     ChargerState,
     Connector,
+    Job,
     Payload,
-    SimulatedSetting,
+    Reservation,
+    SimulatedTransaction,
     StopReason,
-    Transaction,
-    now,
-    present,
+    token_key,
 )
 from ocppj.model.base import Model
+from ocppj.model.errors import InvalidPayload
 from ocppj.model.handlers import Context
 from ocppj.model.version import Action, Version
+from ocppj.rules import violations
 from ocppj.session.routes import Fallbacks
-from ocppj.testing import agreeable_handlers
+from ocppj.testing import agreeable_handlers, sample
 
 ACCEPTED, REJECTED, SCHEDULED = ({"status": status} for status in ("Accepted", "Rejected", "Scheduled"))
 _RESETS: dict[str, StopReason] = {"Soft": "SoftReset", "Hard": "HardReset", "Immediate": "ImmediateReset"}
-_IDLE = {f"{name}StatusNotification" for name in ("Diagnostics", "Firmware", "Log", "PublishFirmware")}
+_JOBS = {f"{name}StatusNotification" for name in ("Diagnostics", "Firmware", "Log", "PublishFirmware")}
+_REFUSALS = ("UnknownVendorId", "NotSupported", "NotFound", "NoFirmware", "NoTariff", "Rejected", "Unknown")
+"""Statuses for what the station does not do. It answers with the first one that the response has."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +48,7 @@ class IncomingCommand:
 
     charger: Charger
     action: str
+    model: Model
     request: Payload
     context: Context[object]
 
@@ -46,28 +57,39 @@ class IncomingCommand:
         return self.charger.state
 
     @property
-    def link(self) -> CsmsLink:
-        return self.charger.link(self.context.version)
-
-    @property
     def number(self) -> int | None:
         """Of the connector or EVSE that the request names. It is -1 for a connector that no EVSE here has."""
-        evse: Payload = self.request.get("evse", {})
-        number: int | None = self.request.get("connectorId", self.request.get("evseId", evse.get("id")))
-        return number if evse.get("connectorId", 1) == 1 else -1
+        if self.charger.is_16:
+            return self.request.get("connectorId")
+        place: Payload = self.request.get("evse", self.request)
+        number: int | None = self.request.get("evseId", self.request.get("evse", {}).get("id"))
+        return number if place.get("connectorId", 1) == 1 else -1
+
+    @property
+    def connector(self) -> Connector | None:
+        """The one connector that the request names, if the station has it."""
+        return next((each for each in self.state.connectors if each.id == self.number), None)
 
     def then(self, work: Callable[[], Awaitable[object]]) -> None:
         self.charger.after_reply(self.context, work)
 
 
 def start(command: IncomingCommand) -> Payload:
-    request, scenario = command.request, command.state.scenario
-    token = request.get("idToken") or {"idToken": request["idTag"]}
-    transaction = Transaction(token, None if scenario.stays else scenario.readings, True, request.get("remoteStartId"))
+    request, scenario, profile = command.request, command.state.scenario, vars(command.model).get("charging_profile")
+    if profile is not None:
+        try:
+            trial = profiles.Transaction(1, datetime.now(UTC))
+            configuration.new_profiles(command.charger.version).start(1, trial, profile)
+        except profiles.ProfileRefused:
+            return REJECTED
+    readings = None if scenario.stays else scenario.readings
+    transaction = SimulatedTransaction(
+        token_in(request), readings, True, request.get("remoteStartId"), profile, group_in(request)
+    )
     connector = command.state.claim(command.number, transaction)
     if connector is None:
         return REJECTED
-    command.then(partial(charge, command.state, command.link, connector))
+    command.then(Charging(command.charger, connector).run)
     return ACCEPTED
 
 
@@ -82,11 +104,12 @@ def stop(command: IncomingCommand) -> Payload:
 
 
 def transaction_status(command: IncomingCommand) -> Payload:
-    ongoing = {"ongoingIndicator": bool(_named(command))} if "transactionId" in command.request else {}
-    return ongoing | {"messagesInQueue": False}
+    wanted = command.request.get("transactionId")
+    is_queued = any(each.transaction and wanted in (None, each.transaction.id) for each in command.state.queue)
+    return present(ongoingIndicator=None if wanted is None else bool(_named(command)), messagesInQueue=is_queued)
 
 
-def _named(command: IncomingCommand) -> list[Transaction]:
+def _named(command: IncomingCommand) -> list[SimulatedTransaction]:
     wanted = command.request["transactionId"]
     return [each for each in command.state.transactions() if each.id == wanted and each.phase != "Finishing"]
 
@@ -110,168 +133,195 @@ def change_availability(command: IncomingCommand) -> Payload:
     is_operative = command.request.get("type", command.request.get("operationalStatus")) == "Operative"
     if not connectors:
         return REJECTED
-    is_change = any(each.is_operative != is_operative for each in connectors)
     for connector in connectors:
         connector.is_operative = is_operative
-    if is_change and command.state.is_registered and not all(each.transaction for each in connectors):
-        command.then(partial(command.charger.announce, command.link, command.number))
+        if connector.reservation and not is_operative:
+            command.then(partial(_tell_end, command.charger, connector.reservation, "Removed"))
+            connector.reservation = None
+    command.then(command.charger.announce)
     return SCHEDULED if not is_operative and any(each.transaction for each in connectors) else ACCEPTED
 
 
+def unlock(command: IncomingCommand) -> Payload:
+    connector, is_16 = command.connector, command.charger.is_16
+    if connector is None:
+        return {"status": "NotSupported" if is_16 else "UnknownConnector"}  # erratum 3.87, F05.FR.03
+    if connector.transaction and is_16:  # section 5.18
+        command.state.stop([connector.transaction], "UnlockCommand")
+    elif connector.transaction and not connector.transaction.stop_reason:  # F05.FR.02
+        return {"status": "OngoingAuthorizedTransaction"}
+    return {"status": "Unlocked"}
+
+
+def reserve(command: IncomingCommand) -> Payload:
+    async def keep(connector: Connector) -> None:
+        await command.charger.announce()
+        await command.state.until(lambda: connector.reservation is not reservation, _seconds_until(expiry))
+        if connector.reservation is reservation:
+            connector.reservation = None
+            await command.charger.announce()
+            await _tell_end(command.charger, reservation, "Expired")
+
+    request, connector, is_16 = command.request, command.connector, command.charger.is_16
+    expiry = request["expiryDate" if is_16 else "expiryDateTime"]
+    reservation = Reservation(request["reservationId" if is_16 else "id"], token_in(request), group_in(request))
+    if not connector or not _seconds_until(expiry) or request.get("connectorType", CONNECTOR_TYPE) != CONNECTOR_TYPE:
+        return REJECTED
+    if connector.transaction or (connector.reservation and connector.reservation.id != reservation.id):
+        return {"status": "Occupied"}
+    if not connector.is_operative:
+        return {"status": "Unavailable"}
+    _release(command.state, reservation.id)
+    connector.reservation = reservation
+    command.then(partial(keep, connector))
+    return ACCEPTED
+
+
+def cancel_reservation(command: IncomingCommand) -> Payload:
+    command.then(command.charger.announce)
+    return ACCEPTED if _release(command.state, command.request["reservationId"]) else REJECTED
+
+
+def _release(state: ChargerState, reservation_id: int) -> bool:
+    for connector in state.connectors:
+        if connector.reservation and connector.reservation.id == reservation_id:
+            connector.reservation = None
+            return True
+    return False
+
+
+async def _tell_end(charger: Charger, reservation: Reservation, status: str) -> None:
+    if not charger.is_16:
+        charger.post(("ReservationStatusUpdate", {"reservationId": reservation.id, "reservationUpdateStatus": status}))
+
+
+def _seconds_until(moment: str | None) -> float:
+    return 0 if moment is None else max(0, (datetime.fromisoformat(moment) - datetime.now(UTC)).total_seconds())
+
+
+def send_local_list(command: IncomingCommand) -> Payload:
+    request, state = command.request, command.state
+    number, is_full = (
+        request["listVersion" if command.charger.is_16 else "versionNumber"],
+        request["updateType"] == "Full",
+    )
+    changes = {token_key(token_in(each)): info_in(each) for each in request.get("localAuthorizationList", ())}
+    entries = {key: info for key, info in (({} if is_full else state.local_list) | changes).items() if info}
+    if violations(command.model) or len(entries) > configuration.MAX_LIST_LENGTH:
+        return {"status": "Failed"}
+    if not is_full and number <= state.list_version:
+        return {"status": "VersionMismatch"}
+    state.list_version, state.local_list = number, entries
+    return ACCEPTED
+
+
+def local_list_version(command: IncomingCommand) -> Payload:
+    charger, state = command.charger, command.state
+    if charger.is_16:
+        return {"listVersion": state.list_version if state.local_list else 0}  # section 5.10
+    return {"versionNumber": state.list_version if charger.setting(configuration.LIST_ENABLED) else 0}  # D02.FR.03
+
+
+def update_firmware(command: IncomingCommand) -> Payload:
+    """The plain update of 1.6 has fewer statuses than the others, and its response has none."""
+    state, firmware = command.state, command.request.get("firmware", {})
+
+    async def wait(job: Job, moment: str | None, status: str) -> None:
+        if firmware and _seconds_until(moment):
+            await _advance(command.charger, job, status)
+        await anyio.sleep(_seconds_until(moment))
+
+    async def update(job: Job) -> None:
+        await wait(job, firmware.get("retrieveDateTime") or command.request["retrieveDate"], "DownloadScheduled")
+        await _advance(command.charger, job, "Downloading", "Downloaded", *["SignatureVerified"] * is_signed)
+        await wait(job, firmware.get("installDateTime"), "InstallScheduled")
+        await state.until(lambda: not state.running)
+        await _advance(command.charger, job, "Installing", "Installed")
+        if is_signed:  # L01.FR.31
+            command.charger.post(("SecurityEventNotification", {"type": "FirmwareUpdated", "timestamp": now()}))
+
+    is_signed, prefix = "signature" in firmware, command.action.removesuffix("UpdateFirmware")
+    earlier = _begin(command, f"{prefix}FirmwareStatusNotification", update)
+    return {"status": "AcceptedCanceled" if earlier else "Accepted"} if firmware else {}
+
+
+def upload(command: IncomingCommand) -> Payload:
+    async def play(job: Job) -> None:
+        if earlier and not command.charger.is_16:  # N01.FR.20
+            await _advance(command.charger, earlier, "AcceptedCanceled")
+        await _advance(command.charger, job, "Uploading", "Uploaded")
+
+    earlier = _begin(command, f"{command.action.removeprefix('Get')}StatusNotification", play)
+    if command.action == "GetDiagnostics":
+        return {"fileName": "diagnostics.log"}
+    return {"status": "AcceptedCanceled" if earlier else "Accepted", "filename": f"{command.request['logType']}.log"}
+
+
+def _begin(command: IncomingCommand, notification: str, play: Callable[[Job], Awaitable[None]]) -> Job | None:
+    """Returns the job of the same kind that this one cancels."""
+
+    async def run() -> None:
+        with job.scope:
+            await play(job)
+
+    job, earlier = Job(notification, command.request.get("requestId")), command.state.jobs.get(notification)
+    if earlier:
+        earlier.scope.cancel()
+    command.state.jobs[notification] = job
+    command.then(run)
+    return earlier
+
+
+async def _advance(charger: Charger, job: Job, *statuses: str) -> None:
+    for job.status in statuses:
+        if job.status in ("Installed", "Uploaded"):  # a command on the heels of this finds nothing to cancel
+            del charger.state.jobs[job.notification]
+        posted = charger.post(job_status(job))
+        await charger.state.until(partial(getattr, posted, "is_settled"))
+
+
 def trigger(command: IncomingCommand) -> Payload:
-    charger, link, wanted = command.charger, command.link, command.request["requestedMessage"]
+    charger, wanted = command.charger, command.request["requestedMessage"]
     connectors = command.state.select(command.number)
     if wanted == "BootNotification":
-        if command.state.is_registered and link.version.name != "1.6":  # F06.FR.17
+        if command.state.is_registered and not charger.is_16:  # F06.FR.17
             return REJECTED
-        command.then(partial(charger.boot, link, "Triggered"))
+        command.then(charger.boot_again)
     elif wanted == "Heartbeat":
-        command.then(partial(link.tell, (wanted, {})))
-    elif wanted in _IDLE:
+        command.then(partial(charger.call, (wanted, {})))
+    elif wanted in _JOBS:
         is_signed = (command.action, wanted) == ("ExtendedTriggerMessage", "FirmwareStatusNotification")
-        command.then(partial(link.tell, (f"Signed{wanted}" if is_signed else wanted, {"status": "Idle"})))
+        wanted = f"Signed{wanted}" if is_signed else wanted
+        command.then(lambda: charger.call(job_status(command.state.jobs.get(wanted) or Job(wanted, None))))
     elif wanted not in ("StatusNotification", "MeterValues", "TransactionEvent"):
         return {"status": "NotImplemented"}
-    elif not connectors or (wanted == "TransactionEvent" and all(each.status != "Charging" for each in connectors)):
+    elif not connectors or (wanted == "TransactionEvent" and not any(each.is_charging for each in connectors)):
         return REJECTED
     elif wanted == "StatusNotification":
-        command.then(partial(_statuses, command))
+        command.then(partial(_statuses, command, connectors))
     else:
-        command.then(partial(_readings, command, wanted, connectors))
+        command.then(partial(_readings, charger, wanted, connectors))
     return ACCEPTED
 
 
-async def _statuses(command: IncomingCommand) -> None:
-    is_station_alone = command.number == 0 and command.link.version.name == "1.6"  # section 5.17
-    if is_station_alone:
-        await command.link.tell(command.link.messages.status(command.state.whole()))
-    else:
-        await command.charger.announce(command.link, command.number)
-
-
-async def _readings(command: IncomingCommand, wanted: str, connectors: list[Connector]) -> None:
-    link, measurands = command.link, command.state.settings[MEASURANDS] or [ENERGY]
+async def _statuses(command: IncomingCommand, connectors: list[Connector]) -> None:
+    if command.charger.is_16 and not command.number:  # section 5.17: 0 is the station alone
+        connectors = [command.state.whole(), *(connectors if command.number is None else ())]
     for connector in connectors:
-        if wanted == "MeterValues":
-            await link.tell(link.messages.meter_values(connector, measurands, TRIGGER))
-        elif connector.status == "Charging":
-            await link.tell(link.messages.reading(connector, measurands, TRIGGER))
+        await command.charger.call(command.charger.messages.status(connector))
 
 
-_KEYS = {each.key.lower(): each for each in SETTINGS if each.key}
-_VARIABLES = [each for each in SETTINGS if each.component]
+async def _readings(charger: Charger, wanted: str, connectors: list[Connector]) -> None:
+    """A reading that is part of a transaction keeps its place among the others."""
+    measurands = charger.setting(configuration.MEASURANDS) or [ENERGY]
+    for connector in connectors:
+        if connector.is_charging and (wanted == "TransactionEvent" or (charger.is_16 and charger.is_online)):
+            charger.post(charger.messages.reading(connector, measurands, TRIGGER), connector.transaction)
+        elif wanted == "MeterValues":
+            await charger.call(charger.messages.meter_values(connector, measurands, TRIGGER))
 
 
-def get_configuration(command: IncomingCommand) -> Payload:
-    names = command.request.get("key") or list(_KEYS)
-    found = [_KEYS[name.lower()] for name in names if name.lower() in _KEYS]
-    entries = [
-        present(key=each.key, readonly=each.mutability == "ReadOnly", value=_shown(command, each)) for each in found
-    ]
-    unknown = [name for name in names if name.lower() not in _KEYS]
-    return present(configurationKey=entries or None, unknownKey=unknown or None)
-
-
-def change_configuration(command: IncomingCommand) -> Payload:
-    setting = _KEYS.get(command.request["key"].lower())
-    if setting is None:
-        return {"status": "NotSupported"}
-    return ACCEPTED if _change(command, setting, command.request["value"]) else REJECTED
-
-
-def get_variables(command: IncomingCommand) -> Payload:
-    def result(entry: Payload) -> Payload:
-        setting = _addressed(entry)
-        if isinstance(setting, str):
-            return _result(entry, setting)
-        value = _shown(command, setting)
-        return _result(entry, "Rejected") if value is None else _result(entry, "Accepted") | {"attributeValue": value}
-
-    return {"getVariableResult": list(map(result, command.request["getVariableData"]))}
-
-
-def set_variables(command: IncomingCommand) -> Payload:
-    def result(entry: Payload) -> Payload:
-        setting = _addressed(entry)
-        if isinstance(setting, str):
-            return _result(entry, setting)
-        return _result(entry, "Accepted" if _change(command, setting, entry["attributeValue"]) else "Rejected")
-
-    return {"setVariableResult": list(map(result, command.request["setVariableData"]))}
-
-
-def get_base_report(command: IncomingCommand) -> Payload:
-    if command.request["reportBase"] == "SummaryInventory":
-        return {"status": "NotSupported"}
-    is_full = command.request["reportBase"] == "FullInventory"
-    return _report(command, [each for each in _VARIABLES if is_full or each.mutability != "ReadOnly"])
-
-
-def get_report(command: IncomingCommand) -> Payload:
-    if "componentCriteria" in command.request:
-        return {"status": "NotSupported"}
-    wanted = command.request.get("componentVariable")
-    found = [each for entry in wanted for each in _matching(entry)] if wanted else _VARIABLES
-    return _report(command, list(dict.fromkeys(found)))
-
-
-def _report(command: IncomingCommand, found: list[SimulatedSetting]) -> Payload:
-    if not found:
-        return {"status": "EmptyResultSet"}
-    data = [
-        {
-            "component": {"name": each.component},
-            "variable": {"name": each.variable},
-            "variableAttribute": [present(value=_shown(command, each), mutability=each.mutability)],
-            "variableCharacteristics": present(
-                dataType=each.data_type,
-                supportsMonitoring=False,
-                valuesList=",".join(UNITS) if each.data_type == "MemberList" else None,
-            ),
-        }
-        for each in found
-    ]
-    report = {"requestId": command.request["requestId"], "generatedAt": now(), "seqNo": 0, "reportData": data}
-    command.then(partial(command.link.tell, ("NotifyReport", report)))
-    return ACCEPTED
-
-
-def _shown(command: IncomingCommand, setting: SimulatedSetting) -> str | None:
-    return None if setting.mutability == "WriteOnly" else command.state.settings.text(setting)
-
-
-def _change(command: IncomingCommand, setting: SimulatedSetting, text: str) -> bool:
-    if not command.state.settings.change(setting, text):
-        return False
-    if setting.mutability == "WriteOnly":
-        command.charger.station.password = bytes.fromhex(text) if setting is AUTHORIZATION_KEY else text
-    command.state.changed()
-    return True
-
-
-def _matching(entry: Payload) -> list[SimulatedSetting]:
-    """The variables of the entry's component, or only the one that it names."""
-
-    def is_named(part: Payload, name: str | None) -> bool:
-        return part["name"].lower() == str(name).lower() and "instance" not in part and "evse" not in part
-
-    found = [each for each in _VARIABLES if is_named(entry["component"], each.component)]
-    return [each for each in found if "variable" not in entry or is_named(entry["variable"], each.variable)]
-
-
-def _addressed(entry: Payload) -> SimulatedSetting | str:
-    """The setting that the entry is about, or the status that says why there is none."""
-    if found := _matching(entry):
-        return found[0] if entry.get("attributeType", "Actual") == "Actual" else "NotSupportedAttributeType"
-    return "UnknownVariable" if _matching({"component": entry["component"]}) else "UnknownComponent"
-
-
-def _result(entry: Payload, status: str) -> Payload:
-    address = {key: entry[key] for key in ("component", "variable", "attributeType") if key in entry}
-    return address | {"attributeStatus": status}
-
-
-_COMMANDS: dict[str, Callable[[IncomingCommand], Payload]] = {
+_AFTER_SETTLING: dict[str, Callable[[IncomingCommand], Payload]] = {
     "ChangeAvailability": change_availability,
     "ExtendedTriggerMessage": trigger,
     "GetTransactionStatus": transaction_status,
@@ -282,27 +332,60 @@ _COMMANDS: dict[str, Callable[[IncomingCommand], Payload]] = {
     "Reset": reset,
     "TriggerMessage": trigger,
 }
-_ANSWERS = _COMMANDS | {
-    "ChangeConfiguration": change_configuration,
-    "GetBaseReport": get_base_report,
-    "GetConfiguration": get_configuration,
-    "GetReport": get_report,
-    "GetVariables": get_variables,
-    "SetVariables": set_variables,
+_COMMANDS = _AFTER_SETTLING | {
+    "CancelReservation": cancel_reservation,
+    "ClearCache": lambda _: ACCEPTED,  # it caches nothing
+    "GetDiagnostics": upload,
+    "GetLocalListVersion": local_list_version,
+    "GetLog": upload,
+    "ReserveNow": reserve,
+    "SendLocalList": send_local_list,
+    "SignedUpdateFirmware": update_firmware,
+    "UnlockConnector": unlock,
+    "UpdateFirmware": update_firmware,
 }
 
 
 def handlers(version: Version, chargers: Mapping[str, Charger]) -> Fallbacks:
-    """One set serves a whole fleet: a request finds its charger by the identity. Other commands are agreed to."""
-    own = {name: partial(_answer, chargers, action) for name, action in version.actions.items() if name in _ANSWERS}
-    return Fallbacks(version, "station", {**agreeable_handlers(version, "station"), **own})
+    """One set serves a whole fleet: a request finds its charger by the identity."""
+    actions = (action for action in version.actions.values() if action.is_sent_by("csms"))
+    return Fallbacks(version, "station", {action.name: partial(_answer, chargers, action) for action in actions})
 
 
-async def _answer(chargers: Mapping[str, Charger], action: Action, request: Model, context: Context[object]) -> Model:
+# Any: a handler's method, which is found by its name.
+async def _answer(chargers: Mapping[str, Charger], action: Action, request: Model, context: Context[object]) -> Any:
     assert action.response is not None
-    charger = chargers[context.identity]
-    if action.name in _COMMANDS:
+    charger, payload = chargers[context.identity], request.to_dict()
+    charger.speak(context.version)
+    if action.name in _AFTER_SETTLING or "transactionId" in payload.get("csChargingProfiles", ()):
         await charger.settle()
-    response = _ANSWERS[action.name](IncomingCommand(charger, action.name, request.to_dict(), context))
-    charger.state.changed()
-    return action.response.from_dict(response)
+    if action.name in _COMMANDS:
+        response = _COMMANDS[action.name](IncomingCommand(charger, action.name, request, payload, context))
+        charger.state.changed()
+        return action.response.from_dict(response)
+    method = "on" + re.sub("[A-Z]", r"_\g<0>", action.name).lower()
+    for handler in (charger.settings.handler, charger.profiles.handler):
+        if hasattr(handler, method):
+            return await getattr(handler, method)(request, context)
+    return await _refusal(action, request, context)
+
+
+async def _refusal(action: Action, request: Model, context: Context[object]) -> Model | None:
+    """No, wherever the response can say it: as its status, or as that of each result."""
+    assert action.response is not None
+    if "status" in action.response.model_fields:
+        plain = sample(action.response)
+    else:
+        plain = await agreeable_handlers(context.version, "station")[action.name](request, context) or sample(
+            action.response
+        )
+    for status in _REFUSALS:
+        with suppress(InvalidPayload):
+            return action.response.from_dict(_with_status(plain.to_dict(), status))
+    return plain
+
+
+def _with_status(value: Any, status: str) -> Any:
+    if isinstance(value, dict):
+        return {key: status if key == "status" else _with_status(item, status) for key, item in value.items()}
+    return [_with_status(item, status) for item in value] if isinstance(value, list) else value
