@@ -1,13 +1,15 @@
 """A station's budget of bytes and messages."""
 
+from dataclasses import replace
+
 import anyio
 import pytest
 
 from ocppj import Limits, v16
 from ocppj.session.record import Budget, PeerLog
 from ocppj.testing import connect_raw
-from tests.controller.ends import between_raw_ends
-from tests.session.peers import asyncio_only, raw
+from tests.controller.ends import ACCEPTED, between_raw_ends
+from tests.session.peers import asyncio_only, calls_back, raw
 from tests.support.network import serving, wire, ws_frame
 from tests.support.parties import Hold, ask, call, echo, hear, open_csms, transfer_call, until, virtual_clock
 
@@ -18,6 +20,11 @@ HEARTBEAT = call("h", "Heartbeat")
 
 def padded(size):
     return HEARTBEAT.replace("{}", "{" + " " * (size - len(HEARTBEAT)) + "}")
+
+
+async def send_numbers(socket, numbers):
+    for number in map(str, numbers):
+        await socket.send(transfer_call(number, number))
 
 
 async def seconds_for(socket, frames):
@@ -76,12 +83,55 @@ async def test_what_a_slowed_station_sent_before_it_left_is_handled_in_order():
     (hold := Hold()).release()
     csms = open_csms(echo(before=hold), limits=SMALL)
     async with raw(csms) as first:
-        for number in range(40):
-            await first.send(transfer_call(str(number), str(number)))
+        await send_numbers(first, range(40))
         await first.close()
         async with raw(csms) as second:
             await ask(second, transfer_call("last", "40"))
     assert hold.finished == list(map(str, range(41)))
+
+
+@virtual_clock
+async def test_a_successor_is_not_refused_for_waiting_behind_a_slowed_connection():
+    (hold := Hold()).release()
+    csms = open_csms(echo(before=hold), limits=replace(SMALL, incoming_calls=5))
+    async with raw(csms) as first:
+        await send_numbers(first, range(60))
+        await first.close()
+        await anyio.sleep(0.05)  # its burst is used up
+        async with raw(csms) as second:
+            await send_numbers(second, range(60, 80))
+            assert [(await hear(second))[0] for _ in range(20)] == [3] * 20
+    assert hold.finished == list(map(str, range(80)))
+
+
+@asyncio_only
+async def test_no_call_overtakes_one_that_the_end_of_the_grace_time_left_unanswered(skip, caplog, monkeypatch):
+    (hold := Hold()).release()
+    ended = anyio.Event()
+
+    async def note(connection, reason):
+        ended.set()
+
+    csms = open_csms(echo(before=hold), limits=ONE_AN_HOUR, on_disconnect=note)
+    async with serving(csms) as url, wire(url) as socket:
+        socket.write(b"".join(ws_frame(transfer_call(name, name).encode()) for name in "abcd"))
+        await until(lambda: hold.finished and "slowed down" in caplog.text)
+        csms.connections["CP1"].close()
+        monkeypatch.setattr(Budget, "spend", lambda *_: 0)  # the budget recovers just too late for "b"
+        await skip(30)
+        await until(ended.is_set)
+    assert hold.finished == ["a"]
+
+
+@virtual_clock
+async def test_in_a_shutdown_a_handler_still_gets_the_reply_of_a_slowed_station():
+    csms = open_csms(echo(before=calls_back), limits=ONE_AN_HOUR)
+    async with raw(csms) as socket, anyio.create_task_group() as tasks:
+        asked = await ask(socket, transfer_call("a"))
+        await socket.send(ACCEPTED % asked[1])
+        await anyio.sleep(1)
+        tasks.start_soon(csms.shutdown)
+        assert (await hear(socket))[:2] == [3, "a"]
 
 
 @virtual_clock

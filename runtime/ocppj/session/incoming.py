@@ -47,17 +47,25 @@ class Dispatcher:
     """A session's `Receiver`. It sends a request to its queue, a reply to its caller, and the rest to the log."""
 
     __slots__ = (
-        *("_budget", "_channel", "_deadline", "_outgoing", "_responder", "_slowed"),
+        *("_budget", "_channel", "_deadline", "_opened", "_outgoing", "_responder", "_slowed"),
         *("has_heard", "is_closing", "queues"),
     )
 
     def __init__(
-        self, channel: Channel, responder: "Responder", outgoing: OutgoingCalls, tasks: TaskSet, budget: Budget | None
+        self,
+        channel: Channel,
+        responder: "Responder",
+        outgoing: OutgoingCalls,
+        tasks: TaskSet,
+        budget: Budget | None,
+        opened: ResettableEvent,
     ) -> None:
         self._channel = channel
         self._responder = responder
         self._outgoing = outgoing
         self._budget = budget
+        self._opened = opened
+        """Set once the station's earlier connections are done."""
         self._deadline = math.inf
         self._slowed: anyio.CancelScope | None = None
         kinds = (CALL, SEND) if SEND in channel.codec.dialect.kinds else (CALL,)
@@ -91,18 +99,21 @@ class Dispatcher:
         return CHECKPOINT
 
     def allow_until(self, deadline: float) -> None:
-        """From then on, a message that has to wait for the station's budget is dropped, unanswered."""
+        """From then on, a request that has to wait for the station's budget is left unanswered, with all behind it."""
         self._deadline = min(self._deadline, deadline)
         if self._slowed is not None:
             self._slowed.deadline = self._deadline
 
     async def _receive_later(self, budget: Budget, data: str | bytes) -> None:
         with anyio.CancelScope(deadline=self._deadline) as self._slowed:
+            if any(queue.waiting_size for queue in self.queues.values()):
+                await self._opened.wait()  # or the queue would overflow behind an earlier connection that is slowed too
             await budget.wait_and_spend(data)
-        is_dropped, self._slowed = self._slowed.cancelled_caught, None
-        if is_dropped:
+        if self._slowed.cancelled_caught:
             self._channel.log.warning("the connection ended while a message was waiting for the station's budget")
-        elif pause := self.receive(data, is_paid=True):
+            self.is_closing, self._budget = True, None  # a later request must not overtake this one
+        self._slowed = None
+        if pause := self.receive(data, is_paid=True):
             await pause()
 
     def _receive_other(self, frame: Frame) -> Pause | None:

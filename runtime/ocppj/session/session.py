@@ -70,8 +70,9 @@ class Session:
         peer = StationPeer if channel.endpoint.role == "csms" else CsmsPeer
         kind = Responder if channel.endpoint.monitor is None else MeasuredResponder
         responder = kind(channel, routes, peer(link or self.caller.call), gate, self._follow_ups)
-        self._dispatcher = Dispatcher(channel, responder, self.caller.outgoing, self._tasks, record.budget)
         self._opened = ResettableEvent()
+        outgoing = self.caller.outgoing
+        self._dispatcher = Dispatcher(channel, responder, outgoing, self._tasks, record.budget, self._opened)
         self._on_connect: tuple[anyio.CancelScope, ResettableEvent] | None = None
         """While that hook runs: what cancels it, and what says that it is done."""
         self._deadline = math.inf
