@@ -45,6 +45,14 @@ SECRETS = [
             '{"url": "ftp:\\/\\/ops:s3cret@host"}',
             '{"password": "s3cret", "password": ""}',
             '{"password": "s3cret", ',
+            '{"wifiPassword": "s3cret"}',
+            '{"AuthorizationKey": "s3cret", "client_secret": "s3cret"}',
+            '\ufeff{"password": "s3cret"}',
+            "[{password: s3cret}]",
+            "ssid=depot&wifiPassword=s3cret",
+            "https://host/upload?user=ops&password=s3cret",
+            " ftp://night shift:s3cret@host",
+            json.dumps(json.dumps({"password": "s3cret"})),
             quoted({"password": "s3cret"}, 2),
             quoted({"password": "s3cret"}, 9),
         )
@@ -86,13 +94,15 @@ def test_a_password_may_have_spaces_where_the_text_is_a_url():
         "see https://host:8443/f or write to ops@corp.example",
         '{ "price": 1.50 }',
         "[E12] overheated",
+        "[E12] value too high, or key unknown",
+        '{"passwordLength": 8}',
     ],
 )
 def test_text_without_a_secret_is_unchanged(text):
     assert redact(text) == text
 
 
-@pytest.mark.parametrize("piece", ["://a:", "://", "://a", "a://@", "@", "a", "[", "\\", "[\\"])
+@pytest.mark.parametrize("piece", ["://a:", "://", "://a", "a://@", "@", "a", "[", "\\", "[\\", '"', " ", "secret"])
 def test_a_megabyte_of_near_misses_does_not_hang(piece):
     """A search that started over at each piece would take hours."""
     for text in (piece * (2**20 // len(piece)), "[" + piece * (2**20 // len(piece))):

@@ -11,7 +11,8 @@ T = TypeVar("T")
 
 HIDDEN = "***"
 
-_SECRET_PROPERTIES = frozenset({"apnpassword", "basicauthpassword", "password", "simpin"})
+_SECRET_ENDINGS = ("authorizationkey", "passwd", "password", "secret", "simpin", "vpnkey")
+"""Of the name of a property, the standard's or a vendor's, or of a parameter in a URL's query."""
 _SECRET_SETTING = re.compile(r"authorizationkey|passw|secret|simpin|vpnkey", re.IGNORECASE)
 _HOLDERS = frozenset({"key", "actualvalue", "attributevalue", "variableattribute", "protected", "signature"})
 """Properties that are secret or not by their neighbours, which broken JSON may have lost."""
@@ -19,10 +20,12 @@ _MAX_QUOTING = 4
 """How many strings of JSON, one inside the other, are parsed."""
 
 # A peer chooses the text, so no pattern may read a stretch of it more than once.
-_JSON_START = re.compile(r"\s*+[{\[]")
-_URL_START = re.compile(r"[A-Za-z][\w+.-]*+://")
+_JSON_START = re.compile(r"""[\s\ufeff"\\]*+(?:\{|\[[^"'{]*+["'{])""")
+"""An object or a list with names in it, even in quotes, but not a remark such as `[E12] value too high`."""
+_PARAMETER = re.compile(rf"((?:{'|'.join(_SECRET_ENDINGS)})=)[^&\s]++", re.IGNORECASE)
+_URL_START = re.compile(r"\s*+[A-Za-z][\w+.-]*+://")
 _URL_REST = re.compile(r"://\S*+")
-_URL_USER = re.compile(r"://[^/:\[\s]*+:")
+_URL_USER = re.compile(r"://[^/:\[]*+:")
 _ESCAPE = re.compile(r"\\++(?:u([0-9A-Fa-f]{4})|(/))?")
 _WORD = re.compile(r"[\w.-]+")
 
@@ -46,7 +49,7 @@ def is_secret(name: str, siblings: Mapping[str, object]) -> bool:
         case "actualvalue" | "attributevalue" | "variableattribute":
             return _names_secret(siblings.get("variable"))  # a 2.x variable
         case other:
-            return other in _SECRET_PROPERTIES
+            return other.endswith(_SECRET_ENDINGS)
 
 
 def hide_setting(name: str) -> None:
@@ -114,7 +117,7 @@ def may_hold_secret(text: str) -> bool:
         _URL_USER.search(plain) is not None
         or not words.isdisjoint(_HOLDERS)
         or ("value" in words and "sampledvalue" not in words)
-        or any(is_secret(word, {}) or _names_secret(word) for word in words)
+        or any(map(_names_secret, words))
     )
 
 
@@ -122,11 +125,10 @@ def _redact_urls(text: str) -> str:
     """Firmware and log locations often carry FTP credentials, which are seldom escaped as they should be.
 
     So a password is all that stands between the colon after the user and the URL's last `@`. That also hides a port,
-    if the path has an `@`. A URL within a sentence ends at a space.
+    if the path has an `@`. A URL within a sentence ends at a space. A password may also be a query's parameter.
     """
-    if _URL_START.match(text):
-        return _redact_url(text)
-    return _URL_REST.sub(lambda found: _redact_url(found[0]), text)
+    text = _redact_url(text) if _URL_START.match(text) else _URL_REST.sub(lambda found: _redact_url(found[0]), text)
+    return _PARAMETER.sub(rf"\1{HIDDEN}", text)
 
 
 def _redact_url(url: str) -> str:
