@@ -9,7 +9,7 @@ from ocppj import CallTimeout, Limits, Station, WrongVersion, v16, v201
 from ocppj.controller import relay
 from tests.controller.ends import ACCEPTED, assert_next_is_a_marker, between_raw_ends, controller_for
 from tests.support.network import charger, close_code, serving
-from tests.support.parties import RESET, ask, call, echo, hear, open_csms, outcome, transfer, transfer_call, until
+from tests.support.parties import RESET, Hold, ask, call, echo, hear, open_csms, outcome, transfer, transfer_call, until
 
 
 async def test_its_own_replies_never_go_upstream_even_late(skip):
@@ -134,6 +134,21 @@ async def test_a_slow_watcher_does_not_stop_the_relay_and_catches_up_after_it(ca
         release.set()
         await until(lambda: seen == list("012345"))
     assert "too far behind" in caplog.text
+
+
+async def test_a_watcher_that_is_still_behind_after_the_grace_time_is_cancelled_with_a_warning(skip, caplog):
+    hold = Hold()
+    options = {"versions": [v16.VERSION], "watcher": lambda message: hold(message.request, None)}
+    async with between_raw_ends(**options) as (station, _, csms):
+        await station.send(transfer_call("a"))
+        await hear(csms)
+        await station.close()
+        await close_code(csms)
+        await skip(30)
+        await until(lambda: "the watcher is still behind" in caplog.text)
+        hold.release()
+        await anyio.wait_all_tasks_blocked()
+    assert (hold.entered, hold.finished) == (["x"], [])
 
 
 async def test_a_watcher_keeps_unanswered_calls_as_text_of_message_size_at_most():

@@ -41,7 +41,7 @@ class LocalController:
         authenticate: Decides on each station before the CSMS is asked, as for a `Csms`.
         versions: The only versions to relay. None for any. A watcher needs them, for their models.
         watcher: Is shown each valid request that passes, and then its response, as a `Relayed`. It never holds up the
-            relay.
+            relay, and has `Limits.grace` to catch up once a connection has ended.
         credentials: Gives the password to use at the CSMS for a station, or None for none. Without it, the station's
             own Authorization header is passed on.
         tls: A client's context for the connections to the CSMS. None trusts the system's roots.
@@ -196,7 +196,6 @@ class LocalController:
         finally:
             if watch is not None:
                 watch.end()
-                watching.cancel_scope.deadline = anyio.current_time() + self._endpoint.limits.grace
 
     async def _upstream(self, handshake: Handshake, offered: list[str]) -> Destination:
         limits = self._endpoint.limits

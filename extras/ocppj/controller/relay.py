@@ -60,6 +60,7 @@ class Watch:
         self._limits = channel.endpoint.limits
         self._send, self._receive = anyio.create_memory_object_stream[tuple[Role, str | bytes]](BACKLOG)
         self._size = 0
+        self._showing = anyio.CancelScope()
         self._unanswered: dict[tuple[Role, str], Frame] = {}
         """As text, since a model can take forty times the memory."""
 
@@ -72,16 +73,20 @@ class Watch:
             self._send.send_nowait((sender, data))
 
     def end(self) -> None:
-        """`run` returns once it has shown what is waiting."""
+        """`run` returns once it has shown what is waiting, or else after the grace time."""
         self._send.close()
+        self._showing.deadline = anyio.current_time() + self._limits.grace
 
     async def run(self) -> None:
         """It begins once the station's earlier connections have been shown."""
         try:
-            await self._turn.wait()
-            async for sender, data in self._receive:
-                self._size -= size_of(data)
-                await self._show(sender, data)
+            with self._showing:
+                await self._turn.wait()
+                async for sender, data in self._receive:
+                    self._size -= size_of(data)
+                    await self._show(sender, data)
+            if self._showing.cancelled_caught:
+                self._channel.log.warning("the watcher is still behind after the grace time, and misses what is left")
         finally:
             self._receive.close()
             self._record.end_turn(self._turn)
