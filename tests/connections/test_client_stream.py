@@ -181,7 +181,8 @@ async def test_a_hosts_trailing_dot_is_left_out_of_sni(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("version", [ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3])
-async def test_the_station_ends_tls_with_close_notify(tmp_path, version):
+@pytest.mark.parametrize("is_admitted", [True, False])
+async def test_the_station_ends_tls_with_close_notify(tmp_path, version, is_admitted):
     pki = Pki(tmp_path)
     tls = pki.server_tls()
     tls.maximum_version = version
@@ -193,14 +194,14 @@ async def test_the_station_ends_tls_with_close_notify(tmp_path, version):
                 protocol.receive_data(data)
                 for event in protocol.events_received():
                     if isinstance(event, Request):
-                        protocol.send_response(protocol.accept(event))
+                        protocol.send_response(protocol.accept(event) if is_admitted else protocol.reject(503, ""))
                 peer.sendall(b"".join(protocol.data_to_send()))
-            return protocol.close_rcvd.code
+            return protocol.close_rcvd and protocol.close_rcvd.code
 
     with socket.create_server(("127.0.0.1", 0)) as listener, ThreadPoolExecutor() as threads:
         listener.settimeout(60)
         served, url = threads.submit(serve, listener), f"wss://127.0.0.1:{listener.getsockname()[1]}"
         options = {"versions": [v16.VERSION], "tls": pki.client_tls(), "limits": Limits(close_timeout=0.2)}
-        async with Station(url, "CP1", **options) as station:
-            await station.wait_for(StationState.CONNECTED, timeout=20)
-        assert await anyio.to_thread.run_sync(served.result, 60) == 1000
+        async with Station(url, "CP1", backoff=Backoff(3600), **options) as station:
+            await station.wait_for(StationState.CONNECTED if is_admitted else StationState.WAITING, timeout=20)
+        assert await anyio.to_thread.run_sync(served.result, 60) == (1000 if is_admitted else None)

@@ -105,6 +105,7 @@ async def _connect(url: httpx.URL, tls: ssl.SSLContext | None, stack: ExitStack,
     if progress.has_tls:
         progress.stage = _TLS
         await stream.start_tls(tls or _system_trust(), host)
+        stack.callback(stream.end_tls)  # also after a refusal
     progress.stage = _HTTP
     return stream
 
