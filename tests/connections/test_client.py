@@ -133,9 +133,10 @@ async def test_a_ping_between_compressed_fragments():
         (from_server(b"x" * 600, 2, fin=False) + from_server(b"x" * 600, 0), 1009, "over 1000 bytes"),
         (from_server(deflated(bytes(50_000_000)), compressed=True), 1009, "over 1000 bytes"),
         (from_server(b"\xff\xff", compressed=True), 1007, "cannot be inflated"),
+        (from_server(deflated(b'[3,"a",{}]'), compressed=True) + from_server(b"\xff\xff", 0), 1002, "CONTINUATION"),
         (from_server((1001).to_bytes(2), 8), 1001, ""),
     ],
-    ids=["large", "fragments", "bomb", "not deflate", "close"],
+    ids=["large", "fragments", "bomb", "not deflate", "stray fragment", "close"],
 )
 async def test_what_ends_a_connection(frames, code, cause):
     async with facing(DEFLATE, limits=Limits(message_size=1000, close_timeout=60)) as (station, server):

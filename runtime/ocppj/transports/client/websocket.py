@@ -244,7 +244,10 @@ class BoundedDeflate(Extension):
         return self._inflate(bytes(data), is_last=False) if self._is_compressed and not self._is_control else data
 
     def frame_inbound_complete(self, proto: FrameDecoder | FrameProtocol, fin: bool) -> bytes | CloseReason | None:
-        return self._inflate(b"", is_last=True) if fin and self._is_compressed and not self._is_control else None
+        if not (fin and self._is_compressed) or self._is_control:
+            return None
+        self._is_compressed = False
+        return self._inflate(b"", is_last=True)
 
     def _inflate(self, data: bytes, is_last: bool) -> bytes | CloseReason:
         try:
