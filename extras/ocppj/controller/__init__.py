@@ -39,7 +39,7 @@ class LocalController:
     Args:
         url: The CSMS's endpoint, without an identity, such as `wss://csms.example/ocpp`.
         authenticate: Decides on each station before the CSMS is asked, as for a `Csms`.
-        versions: The only versions to relay. None for any. A watcher needs them, for their models.
+        versions: The only versions to relay. None for 1.6, 2.0.1 and 2.1. A watcher needs them, for their models.
         watcher: Is shown each valid request that passes, and then its response, as a `Relayed`. It never holds up the
             relay, and has `Limits.grace` to catch up once a connection has ended.
         credentials: Gives the password to use at the CSMS for a station, or None for none. Without it, the station's
