@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from ocppj import CallError, Station, v16, v201
+from ocppj import CallError, Station, TransferRefused, v16, v201
 from ocppj.model import CsmsHandler, StationHandler
 from ocppj.testing import connect
 from ocppj.v16.vendors import iso15118pnc
@@ -29,18 +29,29 @@ def test_stubs_pass_mypy_strict(stubs, tmp_path):
 
 
 @pytest.mark.parametrize("v", VERSIONS)
-async def test_every_unfilled_method_answers_not_supported(stubs, v):
+async def test_every_unfilled_method_answers_as_if_it_were_absent(stubs, v):
     csms = open_csms(runpy.run_path(stubs[v, "csms"])["CsmsHandlers"]())
     station = Station("ws://memory", "CP1", runpy.run_path(stubs[v, "station"])["StationHandlers"]())
     async with connect(csms, station):
         for name, action in v.VERSION.actions.items():
             request = action.request.from_json(json.dumps(sample(schema_of(v.VERSION.name, action.request.__name__))))
             for role, call in {"station": station.call, "csms": lambda each: csms.call("CP1", each)}.items():
-                if action.is_sent_by(role) and action.response:
+                if name == "DataTransfer":
+                    assert (await call(request)).status == "UnknownVendorId"
+                elif action.is_sent_by(role) and action.response:
                     with pytest.raises(CallError) as caught:
                         await call(request)
                     # The session's own refusal would end in "here".
                     assert (caught.value.code, caught.value.description) == ("NotSupported", f"{name} is not supported")
+
+
+async def test_and_so_does_one_for_a_vendors_message():
+    namespace = {}
+    exec(ocppj("stubs", "--version=1.6", "iso15118pnc").stdout, namespace)
+    station = Station("ws://memory", "CP1", versions=[v16.VERSION])
+    async with connect(open_csms(namespace["CsmsHandlers"]()), station):
+        with pytest.raises(TransferRefused, match="UnknownMessageId"):
+            await station.call(iso15118pnc.SignCertificateRequest(csr=""))
 
 
 def test_chosen_actions_go_to_standard_output():
