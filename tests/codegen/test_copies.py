@@ -47,6 +47,14 @@ def test_files_with_no_mark_take_the_one_version_that_is_named(tmp_path, version
     assert project.run("diff", "in", "in").stdout == f"OCPP {version}\nNo differences.\n"
 
 
+def test_a_2x_file_in_draft_4_with_its_types_in_place_is_not_passed_over_as_16(tmp_path):
+    files = files_16("Reset")
+    for schema in files.values():
+        schema["properties"]["customData"] = {"type": "object"}
+    refusal = Project(tmp_path, f'{ONLY_RESET}versions = "2.0.1"', in_folder(files)).refusal()
+    assert "this type has no name" in refusal
+
+
 def test_among_several_versions_such_files_need_the_option(tmp_path):
     project = Project(tmp_path, f'{ONLY_RESET}versions = ["1.6", "2.0.1"]', in_folder(unmarked(files_201())))
     assert "say which with --version, or name only that one in `versions`" in project.refusal()
@@ -75,6 +83,7 @@ def test_another_tools_annotation_is_ignored(tmp_path, keyword):
     [
         *((each, "maxLength") for each in ("maxlength", "max_length", "maxLenght", "maxLen", "MaxLength ")),
         *(("enun", "enum"), ("emun", "enum"), ("enums", "enum"), ("ref", "$ref"), ("oneof", "oneOf")),
+        *(("min", "minLength"), ("max", "maxLength")),
         *(("require", "required"), ("additionalProperty", "additionalProperties"), ("patern", "pattern")),
     ],
 )

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ocppj.codegen import importer
-from ocppj.codegen.catalog import OPEN_TYPE, ActionRow, Vendor
+from ocppj.codegen.catalog import ActionRow, Vendor
 from ocppj.codegen.documents import VERSIONS, Place, Schema, checked, load
 from ocppj.codegen.importer import Definitions, Reader
 from ocppj.codegen.sources import Published, SchemaSource
@@ -75,7 +75,7 @@ def gather(
 
 def _marked(file: Published, versions: Sequence[str]) -> Published:
     """Draft 4 alone stands for 1.6, but not in a file with customData, which 1.6 does not have."""
-    is_converted = file.has_only_its_draft and OPEN_TYPE in str(file.schema.get("definitions"))
+    is_converted = file.has_only_its_draft and "customData" in str(file.schema.get("properties"))
     if len(versions) == 1 and (file.version is None or is_converted):
         return file.taken_as(versions[0])
     if file.version is None:

@@ -128,7 +128,7 @@ def is_known(keyword: str) -> bool:
     return keyword in _ENFORCED or keyword in _ANNOTATIONS or keyword.startswith("x-")
 
 
-def _meant_by(keyword: str) -> str | None:
+def _meant_by(keyword: str, likeliest: Sequence[str] = ()) -> str | None:
     """The keyword that this one is a slip for: in another case, cut short, or with a letter or two wrong."""
 
     def likeness(real: str) -> float:
@@ -137,7 +137,7 @@ def _meant_by(keyword: str) -> str | None:
         is_cut = len(one) > 2 and other.startswith(one)
         return max(SequenceMatcher(None, one, other).ratio(), _NEAR * (is_slip or is_cut))
 
-    nearest = max(sorted(_DEFINED - _PLAIN_WORDS), key=likeness)
+    nearest = max([*likeliest, *sorted(_DEFINED - _PLAIN_WORDS)], key=likeness)
     return nearest if likeness(nearest) >= _NEAR and not keyword.startswith("x-") else None
 
 
@@ -152,7 +152,7 @@ def _unknown(keyword: str, node: Schema, known: Sequence[str]) -> str:
     if keyword in _DEFINED:
         hint = did_you_mean(keyword, known) or ", or one that cannot be enforced"
     else:
-        hint = f"; did you mean {_meant_by(keyword)}?"
+        hint = f"; did you mean {_meant_by(keyword, known)}?"
     return f"unknown keyword {keyword!r}{f' for the type {kind}' if kind else ''}{hint}"
 
 
