@@ -71,6 +71,12 @@ def test_a_patch_that_does_not_fit_a_vendor(tmp_path, patch, error):
     assert error in project_with(tmp_path, f"patch = [{{ {patch} }}]").refusal()
 
 
+def test_a_vendors_own_type_comes_before_the_standards_in_all_its_files(tmp_path):
+    own = closed(why=ref("StatusInfoType")) | {"definitions": {"StatusInfoType": closed(mine=TEXT)}}
+    acme = project_with(tmp_path, files={"v/acme/LaterRequest.json": own}).generate().load("v201.vendors.acme")
+    assert acme.GoRequest(why={"mine": "a"}).why == acme.StatusInfo(mine="a")
+
+
 def test_a_reference_to_what_neither_has_names_the_version(tmp_path):
     refusal = project_with(tmp_path, files={"v/acme/GoRequest.json": closed(a=ref("StatusInfos"))}).refusal()
     assert "does not define 'StatusInfos', and nor does OCPP 2.0.1; did you mean StatusInfo?" in refusal
@@ -106,6 +112,14 @@ def test_what_breaks_a_vendor_in_16(tmp_path, change, expected):
     result = diff(tmp_path, change, "--breaking", "--json", "--version=1.6")
     found = [(each["at"], each["kind"]) for each in json.loads(result.stdout)["changes"]]
     assert (found, result.exit_code) == (expected, bool(expected))
+
+
+def test_a_reply_that_gains_or_loses_its_data_is_a_difference(tmp_path):
+    diff(tmp_path, {})
+    (tmp_path / "old" / "AuthorizeResponse.json").unlink()
+    for sides, invalidates in ((("old", "new"), True), (("new", "old"), False)):
+        (change,) = json.loads(Project(tmp_path).run("diff", *sides, "--json", "--version=1.6").stdout)["changes"]
+        assert (change["at"], change["kind"], change["invalidates"]) == ("Authorize", "data in the reply", invalidates)
 
 
 def test_a_vendors_change_is_listed_once_for_the_versions_that_share_it(tmp_path):

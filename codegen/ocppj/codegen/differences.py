@@ -53,7 +53,7 @@ def compare(old: Input, new: Input) -> dict[Change, list[str]]:
         else:
             changes = walk.types(message, message) | {
                 *_sender(action_of(message), old, new),
-                *_ids(action_of(message), old, new),
+                *_envelope(action_of(message), old, new),
             }
         for change in changes:
             found.setdefault(change, []).append(message)
@@ -74,8 +74,11 @@ def _types(side: Input) -> dict[str, Schema]:
     return standard | {name: qualified(node, definitions.nodes) for name, node in definitions.nodes.items()}
 
 
-def _ids(action: str, old: Input, new: Input) -> Iterator[Change]:
-    """A vendor's message is found by two ids, and its customData by the first. In 1.6 their case does not matter."""
+def _envelope(action: str, old: Input, new: Input) -> Iterator[Change]:
+    """The changes to what is around a vendor's data: its ids, and whether a reply has data at all.
+
+    A message is found by two ids, and customData by the first. In 1.6 their case does not matter.
+    """
     if old.vendor and new.vendor:
         fold = str.lower if new.definitions.version == "1.6" else str
         message_ids = (old.vendor.message_ids.get(action, ""), new.vendor.message_ids.get(action, ""))
@@ -85,6 +88,9 @@ def _ids(action: str, old: Input, new: Input) -> Iterator[Change]:
         ):
             if ids[0] != ids[1]:
                 yield Change(at, kind, *ids, invalidates=fold(ids[0]) != fold(ids[1]))
+        had_data, has_data = action not in old.vendor.silent, action not in new.vendor.silent
+        if had_data != has_data:
+            yield Change(action, "data in the reply", had_data, has_data, invalidates=has_data)
 
 
 def _sender(action: str, old: Input, new: Input) -> Iterator[Change]:
