@@ -138,7 +138,9 @@ def list_of(*members: S) -> Kind[tuple[S | str, ...], Members]:
     Returns:
         The kind. It reads a tuple, in which any other member stays text.
     """
-    known = _by_lower(members)
+    joined = [_joined(member) for member in members]
+    known = {key: member for key, member in zip(joined, members, strict=True) if joined.count(key) == 1}
+    known |= _by_lower(members)
 
     def parse(text: str) -> tuple[S | str, ...]:
         return tuple(member for each in text.split(",") for member in _members_in(each, known) if member)
@@ -154,12 +156,15 @@ def _known(options: dict[str, S], text: str) -> S | str:
     return options.get(text.strip().lower(), text.strip())
 
 
+def _joined(words: str) -> str:
+    return _GAPS.sub("", words.lower())
+
+
 def _members_in(text: str, known: dict[str, S]) -> list[S | str]:
     """What stands between two commas. Without known members, nothing shows that it is more than one."""
 
     def member(part: str) -> S | None:
-        alike = [each for each in known.values() if _GAPS.sub("", each.lower()) == _GAPS.sub("", part.lower())]
-        return known.get(part.strip().lower(), alike[0] if len(alike) == 1 else None)
+        return known.get(part.strip().lower(), known.get(_joined(part)))
 
     if (whole := member(text)) is not None:
         return [whole]
