@@ -55,7 +55,7 @@ def within_a_float(value):
     return json.loads(json.dumps(value), parse_int=lambda digits: int(float(digits)))
 
 
-def only_data_transfer():
-    """The least that a vendor needs, in each version. It is quick to generate."""
-    paths = PACKAGE.glob("v*/schemas/DataTransfer*.json")
+def only_data_transfer(*others):
+    """The least that a vendor needs, and these other actions, in each version. It is quick to generate."""
+    paths = [path for action in ("DataTransfer", *others) for path in PACKAGE.glob(f"v*/schemas/{action}*.json")]
     return {f"in/{path.relative_to(PACKAGE)}": path.read_bytes() for path in paths}

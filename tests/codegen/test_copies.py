@@ -26,6 +26,7 @@ def unmarked(files):
     return {name: {k: v for k, v in each.items() if k not in ("$schema", "comment")} for name, each in files.items()}
 
 
+@pytest.mark.slow
 def test_only_the_security_messages_of_16(tmp_path):
     paths = [path for path in (PACKAGE / "v16/schemas").iterdir() if b"1.6:2020:3" in path.read_bytes()]
     project = Project(tmp_path, ONLY_RESET, {f"in/{path.name}": path.read_bytes() for path in paths}).generate()
@@ -68,7 +69,7 @@ def test_among_several_versions_such_files_need_the_option(tmp_path):
 def with_keyword(tmp_path, keyword):
     files = files_201()
     files["ResetRequest"]["properties"]["note"] = {"type": "string", keyword: 1}
-    return ocppj("diff", "2.0.1", write(tmp_path, files))
+    return ocppj("diff", write(tmp_path / "old", files_201()), write(tmp_path / "new", files))
 
 
 @pytest.mark.parametrize(

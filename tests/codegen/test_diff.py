@@ -113,6 +113,7 @@ def test_the_three_forms(tmp_path):
     }
 
 
+@pytest.mark.slow
 def test_an_addition_is_not_breaking_and_our_own_folder_is_a_side(tmp_path):
     new = shutil.copytree(ROOT / "schemas", tmp_path / "schemas") / "1.6" / "messages.schema.json"
     new.write_text(new.read_text().replace('"Soft"', '"Soft", "Softer"'))
@@ -131,6 +132,7 @@ def our_name(theirs):
     return name.removesuffix("Type") + dot + rest
 
 
+@pytest.mark.slow
 @needs_shared
 def test_201_to_21_agrees_with_an_independent_comparison():
     theirs = json.loads((SHARED / "data" / "diff-2.0.1-to-2.1.json").read_text())
@@ -150,6 +152,7 @@ def test_201_to_21_agrees_with_an_independent_comparison():
     )
 
 
+@pytest.mark.slow
 @needs_shared
 def test_and_so_does_the_reverse():
     theirs = json.loads((SHARED / "data" / "diff-2.0.1-to-2.1.json").read_text())["reverse"]

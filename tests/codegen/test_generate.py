@@ -31,6 +31,7 @@ def output(reference, tmp_path):
     return Path(shutil.copytree(reference, tmp_path / "out"))
 
 
+@pytest.mark.slow
 def test_the_committed_files_are_up_to_date():
     result = ocppj("generate", "--check")
     assert (result.exit_code, result.stdout.splitlines()) == (
@@ -39,6 +40,7 @@ def test_the_committed_files_are_up_to_date():
     )
 
 
+@pytest.mark.slow
 def test_the_same_input_gives_the_same_bytes_whatever_its_order_and_the_hash_seed(reference, tmp_path):
     files = files_201()
     for schema in files.values():

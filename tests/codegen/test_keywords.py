@@ -14,7 +14,6 @@ from ocppj import InvalidPayload, Tolerance
 from ocppj.model.errors import Rule
 from ocppj.model.shapes import matcher
 from tests.codegen.inputs import BLINK, FIELDS, NUMBER, ONLY_RESET, PATTERNS, RESET, SCHEMA, within_a_float
-from tests.support.processes import run_python
 from tests.support.projects import Project, closed
 from tests.support.samples import JSON
 
@@ -57,14 +56,18 @@ def test_any_value(model, field, value):
     assert_agree(model, {field: within_a_float(value)})
 
 
-def test_they_hold_in_python_and_under_tolerances_and_pass_mypy(model, project):
+def test_they_hold_in_python_and_under_tolerances(model):
     for wrong in ({"sku": "x"}, {"one": True}, {"share": 0}, {"numbers": [1, 1]}, {"word": "b"}):
         with pytest.raises(ValidationError):
             model(**wrong)
     assert model.from_json('{"short":"","yes":"true"}', tolerance=Tolerance.ALL) == model(yes=True)
     with pytest.raises(InvalidPayload, match=r"^numbers\[1\]: repeats an earlier item$"):
         model.from_json('{"numbers":[1,"1"]}', tolerance=Tolerance.ALL)
-    assert run_python("-m", "mypy", "--strict", project.package, cwd=project.folder).stdout.startswith("Success")
+
+
+@pytest.mark.slow
+def test_they_pass_mypy(project, mypy):
+    assert mypy(project.package, cwd=project.folder).startswith("Success")
 
 
 def test_a_pattern_that_would_backtrack_for_ever_does_not(model):

@@ -18,7 +18,7 @@ from tests.support.places import ROOT
 from tests.support.processes import line_from, python, run_python
 from tests.support.projects import Project, closed
 from tests.support.samples import PACKAGE
-from tests.support.schema_files import contents, files_201, write
+from tests.support.schema_files import contents, files_16, write
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +30,8 @@ def example(tmp_path_factory):
     return folder
 
 
-def test_the_example_runs_and_passes_mypy_with_its_stubs(example):
+@pytest.mark.slow
+def test_the_example_runs_and_passes_mypy_with_its_stubs(example, mypy):
     assert run_python("-m", "myapp", cwd=example / "src").stdout == (
         "a long token: Accepted\nprice: 39\nanother connector: Rejected\ncabinet: 31.5 C\nblink: Accepted\n"
     )
@@ -43,18 +44,18 @@ def test_the_example_runs_and_passes_mypy_with_its_stubs(example):
         "async def ask(context: v16.CsmsContext) -> None:\n"
         "    await context.peer.call(acme.GetPriceRequest(connector_id=1))  # type: ignore[arg-type]\n"
     )
-    assert run_python("-m", "mypy", cwd=example).stdout.startswith("Success")
+    assert mypy(cwd=example).startswith("Success")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bindings", ["myapp.bindings", "src/myapp/bindings"])
 def test_check_takes_bindings(example, bindings):
-    def check(*options):
-        return run_python("-m", "ocppj", "check", "--version=1.6", *options, cwd=example, input=frame).returncode
-
-    frame = json.dumps([2, "a", "Authorize", {"idTag": "x" * 36}])
-    assert (check(), check("--bindings", bindings)) == (1, 0)
+    check, frame = ("check", "--version=1.6"), json.dumps([2, "a", "Authorize", {"idTag": "x" * 36}])
+    assert ocppj(*check, stdin=frame).exit_code == 1
+    assert run_python("-m", "ocppj", *check, "--bindings", bindings, cwd=example, input=frame).returncode == 0
 
 
+@pytest.mark.slow
 async def test_serve_and_simulate_take_bindings(example):
     options = ("--bindings", example / "src" / "myapp" / "bindings")
     async with python("-m", "ocppj", "serve", "--port=0", *options, stderr=subprocess.DEVNULL) as server:
@@ -97,6 +98,7 @@ def test_flags_win_and_another_tools_broken_file_is_no_obstacle(tmp_path):
     assert "say where the bindings go" in project.refusal()
 
 
+@pytest.mark.slow
 def test_a_version_that_is_dropped_is_removed(tmp_path):
     project = Project(tmp_path, ONLY_RESET + "versions = [1.6, '2.0.1']", RESET).generate()
     project.write({"pyproject.toml": (tmp_path / "pyproject.toml").read_text().replace("1.6, ", "")})
@@ -104,28 +106,33 @@ def test_a_version_that_is_dropped_is_removed(tmp_path):
     assert {path.name for path in project.generate().output.iterdir()} == {"__init__.py", "v201"}
 
 
+@pytest.mark.slow
 def test_the_stock_bindings_replace_others_only_when_forced(tmp_path):
     mine = tmp_path / "mine"
-    ocppj("generate", "--schemas", write(tmp_path / "theirs", files_201()), "--output", mine)
-    first, before = mine / "v201" / "__init__.py", contents(mine)
+    generate = ("generate", "--version=1.6", "--output", mine)  # the smallest version
+    ocppj(*generate, "--schemas", write(tmp_path / "theirs", files_16("Reset")))
+    first, before = mine / "v16" / "__init__.py", contents(mine)
     assert "# Made from other schemas: theirs\n" in first.read_text()
-    result = ocppj("generate", "--output", mine)
+    result = ocppj(*generate)
     assert (result.exit_code, "was made from theirs" in result.stderr, contents(mine)) == (2, True, before)
     first.write_text(first.read_text().replace("# Made from other schemas: theirs\n", ""))
-    assert origin.other_schemas(mine / "v201") == "schemas that an earlier ocppj did not record"
-    assert ocppj("generate", "--output", mine, "--force").exit_code == 0
-    assert origin.other_schemas(mine / "v201") is None
+    assert origin.other_schemas(mine / "v16") == "schemas that an earlier ocppj did not record"
+    assert ocppj(*generate, "--force").exit_code == 0
+    assert origin.other_schemas(mine / "v16") is None
 
 
+@pytest.mark.slow
 def test_a_patch_in_the_settings_does_not_stand_for_the_schemas(tmp_path):
-    files = RESET | {"p.toml": '[[patch]]\ntarget = "ResetEnum"\nadd_values = "Later"'}
-    project = Project(tmp_path, 'versions = "2.0.1"\npatches = "p.toml"', files)
+    files = {"p.toml": '[[patch]]\ntarget = "ResetType"\nadd_values = "Later"'}
+    project = Project(tmp_path, 'versions = "1.6"\npatches = "p.toml"', files)
+    write(tmp_path / "in", files_16("Reset"))
     runs = (["--schemas=in"], [], ["--force"], [])
     assert [project.run("generate", *options).exit_code for options in runs] == [0, 2, 0, 0]
-    project.write({"pyproject.toml": f'[tool.ocppj]\noutput = "{project.package}"'})
+    project.write({"pyproject.toml": f'[tool.ocppj]\noutput = "{project.package}"\nversions = "1.6"'})
     assert "was made from p.toml" in project.run("generate").stderr
 
 
+@pytest.mark.slow
 def test_a_releases_stock_bindings_still_work_and_are_known(release):
     folder = release.folder / "generated" / "ocppj"
     assert [origin.other_schemas(folder / name) for name in ("v16", "v201", "v21")] == [None] * 3
@@ -133,6 +140,7 @@ def test_a_releases_stock_bindings_still_work_and_are_known(release):
     assert run_python("-c", program, cwd=folder).stdout == "{}\n"
 
 
+@pytest.mark.slow
 async def test_a_new_action_joins_the_stock_ones(tmp_path):
     v = Project(tmp_path, ONLY_RESET + 'versions = "2.0.1"', BLINK).generate().load("v201")
     assert len(v.VERSION.actions) == 65
@@ -256,6 +264,7 @@ def test_a_users_description_is_the_docstring_and_stays_text(tmp_path):
     assert [node.value.value.strip() for node in request.body[2::2]] == HOSTILE
 
 
+@pytest.mark.slow
 def test_the_alliances_descriptions_are_not_used(tmp_path):
     assert ocppj("generate", "--schemas", PACKAGE / "v201", "--output", tmp_path).exit_code == 0
     ours = contents(ROOT / "generated" / "ocppj" / "v201")

@@ -10,7 +10,7 @@ from ocppj.testing import connect
 from ocppj.v16.vendors import iso15118pnc
 from tests.support.command import ocppj
 from tests.support.parties import VERSIONS, open_csms
-from tests.support.processes import run_python
+from tests.support.places import ROOT
 from tests.support.samples import sample, schema_of
 
 
@@ -23,9 +23,9 @@ def stubs(tmp_path_factory):
     return paths
 
 
-def test_stubs_pass_mypy_strict(stubs, tmp_path):
-    result = run_python("-m", "mypy", "--strict", "--cache-dir", tmp_path, *stubs.values())
-    assert result.stdout == "Success: no issues found in 6 source files\n"
+@pytest.mark.slow
+def test_stubs_pass_mypy_strict(stubs, mypy):
+    assert mypy(*stubs.values(), cwd=ROOT) == "Success: no issues found in 6 source files\n"
 
 
 @pytest.mark.parametrize("v", VERSIONS)

@@ -6,7 +6,6 @@ import pytest
 
 from ocppj import InvalidPayload
 from tests.codegen.inputs import ONLY_RESET, RESET, only_data_transfer, zipped
-from tests.support.processes import run_python
 from tests.support.projects import Project, closed
 
 TEXT = {"type": "string", "maxLength": 2}
@@ -44,7 +43,7 @@ PATCHES = """patch = [
 
 
 @pytest.mark.slow
-def test_a_vendor_refers_to_the_standards_types_and_is_patched(tmp_path):
+def test_a_vendor_refers_to_the_standards_types_and_is_patched(tmp_path, mypy):
     project = project_with(tmp_path, PATCHES).generate()
     v, acme, other = (project.load(f"v201{each}") for each in ("", ".vendors.acme", ".vendors.other"))
     payload = {"why": {"reasonCode": "x" * 30}, "kinds": ["OnIdle"], "customData": {"vendorId": "a", "b": None}}
@@ -55,7 +54,7 @@ def test_a_vendor_refers_to_the_standards_types_and_is_patched(tmp_path):
     with pytest.raises(InvalidPayload, match="type: required property is missing"):
         acme.ResetRequest.from_json("{}")
     assert other.GoRequest.from_dict({"status": "Accepted", "more": 1}).status is v.ResetStatusEnum.ACCEPTED
-    assert run_python("-m", "mypy", "--strict", project.package, cwd=tmp_path).stdout.startswith("Success")
+    assert mypy(project.package, cwd=tmp_path).startswith("Success")
 
 
 @pytest.mark.parametrize(

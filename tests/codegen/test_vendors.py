@@ -12,7 +12,7 @@ from tests.support.parties import ask, boot_request, booting, call, echo, handle
 from tests.support.projects import Project, closed
 
 INTEGER = {"type": "integer"}
-FILES = {
+FILES = only_data_transfer("BootNotification", "Heartbeat") | {
     "v/acme/vendor.toml": 'id = "com.Acme"\n[messages.GetPrice]\nid = "get-price"\nsender = "station"',
     "v/acme/GetPriceRequest.json": closed(["where"], where=closed(["connector"], connector=INTEGER)),
     "v/acme/GetPriceResponse.json": closed(["cents"], cents=INTEGER),
@@ -26,7 +26,7 @@ FILES = {
     "v/other-co/vendor.toml": 'id = "other"\nversions = "2.0.1"',
     "v/other-co/GetPriceRequest.json": closed(),
 }
-SETTINGS = 'versions = ["1.6", "2.0.1"]\nvendors = "v"'
+SETTINGS = 'versions = ["1.6", "2.0.1"]\nschemas = "in"\nvendors = "v"'
 
 
 @pytest.fixture(scope="module")
@@ -153,8 +153,7 @@ async def test_a_handler_refuses_with_a_status_and_one_that_fails_is_an_internal
 
 
 async def test_a_tolerance_holds_for_the_data_through_the_bridge(tmp_path):
-    files = only_data_transfer() | {name: each for name, each in FILES.items() if "/acme/" in name}
-    project = Project(tmp_path, 'versions = ["2.0.1", "2.1"]\nschemas = "in"\nvendors = "v"', files).generate()
+    project = Project(tmp_path, 'versions = ["2.0.1", "2.1"]\nschemas = "in"\nvendors = "v"', FILES).generate()
     old, new = project.load("v201"), project.load("v21")
     new.acme = project.load("v21.vendors.acme")
     csms = open_csms(bridge.serve_as(old.VERSION, pricing(new)), tolerance=Tolerance.SCALAR_TYPES)
@@ -177,14 +176,15 @@ def test_two_handlers_for_one_message_and_two_vendors_on_one_class(project):
 def test_names_as_vendors_choose_them(tmp_path):
     definitions = {"CustomDataType": {"type": "object"}, "Warning": closed(code=INTEGER)}
     references = {"customData": {"$ref": "#/definitions/CustomDataType"}, "warning": {"$ref": "#/definitions/Warning"}}
-    files = {
+    files = only_data_transfer() | {
         "v/acme/vendor.toml": 'id = "a"',
         "v/acme/Go.schema.json": closed(response=closed(), handler=closed(), **references)
         | {"definitions": definitions},
         "v/acme/GoResponse.schema.json": closed(done=INTEGER),
         "v/acme/Fan.json": closed(vendorId={"enum": ["a", "b"]}),
     }
-    acme = Project(tmp_path, 'versions = "2.0.1"\nvendors = "v"', files).generate().load("v201.vendors.acme")
+    project = Project(tmp_path, 'versions = "2.0.1"\nschemas = "in"\nvendors = "v"', files)
+    acme = project.generate().load("v201.vendors.acme")
     request = acme.GoRequest(
         response=acme.GoResponseType(),
         handler=acme.GoHandlerType(),
