@@ -1,13 +1,14 @@
 """`ocppj simulate`: running a fleet of simulated stations, and reporting its latency and errors."""
 
+import gc
 import math
 import signal
 import ssl
 import sys
 import time
 from collections import Counter, defaultdict, deque
-from collections.abc import Collection
-from contextlib import suppress
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -139,7 +140,7 @@ def tls_context(ca: Path | None, certificate: Path | None, key: Path | None) -> 
 async def run(fleet: Fleet, scenario: Scenario) -> bool:
     """Whether nothing failed."""
     report = CallReport(is_live=scenario.stays)
-    with recording(fleet.record, "station") as recorder:
+    with _rare_collections(), recording(fleet.record, "station") as recorder:
         observers = [each for each in (recorder, Traffic("station") if fleet.verbose else None) if each]
         chargers = _chargers(fleet, scenario, report, partial(_observe, observers) if observers else None)
         started = time.perf_counter()
@@ -155,6 +156,17 @@ async def run(fleet: Fleet, scenario: Scenario) -> bool:
     is_success = not report.errors and (scenario.stays or finished == len(chargers))
     report.show(summary, is_success=is_success)
     return is_success
+
+
+@contextmanager
+def _rare_collections() -> Iterator[None]:
+    """By default, collecting garbage takes almost half of a large fleet's time, which shows in its latencies."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(50_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 def _chargers(fleet: Fleet, scenario: Scenario, report: CallReport, observer: Observer | None) -> Collection[Charger]:
