@@ -177,6 +177,14 @@ def test_each_row_of_the_standards_table_has_its_type_and_access(v, variables):
         assert hasattr(variable, "read") == (row.get("mutability") != ["WriteOnly"])
 
 
+@both
+def test_a_local_stores_capacity_is_read_under_the_appendixs_name_too(v, variables):
+    entry = {"component": {"name": "LocalEnergyStorage"}, "variable": {"name": "EnergyCapacity"}}
+    data = [entry | {"variable_attribute": [{"value": "5000"}]}]
+    report = v.NotifyReportRequest(request_id=1, generated_at=NOW, seq_no=0, report_data=data)
+    assert variables.LocalEnergyStorage.CAPACITY.read(report) == 5000
+
+
 def test_a_member_of_an_open_list_is_a_plain_value_of_its_field():
     token = v21.IdToken(id_token="A", type=vocabulary.IdTokenType.EMAID)
     assert token == v21.IdToken.from_json(token.to_json()) == v21.IdToken(id_token="A", type="eMAID")

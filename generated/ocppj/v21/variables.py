@@ -1934,8 +1934,14 @@ class LocalAvailabilitySensor:
 class LocalEnergyStorage:
     """A battery or other store of energy on the station's side, as opposed to the one in the vehicle."""
 
-    CAPACITY: Final = ReadWriteVariable("LocalEnergyStorage", "Capacity", kinds.DECIMAL, unit="Wh")
+    CAPACITY: Final = ReadWriteVariable(
+        "LocalEnergyStorage", "Capacity", kinds.DECIMAL, also=("EnergyCapacity", None), unit="Wh"
+    )
     """How much energy the local store can hold. Unit: Wh."""
+    ENERGY_CAPACITY: Final = ReadWriteVariable(
+        "LocalEnergyStorage", "EnergyCapacity", kinds.DECIMAL, also=("Capacity", None), unit="Wh"
+    )
+    """How much energy the local store can hold. This is the appendix's spelling of `Capacity`. Unit: Wh."""
 
 
 class MonitoringCtrlr:
