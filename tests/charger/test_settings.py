@@ -16,6 +16,7 @@ from ocppj.v21 import variables as variables21
 from ocppj.v201 import variables
 from tests.charger.rig import address, configured, online, report
 from tests.support.backend import Backend
+from tests.support.logs import warnings
 from tests.support.network import serving
 from tests.support.parties import QUICK, boot_request, handler, until
 from tests.support.places import ROOT
@@ -270,6 +271,8 @@ async def test_a_report_ends_at_a_part_that_is_refused(caplog):
     ):
         await backend.ask("GetReport", requestId=1)
         await until(lambda: "SIM: a report was cut short: NotSupported" in caplog.text)
+    _of_the_csms, record = warnings(caplog)
+    assert (record.levelname, bool(record.exc_info)) == ("WARNING", False)
 
 
 async def test_the_settings_of_the_connection_take_effect(tmp_path):

@@ -5,6 +5,7 @@ import pytest
 from ocppj import CallError, Station, rules, v16, v21, v201
 from ocppj.profiles import Profiles, set_limit
 from tests.profiles.making import DAY, ids, profile, request, serving_profiles
+from tests.support.logs import warnings
 from tests.support.network import serving
 from tests.support.parties import NOW, TIME, VERSIONS, handler, open_csms, until
 from tests.support.projects import Project
@@ -165,3 +166,19 @@ async def test_profiles_are_reported_after_the_reply(v, evse, criteria, expected
     assert [(each.evse_id, *each.charging_profile) for each in reports] == [profiles.installed[n - 1] for n in expected]
     assert [(each.request_id, each.tbc) for each in reports] == [(9, number != expected[-1]) for number in expected]
     assert not [violation for each in reports for violation in rules.violations(each)]
+
+
+@from_2_on
+async def test_a_report_ends_with_one_warning_at_a_part_that_is_refused(v, caplog):
+    refused = []
+
+    def refuse(report, _):
+        refused.append(report)
+        raise CallError("NotSupported", "one\ntwo")
+
+    async with serving_profiles(v, stocked(v), handler(v.ReportChargingProfilesHandler, refuse)) as call:
+        await call(v.GetChargingProfilesRequest(request_id=9, charging_profile={"stack_level": 0}))
+        await until(lambda: len(warnings(caplog)) > 1)
+    _of_the_csms, record = warnings(caplog)
+    assert record.getMessage() == r"CP1: a report was cut short: NotSupported: 'one\ntwo'"
+    assert (record.levelname, bool(record.exc_info), [each.tbc for each in refused]) == ("WARNING", False, [True])

@@ -9,7 +9,7 @@ from typing import Any, Final, TypeAlias, cast
 import anyio
 
 from ocppj.model.base import Model
-from ocppj.model.errors import CallError
+from ocppj.model.errors import CallError, OcppError
 from ocppj.model.handlers import BINDINGS, Context, CsmsPeer, StationHandler
 from ocppj.model.tolerance import Tolerance
 from ocppj.model.version import Version
@@ -421,15 +421,19 @@ class _Answers:
             and _source(each) in (criteria.charging_limit_source or [_source(each)])
         ]
         if found:
-            context.after_reply(self._report, context.peer, request.request_id, found)
+            context.after_reply(self._report, context, request.request_id, found)
         return self._response("GetChargingProfiles", status="Accepted" if found else "NoProfiles")
 
-    async def _report(self, csms: CsmsPeer[object], request_id: int, found: list[Schedule]) -> None:
+    async def _report(self, context: Context[CsmsPeer[object]], request_id: int, found: list[Schedule]) -> None:
         """One profile to a message, so that none is much longer than the request that brought it."""
         report: _AnyMessage = self._profiles._version.actions["ReportChargingProfiles"].request
         for each in found:
             fields = {"evse_id": each.evse, "charging_limit_source": _source(each), "charging_profile": [each.profile]}
-            await csms.call(report(request_id=request_id, tbc=each is not found[-1], **fields))
+            try:
+                await context.peer.call(report(request_id=request_id, tbc=each is not found[-1], **fields))
+            except OcppError as error:
+                self._log.warning("a report was cut short: %s", error, identity=context.identity)
+                return
 
     def _periods(self, evse: int, now: datetime, seconds: int, unit: Unit) -> list[dict[str, float | None]]:
         profiles = self._profiles
