@@ -2,6 +2,10 @@
 
 A station sends a message again until it has the reply, often under a new message id. So a message is known by what it
 says. None is refused for not fitting what is stored, since the station would repeat it and then throw it away.
+
+In 1.6, a start is known by its station, connector, time, meter and tag. In 2.x, a transaction is known by its station
+and the id that the station gave it. An EVSE's number or a sequence number beyond 53 bits is stored as unknown, and only
+the table `messages` keeps it.
 """
 
 import hashlib

@@ -34,6 +34,12 @@ class Telemetry:
 
     Give it as `telemetry=` to a `Csms`, `Station`, `LocalController` or `NatsCluster`. One can serve them all.
 
+    A call through a cluster carries W3C's trace context and whatever the global propagator adds, such as baggage. A
+    header is left out if it is not printable ASCII, or would take them all over 16 KiB.
+
+    The bridge's own deviations are not counted, and neither is a call that it refuses to send. When `bridge.call`
+    reaches a 2.0.1 station on another node, it tries 2.1 first, which counts as a call that ended in `WrongVersion`.
+
     Args:
         tracer_provider: Where spans go. By default, to the global provider.
         meter_provider: Where metrics go. By default, to the global provider.

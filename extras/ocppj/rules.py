@@ -44,6 +44,9 @@ class Violation:
 def violations(message: Model) -> list[Violation]:
     """The rules that a message breaks. This does no I/O, and takes time linear in the size of the message.
 
+    Where the text contradicts itself, a message passes: in 1.6, a TxProfile without a `transactionId` does, and so does
+    a TriggerMessage for connector 0. The number of decimals in a time is not checked, since a model does not keep it.
+
     Args:
         message: A request or a response of any version, in any bindings, also one that a tolerance let through.
             A part of a message is held to the rules of its own type. A vendor's typed message breaks none.

@@ -73,6 +73,10 @@ class Signing:
 
     Give it as `signing=` to a `Csms` or a `Station`. All keys and certificates are PEM text.
 
+    A signature is refused if the payload was changed, its header names another action or message type, its signer is
+    unknown, or its algorithm is not ES256, RS256 or RS384. If the header names no certificate, the first 32 in
+    `trusted` that have the right kind of key are tried, and `lookup` is not asked.
+
     Args:
         key: The unencrypted private key to sign with: EC on P-256, or RSA of 2048 bits or more. Without it, nothing
             is signed.
@@ -83,7 +87,7 @@ class Signing:
             is accepted unchecked.
         lookup: An async function that is given the `x5t#S256` of a signer who is not in `trusted`, and returns
             that certificate or None. It has 10 seconds.
-        require: Whether to refuse a message that is not signed.
+        require: Whether to refuse a message that is not signed. 1.6 is then not negotiated, since it cannot be signed.
 
     Raises:
         ValueError: A key or certificate is unusable, only one of the two is given, or `require` is set with nobody

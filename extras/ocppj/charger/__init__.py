@@ -57,7 +57,8 @@ class Settings:
         values: Each key or variable that the station has, with its value until that is changed. A function in place
             of a value is called at each reading, and makes the setting read-only. An empty password leaves the
             station's own in use.
-        file: A JSON file that keeps the changes. It is created at the first one, but its folder is not.
+        file: A JSON file that keeps the changes. It is created at the first one, but its folder is not. It may have
+            been saved as UTF-8 or UTF-16. Entries that the station does not know are kept.
         ranges: The lowest and the highest value of a number, or the same for the length of a text or a list. A report
             gives them as `minLimit` and `maxLimit`. An integer with no range can be from 0 to 2**31 - 1.
         check: A function that gets a setting and the value that the CSMS wants, if that is of its kind, in its range

@@ -33,8 +33,12 @@ class NatsCluster(anyio.AsyncContextManagerMixin):
     Inside `async with`, it keeps a connection to one of the brokers. Give it to one `Csms` as `cluster`, or to none in
     a process that only makes calls. If no broker can be reached, entering succeeds and it goes on trying.
 
+    If a station connects to two nodes within one round trip to the broker, the wrong connection may be dropped. The
+    station then connects again.
+
     Args:
-        url: The broker, as `nats://host:port` or `tls://host:port`. Several are tried in turn.
+        url: The broker, as `nats://host:port` or `tls://host:port`. Several are tried in turn. A broker that leaves
+            a ping unanswered for 10 seconds is given up for the next.
         prefix: The start of every subject. Clusters with different prefixes can share a broker.
         user: The user name at the broker.
         password: That user's password.
@@ -81,6 +85,10 @@ class NatsCluster(anyio.AsyncContextManagerMixin):
     ) -> R:
         """Send a request to a station on any node. It is sent at most once.
 
+        The station's node never starts to send it after the timeout, but may still send it if the caller is cancelled.
+        The nodes' wall clocks need not agree: a caller and a node compare their monotonic clocks, which costs one more
+        round trip on their first call and once a minute after that. An error in that only makes the timeout shorter.
+
         Args:
             identity: The station's identity.
             request: A request that a CSMS may send, of the version that the station speaks.
@@ -96,7 +104,7 @@ class NatsCluster(anyio.AsyncContextManagerMixin):
             QueueFull: Too many calls are waiting for this station. Nothing was sent.
             CallError: The station answered with a CALLERROR.
             InvalidPayload: The station's reply is invalid.
-            CallTimeout: No reply came in time.
+            CallTimeout: No reply came in time, as when the station's node has died.
             ConnectionLost: The connection to the station or to the broker ended before the reply came.
             MessageTooLarge: The request or the response is over the broker's `max_payload`.
         """

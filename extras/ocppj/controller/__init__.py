@@ -35,13 +35,18 @@ class LocalController:
     """A local controller: a relay between the stations of a site and their CSMS.
 
     Each station gets a connection of its own to the CSMS, and frames pass unchanged. It can also `call` the stations.
+    If a message that is too big or unreadable ends one of the two connections, the other gets the same close code.
 
     Args:
-        url: The CSMS's endpoint, without an identity, such as `wss://csms.example/ocpp`.
+        url: The CSMS's endpoint, without an identity, such as `wss://csms.example/ocpp`. If the path that a station
+            asks for lies under this one, that path is used. Otherwise the identity is appended. Characters that a
+            server could misread, such as `#` and `;`, are escaped, so the path names the identity that was admitted.
         authenticate: Decides on each station before the CSMS is asked, as for a `Csms`.
         versions: The only versions to relay. None for 1.6, 2.0.1 and 2.1. A watcher needs them, for their models.
         watcher: Is shown each valid request that passes, and then its response, as a `Relayed`. It never holds up the
-            relay, and has `Limits.grace` to catch up once a connection has ended.
+            relay, and has `Limits.grace` to catch up once a connection has ended. It sees each station's messages in
+            order, across reconnects too. If it falls 1,024 frames or `Limits.message_size` bytes behind, it misses
+            frames, and a warning is logged. Unanswered calls are kept for it up to that size too.
         credentials: Gives the password to use at the CSMS for a station, or None for none. Without it, the station's
             own Authorization header is passed on.
         tls: A client's context for the connections to the CSMS. None trusts the system's roots.
@@ -135,6 +140,9 @@ class LocalController:
     # Any: the version is the CSMS's choice, so it is checked when the call is made.
     async def call(self, identity: str, request: FromCsms[Any, R], *, timeout: float | None = None) -> R:
         """Send a request to a station and return its response. The CSMS sees neither.
+
+        The message id is `lc-` and a random UUID, by which even a late reply is kept from the CSMS. The call is never
+        signed.
 
         Args:
             identity: The station.

@@ -23,7 +23,8 @@ class Outbox:
     """A station's queue of messages in a SQLite file, delivered in order and at least once.
 
     Give it to a `Station`, which opens the file, and fill it with `Station.enqueue`. Its own methods also work while
-    no station has the file open.
+    no station has the file open, and may be called concurrently. The file's lock keeps other SQLite programs out too,
+    and copying the file does not release it.
 
     Args:
         path: The file. The station creates it if need be, but not its folder.

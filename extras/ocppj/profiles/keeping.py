@@ -48,6 +48,8 @@ def _now() -> datetime:
 class Profiles:
     """The charging profiles of one station, with the transactions that they depend on.
 
+    Its `handler` rejects a GetCompositeSchedule whose answer would have over 1,024 periods.
+
     Args:
         version: The version that the station speaks.
         evses: How many EVSEs it has, or in 1.6 connectors. They are numbered from 1.
@@ -116,7 +118,8 @@ class Profiles:
 
         Assign to it to load profiles that were stored, or to add or remove the station's own external constraints. A
         profile may then also be what its `to_dict` gave. A stored TxProfile applies once `start` names its
-        transaction. One that names none is only kept if a transaction is running already.
+        transaction. One that names none is only kept if a transaction is running already. The source of an external
+        constraint is reported as `Other`.
         """
         return _pairs(self._schedules)
 

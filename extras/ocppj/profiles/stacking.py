@@ -77,6 +77,9 @@ def composite(
     defaults, and an EVSE's own default replaces that of EVSE 0 on the same level. The result is the lowest of that,
     the station's cap and the external constraints.
 
+    Where the standard leaves room: a recurring profile is not in force before its `startSchedule`, and an EVSE's own
+    default goes on replacing that of EVSE 0 after it has run out.
+
     Watts become amperes by their own period's `numberPhases`, or 3. Amperes become watts by the fewest phases that any
     leading period allows. Limits are rounded down to one decimal.
 

@@ -32,7 +32,8 @@ def server_tls(
 ) -> ssl.SSLContext:
     """A server's TLS context, from PEM files: TLS 1.2 or later, with the cipher suites that OCPP requires.
 
-    To serve every station, give an EC and an RSA certificate, in either order.
+    To serve every station, give an EC and an RSA certificate, in either order. OCPP's two ECDHE_ECDSA suites need the
+    first, and its two TLS_RSA suites the second. Every forward-secret suite is preferred to the TLS_RSA ones.
 
     Args:
         certificate: The server's certificate, followed by its chain.

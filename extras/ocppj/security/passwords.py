@@ -64,7 +64,12 @@ async def hash_authorization_key(key: str) -> str:
 async def check_password(handshake: Handshake, stored: str) -> None:
     """The check of security profiles 1 and 2, to call from `authenticate`.
 
-    A password that has matched this hash before is known at once. Any other is hashed in a worker thread.
+    A password that has matched this hash before is known at once. The last 100,000 of those are remembered,
+    each as a digest of the password and its stored hash, under a random key that only this process has.
+
+    Any other is hashed in a worker thread, and compared in constant time. There is one thread for each core, and the
+    newest client goes first, since the oldest are about to give up. A client that has waited for 80% of
+    `Limits.handshake_timeout` gets HTTP 503. On the built-in server, a client that has left is skipped.
 
     Args:
         handshake: The station's request.

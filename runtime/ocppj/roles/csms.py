@@ -207,7 +207,8 @@ class Csms:
             port: The TCP port, or 0 for any free one.
             tls: A server's context, such as `ocppj.security.server_tls` gives. None for plain `ws://`.
             engine: Has no effect: `"websockets"` and `"picows"` both mean the one engine.
-            compression: Whether to agree to permessage-deflate, as OCPP 2.x requires of a server.
+            compression: Whether to agree to permessage-deflate, as OCPP 2.x requires of a server. To keep a station's
+                memory small, each message is compressed by itself, and only if it has 256 bytes or more.
             task_status: Given by `task_group.start`, which returns the port once the server is listening.
 
         Raises:

@@ -38,6 +38,8 @@ from ocppj.wire.codec import ReadOptions, Signer
 class Backoff:
     """The waits between a station's attempts to connect, as the standard's RetryBackOff variables give them.
 
+    Before attempt n, counted from 0, it waits `wait_minimum * 2**min(n, repeat_times)` seconds, plus the random part.
+
     Raises:
         ValueError: A value is negative or not finite.
     """
@@ -137,7 +139,8 @@ class Station(anyio.AsyncContextManagerMixin):
     """A charging station: the client's side of OCPP.
 
     Inside `async with`, it keeps connecting to its CSMS, and backs off after each failure. Entering does not wait for
-    the connection. It runs on asyncio and trio.
+    the connection. It runs on asyncio and trio, and ignores proxy settings in the environment. In its handlers,
+    `context.peer` still works after a reconnect, and tasks from `after_reply` go on running.
 
     Args:
         url: The CSMS's endpoint, such as `wss://csms.example/ocpp`. The identity is appended to it.

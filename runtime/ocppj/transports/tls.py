@@ -87,6 +87,10 @@ def client_tls(
 ) -> ssl.SSLContext:
     """A station's TLS context: TLS 1.2 or later, which checks the server's name and chain.
 
+    It offers only forward-secret suites. On every Python it accepts an intermediate certificate as `ca`, and a private
+    CA that lacks key identifiers or key usage, which Python 3.13 by itself refuses. For the strict check, set
+    `context.verify_flags |= ssl.VERIFY_X509_STRICT`.
+
     Args:
         ca: A PEM file of the authorities to trust. None for the system's roots.
         certificate: A PEM file with the station's own certificate, for security profile 3.
