@@ -60,6 +60,7 @@ app = typer.Typer(
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
+    rich_markup_mode=None,  # the boxed help gives flags a value, `<bool>`, and cuts long names short
 )
 
 
@@ -80,7 +81,7 @@ def _options(
 
 @app.command()
 def demo() -> None:
-    """Run a charging transaction in each version, between a station and a CSMS on a loopback port."""
+    """Run a charging transaction in each version. The station and the CSMS talk on a loopback port."""
     from ocppj.cli import demo
 
     logging.getLogger("ocppj").setLevel(logging.ERROR)  # the one refusal is shown with the traffic
@@ -221,7 +222,9 @@ def check(
     files: Annotated[
         list[Path] | None, Argument(help="Logs of frames. By default, standard input.", metavar="FILE")
     ] = None,
-    version: Annotated[VersionName | None, Option(help="By default, inferred from each file.")] = None,
+    version: Annotated[
+        VersionName | None, Option(help="Check every frame as this version. By default, it is inferred.")
+    ] = None,
     tolerate: Annotated[
         str, Option(help="Tolerances to allow, such as TIMESTAMPS,LONG_STRINGS.", metavar="NAMES")
     ] = "NONE",
@@ -230,7 +233,7 @@ def check(
     bindings: Bindings = None,
     rules: Annotated[bool, Option("--rules", help="Also report what breaks a rule of the standard's text.")] = False,
 ) -> None:
-    """Validate captured traffic, and name the tolerances that would accept it."""
+    """Validate a log, and name the tolerances that would accept it."""
     from ocppj.cli import check
 
     with plain_errors():
@@ -265,7 +268,7 @@ def serve(
         Path | None, Option(help="Append every frame as JSON Lines, with secrets hidden.", metavar="FILE")
     ] = None,
 ) -> None:
-    """Run a development CSMS that shows its traffic and sends your commands, or run your own."""
+    """Run a development CSMS, or your own. The development CSMS shows its traffic and sends your commands."""
     from ocppj.cli import serve
     from ocppj.cli.console.script import mode_for
     from ocppj.cli.traffic import recording
@@ -295,9 +298,9 @@ def simulate(
     stations: Annotated[int, Option(help="How many, all at once.", min=1, max=10_000)] = 1,
     identity: Annotated[str, Option(help="Several stations get -1, -2, ... appended.")] = "SIM",
     id_tag: Annotated[str, Option(help="The driver's token.")] = "04A2B3C4",
-    meter_values: Annotated[int, Option(help="Readings in each transaction.", min=0, max=100_000)] = 3,
+    meter_values: Annotated[int, Option(help="Readings in the played transaction.", min=0, max=100_000)] = 3,
     interval: Annotated[float, Option(help="Seconds between readings.", min=0, max=86_400)] = 0,
-    stay: Annotated[bool, Option("--stay", help="Then remain connected, and send heartbeats.")] = False,
+    stay: Annotated[bool, Option("--stay", help="Remain connected after the transaction.")] = False,
     idle: Annotated[bool, Option("--idle", help="Stay, and start a transaction only when told to.")] = False,
     timeout: Annotated[float, Option(help="Seconds for each call.", min=0.001, max=3600)] = 30,
     password: Annotated[str | None, Option(help="For Basic auth.", envvar="OCPPJ_PASSWORD")] = None,
@@ -305,11 +308,13 @@ def simulate(
     ca: Annotated[Path | None, pem("Trust this CA, and not the system's.")] = None,
     certificate: Annotated[Path | None, pem("A client certificate.")] = None,
     key: Annotated[Path | None, pem("Its private key, if that is a separate file.")] = None,
-    verbose: Annotated[bool, Option("--verbose", "-v", help="Show the traffic.")] = False,
-    record: Annotated[Path | None, Option(help="Append every frame to this file.", metavar="FILE")] = None,
+    verbose: Annotated[bool, Option("--verbose", "-v", help="Show the traffic, with secrets hidden.")] = False,
+    record: Annotated[
+        Path | None, Option(help="Append every frame as JSON Lines, with secrets hidden.", metavar="FILE")
+    ] = None,
     bindings: Bindings = None,
 ) -> None:
-    """Play stations through a transaction against a CSMS, and report errors and latency."""
+    """Simulate chargers against a CSMS. Each plays a transaction, and a report gives the errors and the latency."""
     from ocppj.cli import simulator
     from ocppj.cli.simulator.state import Scenario
 
