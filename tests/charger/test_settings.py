@@ -251,6 +251,32 @@ async def test_get_report(payload, expected):
             assert await backend.status("GetReport", requestId=1, **payload) == "EmptyResultSet"
 
 
+async def test_a_password_that_has_read_can_be_set_and_is_not_given_out():
+    password = variables21.NetworkConfiguration.BASIC_AUTH_PASSWORD
+    settings, asked = Settings(v21.VERSION, {password: ""}), address("NetworkConfiguration", "BasicAuthPassword")
+    async with configured(v21, settings) as (backend, _):
+        await backend.ask("SetVariables", setVariableData=[asked | {"attributeValue": "hunter2-hunter2-hunter2"}])
+        (result,) = (await backend.ask("GetVariables", getVariableData=[asked]))["getVariableResult"]
+        (entry,) = await report(backend, "GetBaseReport", reportBase="FullInventory")
+    assert (result["attributeStatus"], "attributeValue" in result) == ("Rejected", False)
+    assert entry["variableAttribute"] == [{"type": "Actual", "mutability": "WriteOnly"}]
+    assert settings[password] == "hunter2-hunter2-hunter2"
+
+
+async def test_a_variable_answers_to_its_second_spelling_and_is_reported_once():
+    store = variables21.LocalEnergyStorage
+    settings, asked = Settings(v21.VERSION, {store.CAPACITY: 5}), address("LocalEnergyStorage", "EnergyCapacity")
+    async with configured(v21, settings) as (backend, _):
+        await backend.ask("SetVariables", setVariableData=[asked | {"attributeValue": "7"}])
+        (result,) = (await backend.ask("GetVariables", getVariableData=[asked]))["getVariableResult"]
+        for pattern in (asked, address("LocalEnergyStorage")):
+            assert names(await report(backend, "GetReport", componentVariable=[pattern])) == ["Capacity"]
+    assert (result["variable"], result["attributeValue"]) == (asked["variable"], "7")
+    assert (store.ENERGY_CAPACITY in settings, settings[store.ENERGY_CAPACITY]) == (True, 7)
+    both = Settings(v21.VERSION, {store.CAPACITY: 1, store.ENERGY_CAPACITY: 2})
+    assert (both[store.CAPACITY], both[store.ENERGY_CAPACITY]) == (1, 2)
+
+
 MANY = {variables.ReadWriteVariable("Acme", f"V{number}", variables.INTEGER): number for number in range(45)}
 
 

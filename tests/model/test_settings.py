@@ -185,6 +185,16 @@ def test_a_local_stores_capacity_is_read_under_the_appendixs_name_too(v, variabl
     assert variables.LocalEnergyStorage.CAPACITY.read(report) == 5000
 
 
+def test_a_password_is_not_readable_even_where_it_has_read():
+    network = vars(variables21.NetworkConfiguration).values()
+    hidden = {each.name for each in network if isinstance(each, BaseVariable) and not each.is_readable}
+    assert hidden == {"ApnPassword", "BasicAuthPassword", "SimPin", "VpnKey", "VpnPassword"}
+    assert variables21.NetworkConfiguration.BASIC_AUTH_PASSWORD.get().variable.name == "BasicAuthPassword"
+    assert not keys.ReadWriteKey("WifiPassword", keys.TEXT).is_readable
+    assert keys.ReadWriteKey("UsePassword", keys.BOOLEAN).is_readable
+    assert keys.ReadWriteKey("PasswordPolicy", keys.TEXT).is_readable
+
+
 def test_a_member_of_an_open_list_is_a_plain_value_of_its_field():
     token = v21.IdToken(id_token="A", type=vocabulary.IdTokenType.EMAID)
     assert token == v21.IdToken.from_json(token.to_json()) == v21.IdToken(id_token="A", type="eMAID")

@@ -20,6 +20,7 @@ from ocppj.charger.storage import (
     HeldSetting,
     SettingAddress,
     SettingsFile,
+    by_any_spelling,
     folded,
     label_of,
 )
@@ -107,6 +108,7 @@ class Settings:
                     entry.stored = saved
         for address in bounds:
             raise ValueError(f"{label_of(address)} has a range and no value")
+        self._named = by_any_spelling(self._entries)
         self.handler: StationHandler = handler_class(version)(version, self._entries, self._change)
         """For a `Station`: GetConfiguration and ChangeConfiguration, or GetVariables, SetVariables and the reports."""
 
@@ -121,7 +123,7 @@ class Settings:
         self._take_effect(entry)
 
     def __contains__(self, setting: object) -> bool:
-        return folded(SettingAddress.of(setting)) in self._entries
+        return folded(SettingAddress.of(setting)) in self._named
 
     def attach(self, station: Station) -> None:
         """Let the settings of the connection govern a station, now and at each change.
@@ -138,7 +140,7 @@ class Settings:
 
     def _entry(self, setting: AnySetting) -> HeldSetting:
         address = SettingAddress.of(setting)
-        if (entry := self._entries.get(folded(address))) is None:
+        if (entry := self._named.get(folded(address))) is None:
             raise KeyError(f"the station has no setting {label_of(address) or repr(setting)}")
         return entry
 

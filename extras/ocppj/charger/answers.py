@@ -10,7 +10,7 @@ from functools import cache
 from typing import Any, Final, TypeAlias
 
 from ocppj import Model, OcppError, Version
-from ocppj.charger.storage import HeldSetting, SettingAddress, folded
+from ocppj.charger.storage import HeldSetting, SettingAddress, by_any_spelling, folded
 
 LOGGER: Final = logging.getLogger("ocppj")
 
@@ -40,6 +40,7 @@ class SettingAnswers:
 
     def __init__(self, version: Version, entries: Mapping[SettingAddress, HeldSetting], change: Changer) -> None:
         self._version, self._entries, self._change = version, entries, change
+        self._named = by_any_spelling(entries)
 
     async def on_get_configuration(self, request: _Received, context: object) -> Model:
         asked = {name: self._key(name) for name in request.key or ()}
@@ -87,10 +88,11 @@ class SettingAnswers:
             return criterion != "Problem" if flag is None else flag.value is True
 
         patterns, criteria = set(map(_address, request.component_variable or ())), set(request.component_criteria or ())
+        asked = {entry for address, entry in self._named.items() if any(_matches(address, each) for each in patterns)}
         found = [
             address
-            for address in self._entries
-            if not patterns or any(_matches(address, pattern) for pattern in patterns)
+            for address, entry in self._entries.items()
+            if not patterns or entry in asked
             if not criteria or any(meets(address, criterion) for criterion in criteria)
         ]
         return self._report("GetReport", request.request_id, found, context)
@@ -101,9 +103,9 @@ class SettingAnswers:
     def _variable(self, asked: _Received) -> HeldSetting | str:
         """The entry that is asked for, or the status that says why there is none."""
         address = _address(asked)
-        if address in self._entries:
-            return self._entries[address]
-        if any(known[:6] == address[:6] for known in self._entries):
+        if address in self._named:
+            return self._named[address]
+        if any(known[:6] == address[:6] for known in self._named):
             return "NotSupportedAttributeType"
         return "UnknownVariable" if any(known[:4] == address[:4] for known in self._entries) else "UnknownComponent"
 

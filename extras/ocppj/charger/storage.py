@@ -3,7 +3,7 @@
 import json
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from decimal import Decimal
@@ -101,6 +101,16 @@ class HeldSetting:
             if any(each not in kind.options and _PHASE.sub("", each) not in kind.options for each in members):
                 raise ValueError(f"{self.label} does not have that option")
         return text
+
+
+def by_any_spelling(entries: Mapping[SettingAddress, HeldSetting]) -> dict[SettingAddress, HeldSetting]:
+    """The entries, each also under its variable's second spelling unless another entry has that."""
+    others = {
+        folded(address._replace(name=also[0], instance=also[1])): entry
+        for address, entry in entries.items()
+        if (also := getattr(entry.setting, "also", None))
+    }
+    return {**others, **entries}
 
 
 class SettingsFile:

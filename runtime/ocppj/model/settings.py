@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Generic, Self, TypeAlias
 
 from ocppj.model.errors import Fault, InvalidPayload, Rule, quote
-from ocppj.model.kinds import Kind, Read, Written
+from ocppj.model.kinds import TEXT, Kind, Read, Written
 from ocppj.model.secrets import is_secret
 
 # Any: these are models of the bindings, which this layer cannot name. The classes there declare their types.
@@ -34,10 +34,16 @@ def _folded(name: str | None) -> str:
 
 
 class _KeyOrVariable:
+    name: str
+    kind: object
+
     @property
     def is_readable(self) -> bool:
-        """Whether a station gives its value out. It is false for a secret."""
-        return hasattr(self, "read")
+        """Whether a station gives its value out. It is false for a secret.
+
+        That is a write-only one, or a text with a name such as `VpnPassword`, even if it has `read`.
+        """
+        return hasattr(self, "read") and not (self.kind is TEXT and is_secret(self.name, {}))
 
     @property
     def is_writable(self) -> bool:
