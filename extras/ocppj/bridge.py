@@ -267,7 +267,7 @@ async def call(
     """Send a request of OCPP 2.1 to a station of either 2.0.1 or 2.1, and wait for its response.
 
     Args:
-        csms: The CSMS that the station is connected to, or another node of its cluster.
+        csms: The CSMS that the station is connected to, or another node of its cluster. It must serve 2.0.1.
         identity: The station's identity.
         request: A 2.1 request that a CSMS may send.
         timeout: Seconds to wait for the response. By default, `Limits.call_timeout`.
@@ -277,8 +277,8 @@ async def call(
         The response, as a model of 2.1.
 
     Raises:
-        InvalidPayload: 2.0.1 cannot carry the request, or the reply is invalid. The start of the error's text says
-            whether the request was sent.
+        InvalidPayload: 2.0.1 cannot carry the request, or the reply is invalid. The error's text begins with
+            `the request does not fit, and nothing was sent` or `the request was sent, and its reply is invalid`.
         WrongVersion: The station's version has no such action. Nothing was sent.
         OcppError: The call failed in one of the ways that `Csms.call` lists.
     """

@@ -123,6 +123,10 @@ def accepting(version: Version, role: Literal["station"]) -> StationHandler: ...
 def accepting(version: Version, role: Role) -> CsmsHandler | StationHandler:
     """Make handlers that answer every action of a version with a valid yes.
 
+    Each answer is a `sample`, fitted to the request. Times are the present, the heartbeat interval is 300 seconds, and
+    1.6 transactions are numbered from 1. A token is accepted. A request with several entries, such as SetVariables,
+    gets a result for each, and every key or variable has the value `"1"`.
+
     Args:
         version: The version, such as `v16.VERSION`.
         role: The side that the handlers run on: `"csms"` or `"station"`.

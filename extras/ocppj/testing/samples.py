@@ -25,6 +25,10 @@ class NoSample(ValueError):
 def sample(model: type[M], /, **fields: object) -> M:
     """Make the smallest valid message that has the given fields. It is the same each time.
 
+    A text is `"1"`, a number is 1, a boolean is false, and a time is the start of 2025 in UTC. An enum is `Accepted` if
+    it has that member, and otherwise its first. A list has as few items as it may. Where the schema rules such a value
+    out, as your own bindings may, another is found.
+
     Args:
         model: The class of a message or a data type, such as `v16.HeartbeatRequest`.
         **fields: Values by their Python or wire names. A dict in the place of a nested object is filled out too.

@@ -43,6 +43,16 @@ class Model(BaseModel, frozen=True):
     """A message, or a part of one: validated, immutable and closed to unknown properties.
 
     Its constructor takes each field by its Python name, and raises Pydantic's `ValidationError` for a wrong value.
+    An absent field is None, even if the schema has a default. A `datetime` is written with three decimals at most, and
+    a leap second is read as the instant before it. If an object has a key twice, the last value counts.
+
+    `to_json` and `to_dict` write the wire form. Pydantic's own methods differ:
+
+    - `model_dump_json` writes the wire form only with `by_alias=True`. `model_json_schema` describes that form.
+    - `model_validate` also takes Python names, and reads `null` as absent, even in a DataTransfer's `data`.
+    - `model_copy(update=...)` does not validate the new values.
+    - A field of your own that may hold several messages needs a union of their classes. One of the type `Model` is
+      written only as JSON by alias, and cannot be read back.
     """
 
     __slots__ = ("__data_options__", "__deviations__")
@@ -149,7 +159,7 @@ class Model(BaseModel, frozen=True):
 
     @property
     def deviations(self) -> tuple[Deviation, ...]:
-        """The deviations that a tolerance let through when this message was read. A valid message has none."""
+        """The deviations that a tolerance let through when this message was read. Copies and pickles keep them."""
         try:
             found: tuple[Deviation, ...] = object.__getattribute__(self, "__deviations__")
         except AttributeError:

@@ -69,10 +69,14 @@ class InvalidCommand(OcppError, ValueError):
 class CallError(OcppError):
     """A CALLERROR. `call` raises the one that the peer sent, and a handler raises one to answer with it.
 
+    A peer often quotes the value that it refuses. So if the request held a password or a key, the error's text has
+    `***` in place of the description, which is still in the attribute. Of a CALLRESULTERROR, only the code is logged.
+
     Args:
-        code: One of the standard's error codes, in any version's spelling. Another is logged, and sent as GenericError.
+        code: One of the standard's error codes, which is sent in the version's own spelling. A code that the version
+            lacks is logged, and sent as GenericError.
         description: Text for the peer. At most 255 characters of it are sent.
-        details: A JSON object for the peer.
+        details: A JSON object for the peer. It is left out if it is over 2,048 characters.
     """
 
     from_peer = False

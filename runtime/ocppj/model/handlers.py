@@ -186,6 +186,9 @@ class Signature:
 class Context(Generic[P]):
     """The circumstances of one incoming request, which the session gives to its handler.
 
+    Each request is handled in a task of its own, which starts with the `contextvars` that `authenticate` set for the
+    connection. A task from `after_reply` starts with those of its request.
+
     Args:
         identity: The station's identity.
         version: The version that the connection speaks.

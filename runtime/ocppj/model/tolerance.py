@@ -34,7 +34,8 @@ class Tolerance(Flag):
     ALL = (1 << 10) - 1
     """Every kind that loses nothing which the schema has a place for."""
     UNREADABLE_OPTIONALS = 1 << 10
-    """An optional value that no allowed tolerance mends. It is left out, and the deviation keeps it. Not in `ALL`."""
+    """An optional value that no allowed tolerance mends. The innermost optional value around the fault is left out,
+    and the deviation keeps it. Neither `ALL` nor `~` includes this."""
 
     def __invert__(self) -> "Tolerance":
         """The rest of `ALL`. Dropping data is only ever asked for by name."""

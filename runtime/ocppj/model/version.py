@@ -20,7 +20,10 @@ Role: TypeAlias = Literal["csms", "station"]
 
 
 class FromCsms(Generic[V, R_co]):
-    """A request that the CSMS sends in version V, and that is answered with an R."""
+    """A request that the CSMS sends in version V, and that is answered with an R.
+
+    Use it to keep the types through a function of your own, which takes a `FromCsms[v16.V16, R]` and returns an `R`.
+    """
 
     __slots__ = ()
 

@@ -54,7 +54,8 @@ class Admission:
     time_zone: tzinfo = UTC
     """The zone of a date-time that states none, under `Tolerance.TIMESTAMPS`."""
     repair: Callable[[str], str] | None = None
-    """Given the text of a frame that would be refused, returns the text to try in its place."""
+    """Given the text of a frame that would be refused, returns the text to try once in its place. A repair is recorded
+    as a deviation of the kind `Tolerance.NONE`, which keeps the frame as it came."""
     ping_interval: float | None = None
     """Seconds of silence before the station is pinged, or 0 for no pings."""
     ping_timeout: float | None = None

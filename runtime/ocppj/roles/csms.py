@@ -117,7 +117,8 @@ class Connection:
 class Csms:
     """A central system: the backend that charging stations connect to.
 
-    Run it with `serve`, or mount `asgi` in an ASGI app.
+    Run it with `serve`, or mount `asgi` in an ASGI app. If `on_connect`, `on_disconnect` or the observer fails, that is
+    logged, and nothing else happens.
 
     Args:
         *handlers: Objects that inherit handler protocols, such as `v16.BootNotificationHandler`. An action with no
@@ -184,7 +185,7 @@ class Csms:
 
     @property
     def connections(self) -> Mapping[str, Connection]:
-        """A live view of who is connected to this process, by identity."""
+        """A live view of who is connected to this process, by identity. A new connection replaces the old at once."""
         return MappingProxyType(self._connections)
 
     async def serve(
@@ -199,8 +200,8 @@ class Csms:
     ) -> None:
         """Run the built-in server until `shutdown`, or until cancelled. It needs asyncio.
 
-        When cancelled, it cancels the handlers at once. Python cannot interrupt a thread, so `serve` does not end while
-        application code is waiting for one, or is inside a shielded cancel scope.
+        When cancelled, it cancels the handlers at once, and waits for `on_disconnect`. Python cannot interrupt a
+        thread, so `serve` does not end while application code waits for one, or is inside a shielded cancel scope.
 
         Args:
             host: The address or name to listen on, such as `"0.0.0.0"`.
@@ -223,7 +224,8 @@ class Csms:
         """Stop gracefully: take no more stations or calls, let handlers reply, close every connection, and end `serve`.
 
         Handlers have `Limits.grace` to finish, and `on_disconnect` then has as long again. After that this returns,
-        even if a handler is still stuck in a thread and so keeps `serve` from ending.
+        even if a handler is still stuck in a thread and so keeps `serve` from ending. Calls that arrive meanwhile get
+        no answer, so that their stations send them again.
         """
         await self._server.shutdown()
 
@@ -231,6 +233,8 @@ class Csms:
         self, identity: str, request: FromCsms[Any, R], *, timeout: float | None = None, message_id: str | None = None
     ) -> R:
         """Send a request to a station and return its response.
+
+        Once it is sent, later calls to the station wait for its reply or its timeout, even if its caller is cancelled.
 
         Args:
             identity: The station, on this process or on any node of the cluster.

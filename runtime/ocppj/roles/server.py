@@ -36,7 +36,12 @@ from ocppj.transports.handshake import Address, BadRequest, Opening, Pings, Upgr
 from ocppj.transports.tls import Certificate
 
 Prepare: TypeAlias = Callable[[Upgrade], Upgrade]
-"""A function that mends a charger's request before it is checked."""
+"""A function that mends a charger's request before it is checked.
+
+It must not block, and it refuses a station by raising as `authenticate` does. The answer names the subprotocol as the
+station spelt it, or names none if it is unclear which offer was renamed. A request whose first line is not HTTP/1.1,
+such as one with a raw space in the path, is refused before it gets here.
+"""
 Engine: TypeAlias = Literal["websockets", "picows"]
 """The names that `serve` accepts for its one engine."""
 

@@ -33,10 +33,15 @@ class Limits:
     """The time for the closing handshake, and for a station's handlers when its `async with` block ends."""
     grace: float = 30
     """How long handlers and follow-ups may go on after their connection ends or a shutdown begins. `on_disconnect`
-    then has as long again."""
+    then has as long again. They are then cancelled through anyio, which waits for a shielded scope and for
+    `to_thread.run_sync`, whose function can call `from_thread.check_cancelled`. A handler that ignores the cancellation
+    is waited for no longer than `close_timeout`."""
     bytes_per_second: int = 2**18
     """A station's budget at a server, in bytes after inflation. Past it, the station's next message waits, and nothing
-    is refused. The budget is the station's, so reconnecting does not renew it."""
+    is refused. The budget is the station's, so reconnecting does not renew it. WebSocket pings are not counted.
+
+    If a slowed connection is replaced, the next 64 KiB or so of its messages have `grace` to be handled, in order. On a
+    shutdown, under ASGI or at a local controller they are left. None is answered, so the station sends them again."""
     messages_per_second: float = 200
     """The same budget in messages. Each message uses up the larger of its two shares."""
     burst_seconds: float = 300

@@ -58,7 +58,7 @@ class Upgrade:
     headers: Mapping[str, str] = field(repr=False)
     """The headers, by lower-case name. The values of a repeated header are joined with commas."""
     client: Address | None = None
-    """The address and port that it comes from."""
+    """The address and port that it comes from. Behind a trusted proxy, it is already the station's own."""
 
 
 def join_headers(headers: Iterable[tuple[str, str]]) -> dict[str, str]:
