@@ -290,7 +290,7 @@ def test_the_rules_agree_with_a_model(runs, attempts, stored_tries):
 
 
 def test_the_manuals_table_has_a_row_for_each_rule():
-    table = (ROOT / "docs" / "stations.md").read_text().partition("| Is it a try?")[2].partition("\n\n")[0]
+    table = (ROOT / "docs" / "errors.md").read_text().partition("| Is it a try?")[2].partition("\n\n")[0]
     answers = [re.match(r"\w+", row.split(" | ")[1])[0] for row in table.splitlines()[2:]]
     words = {"try": "Yes", "loss": "Only", "nothing": "No", "all": "All"}
     assert answers == [words[RULES[failure].costs] for failure in DeliveryFailure]
