@@ -15,11 +15,12 @@ from tests.support.places import ROOT
 from tests.support.processes import run_python
 
 PAGES = {path: path.read_text("utf-8") for path in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]}
+PYTHON_BLOCK = re.compile(r"^```python\n(.*?)^```", re.M | re.S)
 BLOCKS = {
     f"{path.stem.lower().replace('-', '_')}_block_{number}": code
     for path, text in PAGES.items()
     if path.name != "tutorial.md"  # its blocks import each other, and test_tutorial.py runs and checks them
-    for number, code in enumerate(re.findall(r"^```python\n(.*?)^```", text, re.M | re.S), 1)
+    for number, code in enumerate(PYTHON_BLOCK.findall(text), 1)
 }
 
 
@@ -34,6 +35,13 @@ async def test_a_block_runs(name, tmp_path):
     assert "ocppj" in BLOCKS[name]
     for test in [value for key, value in namespace.items() if key.startswith("test_")]:
         await test()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_python_blocks_keep_to_88_columns(page):
+    """The site clips a longer line."""
+    lines = "".join(PYTHON_BLOCK.findall(PAGES[page])).splitlines()
+    assert [line for line in lines if len(line) > 88] == []
 
 
 def test_mypy_finds_only_the_error_that_the_readme_shows(tmp_path):
