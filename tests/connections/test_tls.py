@@ -3,6 +3,7 @@
 import asyncio
 import json
 import logging
+import re
 import shutil
 import socket
 import ssl
@@ -25,6 +26,7 @@ from tests.support.logs import only_warning
 from tests.support.network import Wire, charger, port_of, serving, upgrade, wire, ws_frame
 from tests.support.parties import ask, call, open_csms, transfer_call
 from tests.support.pki import Pki
+from tests.support.places import ROOT
 from tests.support.processes import process
 
 EC_SUITES = ["ECDHE-ECDSA-AES128-GCM-SHA256", "ECDHE-ECDSA-AES256-GCM-SHA384"]
@@ -69,6 +71,29 @@ async def test_all_four_suites_are_served_and_forward_secrecy_is_preferred(pki, 
         for suite in (*EC_SUITES, *RSA_SUITES):
             assert await suite_with(url, offering(pki.client_tls(), suite)) == suite
         assert await suite_with(url, offering(pki.client_tls(), *RSA_SUITES, EC_SUITES[0])) == EC_SUITES[0]
+
+
+@on_both_loops
+async def test_the_manuals_way_to_renew_a_certificate(pki, anyio_backend):
+    (recipe,) = re.findall(r"(?s)```python\n(import ssl.*?)```", (ROOT / "docs" / "security.md").read_text())
+    exec(recipe, names := {})
+    tls, new = server_tls(pki.ec, second_certificate=pki.rsa), pki.issue()
+
+    async def shown(suite):
+        async with charger(url, "CP2", ssl=offering(pki.client_tls(), suite)) as websocket:
+            return websocket.transport.get_extra_info("peercert")["serialNumber"]
+
+    def serial(file):
+        return x509.load_pem_x509_certificate(file.read_bytes()).serial_number
+
+    async with serving(open_csms(), tls=tls) as url, charger(url, ssl=pki.client_tls()) as staying:
+        with pytest.raises(ssl.SSLError, match="KEY_VALUES_MISMATCH"):
+            names["renew"](tls, new, pki.ec)
+        assert int(await shown(EC_SUITES[0]), 16) == serial(pki.ec)
+        names["renew"](tls, new, new)
+        assert int(await shown(EC_SUITES[0]), 16) == serial(new)
+        assert int(await shown(RSA_SUITES[0]), 16) == serial(pki.rsa)
+        assert (await ask(staying, call("a", "Heartbeat")))[0] == 3
 
 
 @pytest.mark.skipif(shutil.which("openssl") is None, reason="Python's client cannot ask for short records")
