@@ -10,6 +10,7 @@ import pytest
 from ocppj import Csms, Station, Tolerance, allow_anyone, v16, v21, v201
 from ocppj.testing import accepting, connect, connect_raw, sample
 from ocppj.testing.samples import full_sample
+from ocppj.v16.vendors import iso15118pnc
 from tests.codegen.inputs import BLINK, ONLY_RESET, RESET
 from tests.support.network import serving
 from tests.support.parties import VERSIONS, ask, call, handler, heartbeat, open_csms, until
@@ -154,3 +155,10 @@ def test_pyright_does_too(tmp_path):
     (tmp_path / "program.py").write_text(PROGRAM)
     result = run_python("-m", "pyright", "--outputjson", "--pythonpath", sys.executable, "program.py", cwd=tmp_path)
     assert [each["range"]["start"]["line"] + 1 for each in json.loads(result.stdout)["generalDiagnostics"]] == [7, 8]
+
+
+async def test_a_vendors_message_gets_its_own_response():
+    csms = open_csms(accepting(v16.VERSION, "csms"))
+    async with connect(csms, Station("ws://test", "CP1", accepting(v16.VERSION, "station"))) as station:
+        assert (await csms.call("CP1", iso15118pnc.TriggerMessageRequest())).status == "Accepted"
+        assert (await station.call(sample(iso15118pnc.AuthorizeRequest))).id_token_info.status == "Accepted"

@@ -14,7 +14,8 @@ from pydantic import BaseModel, ValidationError
 from ocppj.model import shapes
 from ocppj.model.base import Model
 from ocppj.model.errors import NotConnected
-from ocppj.model.handlers import Context, CsmsHandler, Handler, StationHandler
+from ocppj.model.handlers import BINDINGS, Context, CsmsHandler, Handler, StationHandler
+from ocppj.model.vendors import TRANSFER, VendorMessage, ids_of
 from ocppj.model.version import Action, Role, Version
 from ocppj.roles.admission import basic_auth
 from ocppj.roles.csms import Csms
@@ -125,7 +126,8 @@ def accepting(version: Version, role: Role) -> CsmsHandler | StationHandler:
 
     Each answer is a `sample`, fitted to the request. Times are the present, the heartbeat interval is 300 seconds, and
     1.6 transactions are numbered from 1. A token is accepted. A request with several entries, such as SetVariables,
-    gets a result for each, and every key or variable has the value `"1"`.
+    gets a result for each, and every key or variable has the value `"1"`. A vendor's message gets a sample of its own
+    response, once that vendor's module has been imported.
 
     Args:
         version: The version, such as `v16.VERSION`.
@@ -147,13 +149,21 @@ def accepting(version: Version, role: Role) -> CsmsHandler | StationHandler:
 
 def agreeable_handlers(version: Version, role: Role) -> dict[str, Handler]:
     ids = count(1)
-    return {name: partial(_answer, action, ids) for name, action in version.actions.items() if action.sender != role}
+    return {
+        name: partial(_answer, version, action, ids)
+        for name, action in version.actions.items()
+        if action.sender != role
+    }
 
 
-async def _answer(action: Action, ids: Iterator[int], request: Model, _: Context[object]) -> Model | None:
+async def _answer(
+    version: Version, action: Action, ids: Iterator[int], request: Model, _: Context[object]
+) -> Model | None:
     if action.response is None:
         return None
     asked = vars(request)
+    if action.name == TRANSFER and (part := _vendor_message(version, asked["vendor_id"], asked["message_id"])):
+        return part.reply(sample(part.response, **_fitting(part.response, {}, {})))
     fields = _FIXED.get(action.name, {}) | {verdict: {} for verdict, token in _VERDICTS.items() if asked.get(token)}
     if action.name == "StartTransaction":
         fields["transaction_id"] = next(ids)
@@ -168,6 +178,13 @@ async def _answer(action: Action, ids: Iterator[int], request: Model, _: Context
         return sample(action.response, **_fitting(action.response, asked, fields))
     except ValidationError:  # a tolerance let in what the response cannot repeat, or a patch has narrowed it
         return sample(action.response)
+
+
+def _vendor_message(version: Version, vendor_id: str, message_id: str | None) -> VendorMessage | None:
+    """The one with these ids, among the vendors that have been imported."""
+    parts = (each.part for each in BINDINGS.values() if each.part and each.version is version)
+    wanted = ids_of(version, vendor_id, message_id)
+    return next((part for part in parts if ids_of(version, part.vendor_id, part.message_id) == wanted), None)
 
 
 def _fitting(model: type[BaseModel], asked: dict[str, object], wanted: dict[str, object]) -> dict[str, object]:
