@@ -14,7 +14,7 @@ from ocppj import Model
 from ocppj.cli.app import app
 from ocppj.model import Action, Context, CsmsPeer, Extension, StationPeer
 from ocppj.model.errors import Fault
-from ocppj.model.settings import BaseVariable
+from ocppj.model.settings import BaseKey, BaseVariable
 
 FOLDER = Path(__file__).with_name("api")
 RUNTIME = ["ocppj", *(f"ocppj.{name}" for name in MODULES)]
@@ -29,7 +29,9 @@ def parameters(function):
 
 
 def members(cls):
-    for name, member in list(vars(cls).items()):
+    """Its own, and those of its bases that are not exported."""
+    hidden = [base for base in cls.__mro__[1:] if base.__name__.startswith("_") or base in (BaseKey, BaseVariable)]
+    for name, member in {name: member for each in [*hidden, cls] for name, member in vars(each).items()}.items():
         member = member.__func__ if isinstance(member, classmethod) else member
         if inspect.isfunction(member) and member.__module__.startswith("ocppj"):
             if not name.startswith(("_", "model_")):
