@@ -3,16 +3,18 @@
 import dataclasses
 import re
 import runpy
+import signal
+import subprocess
 
 import pytest
 
 from docs.site import build
 from ocppj import Limits, Station, Tolerance, v16
 from tests.project.snapshot import FOLDER
-from tests.support.network import serving
+from tests.support.network import free_port, serving, until_it_listens
 from tests.support.parties import boot_request
 from tests.support.places import ROOT
-from tests.support.processes import run_python
+from tests.support.processes import python, run_python
 
 PAGES = {path: path.read_text("utf-8") for path in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]}
 PYTHON_BLOCK = re.compile(r"^```python\n(.*?)^```", re.M | re.S)
@@ -101,3 +103,13 @@ def test_every_limit_and_tolerance_has_its_row():
     assert re.findall(r"^\| `([A-Z_]+)` \|", PAGES[ROOT / "docs" / "real-chargers.md"], re.M) == [
         kind.name for kind in Tolerance.ALL
     ]
+
+
+@pytest.mark.slow
+async def test_ctrl_c_ends_the_readmes_csms_quietly(tmp_path):
+    port, program = free_port(), tmp_path / "csms.py"
+    program.write_text(BLOCKS["readme_block_1"].replace("9000", str(port)))
+    async with python(program, stderr=subprocess.PIPE) as child:
+        await until_it_listens(port)
+        child.send_signal(signal.SIGINT)
+        assert (await child.stderr.read(), await child.wait()) == (b"", 0)
