@@ -127,6 +127,15 @@ def test_what_a_recording_leaves_out_is_hidden():
     assert notices(result) == [(1, "hidden", Hidden.WITHHELD), (3, "hidden", Hidden.NO_BINDINGS)]
 
 
+def test_a_password_that_is_reported_without_its_value_is_recorded_whole_and_gets_no_warning():
+    entry = {"component": {"name": "SecurityCtrlr"}, "variable": {"name": "BasicAuthPassword"}}
+    entry["variableAttribute"] = [{"type": "Actual", "mutability": "WriteOnly", "persistent": True, "constant": False}]
+    report = {"requestId": 1, "generatedAt": "2026-01-02T03:04:05Z", "seqNo": 0, "reportData": [entry]}
+    assert redact(report) == report
+    result = checked([recorded(call("1", "NotifyReport", redact(report)), version="2.0.1")])
+    assert (faults(result), notices(result)) == ([], [])
+
+
 def test_a_masked_secret_is_no_fault():
     network = {"ocppVersion": "OCPP20", "ocppTransport": "JSON", "ocppCsmsUrl": "wss://u:p@h", "messageTimeout": 1}
     network |= {"securityProfile": 1, "ocppInterface": "Wired0"}

@@ -81,6 +81,25 @@ def test_a_password_in_a_url_is_hidden_whatever_it_and_the_user_hold(user, passw
     assert redact(form.format(f"ftp://{user}:{password}@host:21/f")) == form.format(f"ftp://{user}:***@host:21/f")
 
 
+PASSWORD = {"variable": {"name": "BasicAuthPassword"}}
+NO_VALUE = {"type": "Actual", "mutability": "WriteOnly"}
+
+
+@pytest.mark.parametrize(
+    "attributes",
+    [
+        {"variableAttribute": [NO_VALUE, NO_VALUE | {"value": "s3cret"}]},
+        {"variableAttribute": [NO_VALUE | {"Value ": "s3cret"}]},
+        {"variableAttribute": [NO_VALUE | {"customData": {"vendorId": "v", "old": "s3cret"}}]},
+        {"variableAttribute": ["s3cret"]},
+        {"variableAttribute": {"value": "s3cret"}},
+        {"VariableAttribute": [{"value": "s3cret"}], "variableAttribute": [NO_VALUE]},
+    ],
+)
+def test_a_reported_password_is_hidden_wherever_its_value_is(attributes):
+    assert "s3cret" not in str(redact(PASSWORD | attributes))
+
+
 def test_a_password_may_have_spaces_where_the_text_is_a_url():
     assert redact("ftp://ops:two words@host/f") == "ftp://ops:***@host/f"
 

@@ -16,6 +16,8 @@ _SECRET_ENDINGS = ("authorizationkey", "passwd", "password", "secret", "simpin",
 _SECRET_SETTING = re.compile(r"authorizationkey|passw|secret|simpin|vpnkey", re.IGNORECASE)
 _HOLDERS = frozenset({"key", "actualvalue", "attributevalue", "variableattribute", "protected", "signature"})
 """Properties that are secret or not by their neighbours, which broken JSON may have lost."""
+_ABOUT_AN_ATTRIBUTE = frozenset({"type", "mutability", "persistent", "constant"})
+"""The properties of a reported attribute that say nothing of its value."""
 _MAX_QUOTING = 4
 """How many strings of JSON, one inside the other, are parsed."""
 
@@ -62,6 +64,13 @@ def _names_secret(setting: object) -> bool:
     return _SECRET_SETTING.search(str(setting)) is not None or str(name).strip().lower() in _write_only
 
 
+def _is_valueless_report(name: object, value: object) -> bool:
+    """Whether this is a `variableAttribute` that leaves the value out, as a station should report a password."""
+    if name != "variableAttribute" or not isinstance(value, list):
+        return False
+    return all(isinstance(each, dict) and each.keys() <= _ABOUT_AN_ATTRIBUTE for each in value)
+
+
 def redact(value: T, inspect: Inspector | None = None, depth: int = 0) -> T:
     """A copy of a payload, or of a field's value, that is safe to show. A model in it hides its own secrets.
 
@@ -73,7 +82,9 @@ def redact(value: T, inspect: Inspector | None = None, depth: int = 0) -> T:
             inspect(value)
         siblings = {str(key).strip().lower(): item for key, item in value.items()}
         shown = {
-            key: HIDDEN if is_secret(str(key), siblings) else redact(item, inspect, depth)
+            key: HIDDEN
+            if is_secret(str(key), siblings) and not _is_valueless_report(key, item)
+            else redact(item, inspect, depth)
             for key, item in value.items()
         }
     elif isinstance(value, list | tuple):
