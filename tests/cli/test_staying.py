@@ -60,7 +60,19 @@ async def test_an_idle_station_says_why_it_cannot_connect_and_keeps_trying():
             await backend.hear_status(2, "Available")
             child.send_signal(signal.SIGTERM)
             output, status = await outcome(child)
-    assert ("0 of 1 stations finished" in output, status, "Authorize" in dict(backend.requests)) == (True, 1, False)
+    assert ("Transactions finished: 0." in output, status, "Authorize" in dict(backend.requests)) == (True, 1, False)
+
+
+async def test_an_idle_station_counts_the_transactions_that_it_was_asked_for():
+    backend = Backend(v16)
+    async with serving(backend.csms) as url, command(url, "--idle") as child:
+        await backend.hear_status(2, "Available")
+        for connector in (1, 2):
+            assert await backend.start(connector) == "Accepted"
+            await backend.hear_start()
+        child.send_signal(signal.SIGINT)
+        output, status = await outcome(child)
+    assert ("Transactions finished: 2." in output, "of 1 stations" in output, status) == (True, False, 0)
 
 
 async def test_without_stay_a_reset_is_obeyed_and_the_command_still_ends():

@@ -152,7 +152,11 @@ async def run(fleet: Fleet, scenario: Scenario) -> bool:
             for charger in chargers:
                 playing.start_soon(charger.run)
     finished = sum(each.state.finished > 0 for each in chargers)
-    summary = f"{finished} of {len(chargers)} stations finished a transaction in {time.perf_counter() - started:.1f} s."
+    seconds = time.perf_counter() - started
+    if scenario.is_idle:
+        summary = f"Ran for {seconds:.1f} s. Transactions finished: {sum(each.state.finished for each in chargers)}."
+    else:
+        summary = f"{finished} of {len(chargers)} stations finished a transaction in {seconds:.1f} s."
     is_success = not report.errors and (scenario.stays or finished == len(chargers))
     report.show(summary, is_success=is_success)
     return is_success
