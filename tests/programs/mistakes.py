@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, assert_type
 from pydantic import Field
 
 from ocppj import Connection, Csms, LocalController, Station, allow_anyone, bridge, v16, v21, v201
+from ocppj.profiles import set_limit
 from ocppj.v16 import keys
 from ocppj.v201 import variables
 
@@ -97,6 +98,13 @@ async def unions(
     print((await csms.call("CP1", reset)).status_info)  # type: ignore[attr-defined]
     wrong: v16.ClearCacheResponse = await csms.call("CP1", RESET)  # type: ignore[arg-type]
     print(wrong)
+
+
+async def limits(connection: Connection, context: v16.CsmsContext, station: Station) -> v16.SetChargingProfileResponse:
+    request = set_limit(connection.version, amps=16)
+    assert_type((await connection.call(request)).status, str)
+    await station.call(request)  # type: ignore[arg-type]
+    return await context.peer.call(request)
 
 
 async def peers(on_csms: v16.CsmsContext, on_station: v201.StationContext) -> None:

@@ -10,8 +10,11 @@ from ocppj.profiles.schedules import Unit, check_amount, check_unit, convert, in
 from ocppj.rules import violations
 
 if TYPE_CHECKING:
-    # Any: the version is known only at run time, and `call` checks it then.
-    class _Command(Model, FromCsms[Any, Any], frozen=True): ...
+    # Any: the version is known only at run time, and `call` checks it then. Every version's response has a status.
+    class _Response(Any):  # type: ignore[misc]
+        status: str
+
+    class _Command(Model, FromCsms[Any, _Response], frozen=True): ...
 
 
 _LONG_AGO: Final = "2000-01-01T00:00:00Z"
