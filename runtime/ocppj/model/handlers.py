@@ -227,6 +227,9 @@ class Context(Generic[P]):
     def after_reply(self, function: Callable[[*Arguments], Awaitable[object]], /, *arguments: *Arguments) -> None:
         """Start a task once the response is on the wire. Nothing starts after an error.
 
+        On a CSMS, the task is cancelled `Limits.grace` after the connection ends. On a `Station`, it runs on through
+        reconnects, until the station closes.
+
         Args:
             function: An async function. Its failure is logged, and costs nothing else.
             *arguments: What to call it with.
