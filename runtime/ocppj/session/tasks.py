@@ -28,17 +28,18 @@ class Pacer:
     them and then scans the whole heap. A few at a time, each is freed as fast as the next is made.
     """
 
-    __slots__ = ("__weakref__", "_loop", "_room", "_waiting")
+    __slots__ = ("__weakref__", "_context", "_loop", "_room", "_waiting")
 
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         self._loop = loop
+        self._context = Context().run(callback_context)  # of no connection
         self._room = BURST
         self._waiting = deque[Callable[[], None]]()
 
     def run(self, start: Callable[[], None]) -> None:
         """Call `start` now, or in order on a later turn."""
         if self._room == BURST:
-            self._loop.call_soon(self._turn)
+            self._loop.call_soon(self._turn, context=self._context)
         if self._room:
             self._room -= 1
             start()
@@ -52,7 +53,7 @@ class Pacer:
         for _ in range(count):
             waiting.popleft()()
         if count:
-            self._loop.call_soon(self._turn)
+            self._loop.call_soon(self._turn, context=self._context)
 
 
 _PACERS: Final = WeakValueDictionary[asyncio.AbstractEventLoop, Pacer]()
