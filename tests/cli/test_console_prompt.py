@@ -46,7 +46,7 @@ async def test_traffic_and_log_records_scroll_above_the_line_being_typed(desk):
     screen.type("CP1 Unl")
     await screen.prompt("CP1 Unl")
     for number in range(100):
-        await ask(station, call(str(number), "DataTransfer", {"vendorId": f"\x1b[2J\x9b{number}"}))
+        await ask(station, call(str(number), "DataTransfer", {"vendorId": "v", "data": f"\x1b[2J\x9b{number}"}))
     await station.close()
     await screen.shows(r'"\\u001b\[2J\\x9b99"}\nCP1 <- .*\n.* INFO CP1: disconnected.*\n(.*\n)?> CP1 Unl\Z')
     assert screen.text.count("CP1 Unl") == 1

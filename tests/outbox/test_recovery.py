@@ -39,7 +39,9 @@ async def test_a_message_that_is_too_big_uses_up_its_tries(path, host, is_relaye
     async with AsyncExitStack() as stack:
         url = await stack.enter_async_context(serving(csms, host))
         if is_relayed:
-            controller = LocalController(url, authenticate=allow_anyone, compression=False)
+            controller = LocalController(
+                url, authenticate=allow_anyone, compression=False, limits=Limits(bytes_per_second=2**40)
+            )
             url = await stack.enter_async_context(serving(controller))
         cp = await stack.enter_async_context(station(outbox, url=url, compression=False))
         await cp.call(boot_request())

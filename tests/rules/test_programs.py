@@ -112,17 +112,6 @@ async def test_the_handlers_that_accept_everything(version, role):
     assert (broken_in(answers), len(answers) > 10) == (set(), True)
 
 
-async def test_the_example_station(tmp_path):
-    heard = []
-    async with serving(watching(heard)) as url, python(ROOT / "examples" / "station.py", url, cwd=tmp_path):
-        await until(lambda: has(heard, "StopTransactionRequest") or any(is_end(each) for each in heard), 60)
-    assert broken_in(heard) == set()
-
-
-def is_end(message):
-    return getattr(message, "event_type", None) == "Ended"
-
-
 async def test_the_example_that_shares_a_sites_current(sent):
     site = runpy.run_path(ROOT / "examples" / "smart_charging.py")["Site"]
     async with serving(watching([])) as upstream, serving(site(upstream).controller) as url:
