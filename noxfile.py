@@ -17,6 +17,8 @@ nox.options.stop_on_first_error = True
 ROOT = Path(__file__).parent
 PINNED = ("--quiet", "--constraint", str(ROOT / "constraints.txt"))
 EVERYTHING = ".[codegen,fast,nats,otel,signing]"
+WORKERS = f"--numprocesses={min(8, (os.cpu_count() or 1) + 1)}"
+"""One more than there are cores, since many tests wait for a socket or a process."""
 
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # tests start hundreds of processes, and a benchmark times imports
 
@@ -45,10 +47,10 @@ def tests(session: nox.Session) -> None:
     _install_checkout(session)
     _install_node_peer(session)
     if session.posargs:
-        session.run("pytest", *session.posargs)
+        session.run("pytest", WORKERS, *session.posargs)
         return
     session.run("coverage", "erase")
-    session.run("coverage", "run", "-m", "pytest", "--quiet", "--numprocesses=auto")
+    session.run("coverage", "run", "-m", "pytest", "--quiet", WORKERS)
     session.run("coverage", "combine", "--quiet")
     session.run("coverage", "report")
 
@@ -109,7 +111,7 @@ def pythons(session: nox.Session) -> None:
     """pytest on each supported Python."""
     _install_checkout(session)
     _install_node_peer(session)
-    session.run("pytest", "--quiet", "--numprocesses=auto", *session.posargs)
+    session.run("pytest", "--quiet", WORKERS, *session.posargs)
 
 
 @nox.session(default=False, python="3.11", reuse_venv=False)
@@ -123,7 +125,7 @@ def lowest(session: nox.Session) -> None:
     floors = [each.replace(">=", "==") for each in declared if not each.startswith("ocppj")]
     session.install("--quiet", "--editable", EVERYTHING, "--group=test", *floors)
     _install_node_peer(session)
-    session.run("pytest", "--quiet", "--numprocesses=auto", *session.posargs)
+    session.run("pytest", "--quiet", WORKERS, *session.posargs)
 
 
 @nox.session(default=False, venv_backend="none")

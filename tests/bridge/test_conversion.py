@@ -31,6 +31,7 @@ def assert_goes_up_and_back(name, payload):
     assert convert(back, type(new)).deviations == new.deviations
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SHARED)
 @settings(max_examples=4, deadline=None, derandomize=True, database=None)
 @given(data=st.data())
@@ -38,6 +39,7 @@ def test_every_valid_message_goes_up_whole_and_shows_what_21_would_refuse(name, 
     assert_goes_up_and_back(name, data.draw(payloads(schema_of("2.0.1", name))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SHARED)
 def test_every_number_may_be_beyond_the_new_bounds(name):
     assert_goes_up_and_back(name, sample(schema_of("2.0.1", name), full=True))
@@ -47,6 +49,7 @@ def test_every_number_may_be_beyond_the_new_bounds(name):
                 assert_goes_up_and_back(name, payload)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SHARED)
 def test_a_message_goes_down_exactly_when_201_can_carry_it(name):
     schema = schema_of("2.1", name)

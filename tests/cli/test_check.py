@@ -197,6 +197,7 @@ def test_a_peers_text_stays_text():
     )
 
 
+@pytest.mark.slow
 def test_a_longer_log_takes_no_more_memory(tmp_path, monkeypatch):
     monkeypatch.setattr(audit, "MAX_UNANSWERED", 100)
     monkeypatch.setattr(lines, "CHUNK", 4096)
@@ -231,6 +232,7 @@ def on_a_terminal(*arguments, **environment):
     return output.decode()
 
 
+@pytest.mark.slow
 def test_colour_and_progress_are_for_a_terminal_alone(tmp_path):
     (tmp_path / "log").write_text(LOG, "utf-8")
     shown = on_a_terminal("check", tmp_path / "log")
@@ -242,6 +244,7 @@ def test_colour_and_progress_are_for_a_terminal_alone(tmp_path):
     assert ("\x1b" in piped.stdout, piped.stderr) == (False, "")
 
 
+@pytest.mark.slow
 def test_a_reader_that_has_seen_enough_causes_no_traceback(tmp_path):
     (tmp_path / "log").write_text(LOG * 2000, "utf-8")
     command = [sys.executable, "-m", "ocppj", "check", tmp_path / "log"]

@@ -49,6 +49,7 @@ def refused_lines(log, *options):
     return {each["line"] for each in checked(log, *options)["faults"]}
 
 
+@pytest.mark.slow
 @virtual_clock
 @everywhere
 @both_ways
@@ -91,6 +92,7 @@ def recorded_as(version, direction="from_station"):
     return lambda text: recorded(text, direction=direction, version=version)
 
 
+@pytest.mark.slow
 @virtual_clock
 @everywhere
 @both_ways

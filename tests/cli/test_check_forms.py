@@ -40,6 +40,7 @@ def test_every_form_gives_the_same_result(form):
     assert counts(result, "frames", "unanswered_requests", "unpaired_replies", "skipped_lines") == (8, 0, 0, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", QUOTINGS)
 @pytest.mark.parametrize(
     "text",
@@ -228,6 +229,7 @@ def test_joining_stops_when_it_has_cost_too_much(monkeypatch):
     assert notices(checked([prefixed(wrapped(FIRST, 40)), FIRST])) == [(1, "hidden", Hidden.CUT)]
 
 
+@pytest.mark.slow
 def test_damaged_logs_cause_no_traceback():
     chance = random.Random(1)
     texts = [form(frame) for form in FORMS.values() for frame in VALID]

@@ -57,6 +57,7 @@ def test_an_unknown_topic(shown, topic, explanation):
         shown([v16, v201], topic)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("v", VERSIONS)
 def test_every_topic_is_explained_without_the_generators_notes(shown, v):
     for topic in topics_of(v.VERSION):

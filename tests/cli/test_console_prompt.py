@@ -23,6 +23,7 @@ async def desk(tmp_path):
         yield screen, station
 
 
+@pytest.mark.slow
 async def test_a_command_is_completed_sent_and_answered(desk):
     screen, station = desk
     for keys, line in [("C\t", "CP1"), (" Rese\t", "CP1 Rese")]:
@@ -41,6 +42,7 @@ async def test_a_command_is_completed_sent_and_answered(desk):
     await screen.shows(r"^CP1 Reset was refused with NotSupported\n>\Z")
 
 
+@pytest.mark.slow
 async def test_traffic_and_log_records_scroll_above_the_line_being_typed(desk):
     screen, station = desk
     screen.type("CP1 Unl")
@@ -53,6 +55,7 @@ async def test_traffic_and_log_records_scroll_above_the_line_being_typed(desk):
     assert screen.text.count("CP1 -> DataTransfer") > 15
 
 
+@pytest.mark.slow
 async def test_a_mistake_sends_nothing_and_ends_a_paste(desk):
     screen, station = desk
     screen.type('\x1b[200~CP1 Reset {\n "type": "Hard"\n}\nCP1 Reset type=Warm\nCP1 ClearCache\x1b[201~\r')
@@ -68,6 +71,7 @@ async def test_a_mistake_sends_nothing_and_ends_a_paste(desk):
     assert (request, (await hear(station))[2]) == (["Reset", {"type": "Hard"}], "GetLocalListVersion")
 
 
+@pytest.mark.slow
 async def test_history_outlives_the_run_and_has_no_secret(desk, tmp_path):
     screen, _ = desk
     secret = "ChangeConfiguration key=AuthorizationKey value=hunter2"
@@ -82,6 +86,7 @@ async def test_history_outlives_the_run_and_has_no_secret(desk, tmp_path):
         await later.prompt("CP1 ClearCache")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [CTRL_C, CTRL_D, "quit\r", signal.SIGINT, signal.SIGTERM])
 async def test_each_way_to_stop_is_graceful_and_gives_the_terminal_back(desk, stop):
     screen, station = desk
@@ -92,6 +97,7 @@ async def test_each_way_to_stop_is_graceful_and_gives_the_terminal_back(desk, st
     assert "Traceback" not in screen.text
 
 
+@pytest.mark.slow
 async def test_it_serves_in_the_background_of_a_shell_and_prompts_in_the_foreground(tmp_path):
     async with terminal("bash", "--norc", "--noprofile", "-i", state=tmp_path) as screen:
         screen.type(f"{shlex.join(SERVE)} &\r")
@@ -139,6 +145,7 @@ async def test_what_your_own_csms_prints_from_a_thread_stays_above_the_prompt(tm
             await screen.shows(r"^hello CP1\n>\Z")
 
 
+@pytest.mark.slow
 async def test_ctrl_c_only_leaves_a_search_or_a_menu(desk):
     screen, station = desk
     for keys, shown in [("\x12", "reverse-i-search"), ("\t", "Stop the server")]:

@@ -72,6 +72,7 @@ def app(tmp_path):
     return tmp_path
 
 
+@pytest.mark.slow
 async def test_each_line_waits_for_its_station_and_its_reply_and_then_the_server_goes_on():
     script = "# a comment\n\nCP1 RemoteStartTransaction idTag=04A2 connectorId=1\nCP2 Reset type=OnIdle"
     async with scripted(script) as (child, url), charger(url, "CP2", ["ocpp2.0.1"]) as second, charger(url) as first:
@@ -86,6 +87,7 @@ async def test_each_line_waits_for_its_station_and_its_reply_and_then_the_server
     assert ('CP2 ->   {"status":"Scheduled"}' in output, status) == (True, 0)
 
 
+@pytest.mark.slow
 async def test_failed_lines_are_named_and_decide_the_exit_code_of_quit():
     script = "CP1 Reset\nCP1 ClearCache\nCP1 ClearCache\nCP1 ClearCache\nstations\nquit\n"
     async with scripted(script) as (child, url), charger(url) as station:
@@ -101,6 +103,7 @@ async def test_failed_lines_are_named_and_decide_the_exit_code_of_quit():
     assert status == 1
 
 
+@pytest.mark.slow
 async def test_mistakes_that_need_no_station():
     script = b"CP9 Reset\nstatoins\nsleep x\nquit now\nCP9 x='\n\xff\n" + b"x" * 2**21 + b"\nReset type=Soft\nquit"
     async with scripted(script, "--timeout", 0.1) as (child, _):
@@ -118,6 +121,7 @@ async def test_mistakes_that_need_no_station():
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 async def test_a_file_as_windows_saves_it(tmp_path, encoding):
     (tmp_path / "script").write_bytes("stations\r\nsleep 0.01\r\nhelp\r\nquit\r\n".encode(encoding))
@@ -127,6 +131,7 @@ async def test_a_file_as_windows_saves_it(tmp_path, encoding):
     assert ("No station is connected.\nSTATION ACTION" in output, status) == (True, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stdin", "stop"),
     [(stdin, signal.SIGINT) for stdin in ("</dev/null", "<&-", "0>/dev/null", "idle", "non-blocking")]
@@ -143,6 +148,7 @@ async def test_with_nothing_to_read_it_serves_until_a_signal(stdin, stop):
             assert (await close_code(station), (await ending(child))[1]) == (1001, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arguments", [["app:csms"], ["--no-console"]])
 async def test_a_console_that_is_off_leaves_standard_input_unread(app, arguments):
     (app / "script").write_text("quit\n")
@@ -153,6 +159,7 @@ async def test_a_console_that_is_off_leaves_standard_input_unread(app, arguments
             assert ((await ending(child))[1], os.lseek(file.fileno(), 0, os.SEEK_CUR)) == (0, 0)
 
 
+@pytest.mark.slow
 async def test_your_own_csms_with_a_console_and_a_recording(app):
     script = "CP1 ClearCache\nCP1 ChangeConfiguration key=AuthorizationKey value=hunter2\nquit\n"
     async with scripted(script, "app:csms", "--console", "--record", "frames", cwd=app) as (child, url):
@@ -168,6 +175,7 @@ async def test_your_own_csms_with_a_console_and_a_recording(app):
     assert re.search("KeyError: 'mine'.*line 1: CP1 ClearCache failed.*CP1 <- ChangeConfiguration", output, re.S)
 
 
+@pytest.mark.slow
 async def test_a_broken_rule_is_shown_and_the_command_is_still_sent():
     script = "CP1 UnlockConnector connectorId=0\nCP1 DataTransfer vendorId=v\nquit"
     async with scripted(script) as (child, url), charger(url) as station:
@@ -181,6 +189,7 @@ async def test_a_broken_rule_is_shown_and_the_command_is_still_sent():
     )
 
 
+@pytest.mark.slow
 async def test_a_command_that_your_own_csms_keeps_back_is_not_blamed_on_the_station(app):
     script = "CP1 UnlockConnector connectorId=0\nquit"
     async with scripted(script, "app:strict", "--console", cwd=app) as (child, url), charger(url) as station:
@@ -189,6 +198,7 @@ async def test_a_command_that_your_own_csms_keeps_back_is_not_blamed_on_the_stat
     assert ("line 1: CP1 UnlockConnector was not sent: connectorId: " in output, status) == (True, 1)
 
 
+@pytest.mark.slow
 async def test_a_local_controller_takes_commands(app):
     async with serving(open_csms(booting(), versions=[v16.VERSION])) as upstream:
         options = {"cwd": app, "env": os.environ | {"UPSTREAM": upstream}}
@@ -199,6 +209,7 @@ async def test_a_local_controller_takes_commands(app):
     assert ("CP1      1.6\n" in output, status) == (True, 0)
 
 
+@pytest.mark.slow
 async def test_your_own_bindings_give_the_actions_and_their_help(tmp_path):
     request = closed(["times"], times={"type": "integer", "description": "How often the lamp flashes."})
     files = {"actions/BlinkRequest.json": request, "actions/BlinkResponse.json": closed()}
@@ -213,6 +224,7 @@ async def test_your_own_bindings_give_the_actions_and_their_help(tmp_path):
     assert ("How often the lamp flashes." in output, "BlinkRepeat in OCPP 1.6" in output, status) == (True, True, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "error"), [(["--timeout", "nan"], "--timeout must be"), (["--record", "."], "cannot record to .")]
 )

@@ -45,6 +45,7 @@ async def simulate(*arguments):
     return result.output, result.exit_code
 
 
+@pytest.mark.slow
 def test_the_demo_goes_through_a_transaction_in_each_version():
     result = run_python("-m", "ocppj", "demo")
     assert (result.returncode, result.stderr) == (0, "")
@@ -61,6 +62,7 @@ def test_the_demo_goes_through_a_transaction_in_each_version():
         ]
 
 
+@pytest.mark.slow
 async def test_the_development_csms_gives_a_valid_answer_to_every_action_of_every_version():
     async with served() as (url, output):
         for v in VERSIONS:
@@ -74,6 +76,7 @@ async def test_the_development_csms_gives_a_valid_answer_to_every_action_of_ever
     assert sum("connected with OCPP" in line for line in output) == 3
 
 
+@pytest.mark.slow
 async def test_the_development_csms_shows_traffic_and_deviations_and_no_password():
     async with served() as (url, output), charger(url, subprotocols=[]) as station:
         assert (await ask(station, call("1", "Authorize", {"idTag": 7, "password": "hunter2"})))[0] == 3
@@ -85,6 +88,7 @@ async def test_the_development_csms_shows_traffic_and_deviations_and_no_password
     assert ("hunter2" in text, "\x1b" in text, "x" * 3000 in text) == (False, False, False)
 
 
+@pytest.mark.slow
 async def test_a_signal_closes_the_stations_connections():
     async with python("-m", "ocppj", "serve", "--port", 0) as child:
         async with charger(re.search(r"ws://[\d.:]+", await line_from(child))[0]) as station:
@@ -93,6 +97,7 @@ async def test_a_signal_closes_the_stations_connections():
             assert (await close_code(station), await child.wait()) == (1001, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("version", "last"), [("1.6", "StopTransaction +3"), ("2.0.1", "TransactionEvent +12")])
 async def test_simulated_stations_against_a_users_csms(version, last):
     async with served("tests.examples.small_csms:csms") as (url, output):
@@ -104,6 +109,7 @@ async def test_simulated_stations_against_a_users_csms(version, last):
     assert (status, declined_status) == (0, 1)
 
 
+@pytest.mark.slow
 async def test_both_with_mutual_tls(tmp_path):
     pki = Pki(tmp_path)
     async with served("--certificate", pki.issue(), "--client-ca", pki.file) as (url, _):
@@ -154,6 +160,7 @@ def test_a_users_mistake_is_one_line(arguments, error):
     assert error in result.stderr
 
 
+@pytest.mark.slow
 def test_a_port_in_use_is_one_line_and_a_fault_in_the_users_module_keeps_its_traceback(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         result = run_python("-m", "ocppj", "serve", "--port", taken.getsockname()[1])

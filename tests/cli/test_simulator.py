@@ -16,6 +16,7 @@ from tests.support.parties import handler, until
 from tests.support.samples import judge
 
 
+@pytest.mark.slow
 @each_version
 async def test_a_remote_transaction_reports_energy_and_power_until_it_is_stopped(v):
     async with simulated(v) as backend:
@@ -117,6 +118,7 @@ async def test_each_trigger_that_is_accepted_is_followed_by_its_message(v):
             await backend.hear("SignedFirmwareStatusNotification", status="Idle")
 
 
+@pytest.mark.slow
 @each_version
 async def test_settings_take_effect(v):
     heartbeat = ("heartbeatinterval", "ocppcommctrlr", "HEARTBEATINTERVAL")

@@ -30,6 +30,7 @@ async def outcome(child):
         return (await child.stdout.read()).decode(), await child.wait()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("v", [v16, v21])
 async def test_the_command_stays_records_and_ends_its_transaction_on_a_signal(v, tmp_path):
     backend, file, secret = Backend(v), tmp_path / "frames.jsonl", "ab" * 16
@@ -51,6 +52,7 @@ async def test_the_command_stays_records_and_ends_its_transaction_on_a_signal(v,
     assert {(each["identity"], each["version"]) for each in entries} == {("SIM", v.VERSION.name)}
 
 
+@pytest.mark.slow
 async def test_an_idle_station_says_why_it_cannot_connect_and_keeps_trying():
     backend, port = Backend(v201), free_port()
     async with command(f"ws://127.0.0.1:{port}", "--idle") as child:
@@ -75,6 +77,7 @@ async def test_an_idle_station_counts_the_transactions_that_it_was_asked_for():
     assert ("Transactions finished: 2." in output, "of 1 stations" in output, status) == (True, False, 0)
 
 
+@pytest.mark.slow
 async def test_without_stay_a_reset_is_obeyed_and_the_command_still_ends():
     backend = Backend(v16)
     async with serving(backend.csms) as url, command(url, "--interval", 3600) as child:
@@ -84,6 +87,7 @@ async def test_without_stay_a_reset_is_obeyed_and_the_command_still_ends():
     assert backend.requests[-1][0] == "BootNotification"
 
 
+@pytest.mark.slow
 async def test_a_signal_does_not_wait_for_a_csms_that_has_gone():
     backend = Backend(v16)
     async with serving(backend.csms) as url, command(url, "--stay", *PATIENT) as child:
@@ -95,6 +99,7 @@ async def test_a_signal_does_not_wait_for_a_csms_that_has_gone():
     assert ("1 x NotConnected: the CSMS is away, so a transaction has ended" in output, status) == (True, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("then", ["the connection ends", "a second signal"])
 async def test_after_a_signal_a_silent_csms_is_awaited_until(then):
     asked = anyio.Event()

@@ -24,6 +24,7 @@ csms = ocppj.Csms(versions=[ocppj.v16.VERSION], authenticate=ocppj.allow_anyone,
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wait", ["anyio.sleep_forever()", "anyio.to_thread.run_sync(threading.Event().wait)"])
 async def test_a_second_signal_does_not_wait_for_on_disconnect(tmp_path, wait):
     (tmp_path / "app.py").write_text(APP.format(wait=wait))

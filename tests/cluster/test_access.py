@@ -100,6 +100,7 @@ def token(issuer, subject, kind):
     return (signed + b"." + encoded(issuer.sign(signed))).decode()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line_end", ["\n", "\r\n"])
 async def test_a_credentials_file(tmp_path, line_end, caplog):
     (operator, _), (account, _), (user, seed) = map(

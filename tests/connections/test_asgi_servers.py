@@ -19,6 +19,7 @@ SERVERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("server", SERVERS)
 async def test_calls_both_ways_a_replacement_a_close_and_a_refusal(server):
     port = free_port()

@@ -28,6 +28,7 @@ from tests.support.network import deflated, ending_in_final_blocks, free_port, s
 from tests.support.parties import QUICK, open_csms, transfer, transfer_call, until
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
@@ -60,6 +61,7 @@ async def test_it_connects_once_the_server_is_there_and_again_after_a_restart():
             await why_it_ended(station)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compression", [True, False])
 async def test_compression_and_a_clean_close_against_websockets(compression):
     seen = []
@@ -195,6 +197,7 @@ async def test_a_call_cancelled_at_any_point_leaves_the_stream_whole():
             await station.call(transfer("x"), timeout=1e-9)
 
 
+@pytest.mark.slow
 async def test_more_than_100_stations_in_one_process():
     csms = open_csms()
 

@@ -69,6 +69,7 @@ async def test_a_frame_in_the_same_packet_as_the_answer_is_read():
         assert json.loads((await server.frame())[1])[:2] == [3, "a"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", [ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3])
 @pytest.mark.parametrize("way", ["asyncio", "asyncio as on Windows", "trio"])
 async def test_more_than_the_socket_takes_at_once_over_tls(way, version, tmp_path, monkeypatch):

@@ -5,6 +5,7 @@ import itertools
 from collections import Counter
 
 import anyio
+import pytest
 
 from ocppj import Backoff, CallTimeout, ConnectionLost, Limits, NotConnected, Station
 from ocppj.session.session import Session
@@ -15,6 +16,7 @@ RECONNECTS = 300
 OUTCOMES = {"reply", CallTimeout, ConnectionLost, NotConnected}
 
 
+@pytest.mark.slow
 async def test_each_call_ends_in_its_own_reply_or_a_typed_error_and_nothing_is_left(host):
     connections, outcomes, numbers = [], Counter(), itertools.count()
 

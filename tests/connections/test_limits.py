@@ -19,6 +19,7 @@ def of_size(size):
     return transfer_call("a", "x" * (size - len(transfer_call("a", ""))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compression", [None, "deflate"])
 @pytest.mark.parametrize("pieces", [1, 2])
 async def test_the_size_limit_is_4_mib_after_inflation_and_disturbs_no_one_else(host, compression, pieces):
@@ -132,12 +133,14 @@ async def test_a_local_list_of_10000_entries_passes(host):
     assert received == [request]
 
 
+@pytest.mark.slow
 async def test_a_burst_of_calls_is_answered_in_order(host):
     async with serving(open_csms(limits=Limits(incoming_calls=5000)), host) as url, wire(url) as socket:
         socket.write(b"".join(ws_frame(transfer_call(str(number), "x" * 100).encode()) for number in range(3000)))
         assert [json.loads((await socket.frame())[1])[:2] for _ in range(3000)] == [[3, str(n)] for n in range(3000)]
 
 
+@pytest.mark.slow
 async def test_a_peer_that_never_reads_is_dropped(host):
     reasons = []
 

@@ -47,6 +47,7 @@ async def checking(handshake):
     return Admission()
 
 
+@pytest.mark.slow
 @virtual_clock
 @pytest.mark.parametrize("patience", [10, 3])
 async def test_under_threefold_overload_the_hashes_go_to_stations_that_get_in(hashes, patience):
@@ -67,6 +68,7 @@ async def test_under_threefold_overload_the_hashes_go_to_stations_that_get_in(ha
     assert all(isinstance(each, float) or (isinstance(each, NotConnected) and "503" in str(each)) for each in results)
 
 
+@pytest.mark.slow
 @virtual_clock
 async def test_a_burst_that_can_be_checked_in_time_all_gets_in(hashes):
     csms, results = open_csms(authenticate=checking), []
@@ -182,6 +184,7 @@ anyio.run(main, backend_options={"use_uvloop": sys.argv[1] == "uvloop"})
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loop", ["asyncio", "uvloop"])
 async def test_out_of_files_it_says_so_serves_those_it_has_and_recovers(loop):
     async with python("-c", SERVER, loop, stderr=subprocess.STDOUT) as child:

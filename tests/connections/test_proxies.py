@@ -43,6 +43,7 @@ async def handshake_with(host, headers, networks=("127.0.0.0/8",)):
     return handshakes[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("forwarded", "client"),
     [

@@ -180,6 +180,7 @@ async def test_prepare_mends_a_request_and_the_answer_fits_the_original(request_
     assert b"Extensions" not in socket.response
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spelt", "prepared", "answer"),
     [

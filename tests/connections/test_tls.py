@@ -187,6 +187,7 @@ async def test_tls_on_a_plain_port_is_explained_to_both_sides(pki, caplog):
     assert "TLS on a plain port" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("leaves", "cause"), [(True, "left during the TLS"), (False, "timed out: its TLS handshake")])
 async def test_half_a_handshake(pki, caplog, leaves, cause):
     csms = open_csms(limits=Limits(handshake_timeout=60 if leaves else 1))

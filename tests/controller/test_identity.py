@@ -44,6 +44,7 @@ async def pass_through(targets, endpoint):
     return passed
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(st.lists(st.tuples(st.sampled_from(["/ocpp/", "/", ""]), paths).map("".join), min_size=12), st.booleans())
 @example(["/ocpp/CP2#/CP1", "/ocpp/CP2;/CP1", "/ocpp/CP2\\CP1", "/ocpp/CP2#CP1", "//CP2/CP1"], True)

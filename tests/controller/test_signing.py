@@ -110,6 +110,7 @@ async def test_without_keys_it_is_unwrapped_and_unverified(v, extension):
     assert (contexts[0].signature.verified, json.loads(contexts[0].signature.jws)) == (False, token)
 
 
+@pytest.mark.slow
 def test_unwrapping_needs_no_extra():
     script = f"""
 import sys

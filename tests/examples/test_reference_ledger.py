@@ -10,6 +10,7 @@ BEGIN, END = {"context": "Transaction.Begin"}, {"context": "Transaction.End"}
 POWER = {"measurand": "Power.Active.Import"}
 
 
+@pytest.mark.slow
 async def test_resent_messages_of_1_6_are_stored_once(csms):
     async with csms.new_station() as (identity, socket):
         answer = await send(socket, start())
@@ -235,6 +236,7 @@ BOOT = "BootNotification", {"chargePointVendor": "A", "chargePointModel": "B"}
 STARTED = event("Started", 5, evse={"id": 1})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("version", "messages", "state"),
     [

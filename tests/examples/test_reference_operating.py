@@ -16,6 +16,7 @@ from tests.support.parties import ask, call, hear
 from tests.support.processes import python
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", ["1.6", "2.0.1", "2.1"])
 async def test_a_simulated_charger_plays_a_transaction_and_obeys_the_operator(csms, version):
     identity = f"SIM-{version}"
@@ -154,6 +155,7 @@ async def test_an_operators_typo_gets_no_advice_about_tolerances(csms):
             assert (response.status_code, "olerance" in response.text) == (422, False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "status", "expiry"),
     [

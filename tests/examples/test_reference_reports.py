@@ -26,6 +26,7 @@ async def answer(socket, version, reply):
     return action, payload
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", BINDINGS)
 async def test_all_that_a_station_may_send_is_answered_and_kept_unless_it_needs_a_service(csms, version):
     kept = []
@@ -87,6 +88,7 @@ def result(kind, name, **rest):
     return {f"{kind}VariableResult": [where | {"attributeStatus": "Accepted"} | rest]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", ["2.0.1", "2.1"])
 @pytest.mark.parametrize(
     ("has", "wanted"), [("", ENERGY), (None, ENERGY), ("SoC", f"SoC,{ENERGY}"), (f"{ENERGY},SoC", None)]

@@ -22,6 +22,7 @@ async def die_of(csms, *calls):
             await hear(socket)
 
 
+@pytest.mark.slow
 async def test_a_kill_between_the_commit_and_the_reply_gives_one_transaction(tmp_path):
     started, ended = event("Started", 0, {"value": 1000}), event("Ended", 1, {"value": 8500})
     stored = "SELECT station, meter_start IS NOT NULL, meter_stop IS NOT NULL FROM transactions ORDER BY station"
@@ -48,6 +49,7 @@ async def test_a_kill_between_the_commit_and_the_reply_gives_one_transaction(tmp
             assert (await csms.outcomes(name), csms.count("messages", name)) == ([("complete", "7500")], 2)
 
 
+@pytest.mark.slow
 async def test_a_second_start_changes_nothing_and_a_signal_stops_the_first_in_good_order(tmp_path):
     async with running(tmp_path) as csms, csms.new_station() as (identity, socket):
 

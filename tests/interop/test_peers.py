@@ -76,6 +76,7 @@ async def test_our_station_and_a_pypi_csms(v):
     assert (received, peers[0].received) == (requests_of(v, "csms"), camel_to_snake_case(requests_of(v, "station")))
 
 
+@pytest.mark.slow
 @needs_node
 @pytest.mark.parametrize("v", [v16, v201])
 async def test_our_csms_and_a_node_station(v, host):
@@ -95,6 +96,7 @@ async def test_our_csms_and_a_node_station(v, host):
     assert received == requests_of(v, "station")
 
 
+@pytest.mark.slow
 @needs_node
 @pytest.mark.parametrize("v", [v16, v201])
 async def test_our_station_and_a_node_csms(v):

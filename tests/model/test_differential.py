@@ -68,6 +68,7 @@ def test_every_published_message_has_a_model(version, actions):
     assert len([name for name, _ in MESSAGES if name == version]) == len(files)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("version", "message"), MESSAGES)
 def test_smallest_fullest_and_one_change_at_every_place(version, message):
     schema = schema_of(version, message)
@@ -79,6 +80,7 @@ def test_smallest_fullest_and_one_change_at_every_place(version, message):
             assert_agree(version, message, place.holding(value))
 
 
+@pytest.mark.slow
 @settings(max_examples=600)
 @given(st.data())
 def test_any_valid_payload_round_trips_on_the_fast_path(data):
@@ -91,6 +93,7 @@ def test_any_valid_payload_round_trips_on_the_fast_path(data):
     assert model.deviations == ()
 
 
+@pytest.mark.slow
 @settings(max_examples=600)
 @given(st.data(), JSON)
 def test_any_value_anywhere_gets_the_same_verdict(data, value):

@@ -121,6 +121,7 @@ def test_text_without_a_secret_is_unchanged(text):
     assert redact(text) == text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("piece", ["://a:", "://", "://a", "a://@", "@", "a", "[", "\\", "[\\", '"', " ", "secret"])
 def test_a_megabyte_of_near_misses_does_not_hang(piece):
     """A search that started over at each piece would take hours."""

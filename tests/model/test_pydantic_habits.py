@@ -23,6 +23,7 @@ def messages(version, name):
     return [(model_of(version, name).from_dict(payload), payload) for payload in payloads]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("version", "name"), MESSAGES)
 def test_pydantic_reads_what_it_writes_and_by_alias_that_is_the_wire_form(version, name):
     row_type = create_model("Row", message=(model_of(version, name), ...))
@@ -36,6 +37,7 @@ def test_pydantic_reads_what_it_writes_and_by_alias_that_is_the_wire_form(versio
         assert message.model_dump(mode="json", by_alias=True) == message.to_dict() == payload
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("version", "name"), MESSAGES)
 def test_the_json_schema_says_what_the_published_one_does(version, name):
     model = model_of(version, name)
@@ -65,6 +67,7 @@ def test_output_by_python_name_has_every_field_and_a_schema_that_says_so():
     jsonschema.validate(written, type(request).model_json_schema(by_alias=False))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("version", "name"), [each for each in MESSAGES if each[1].startswith("Authorize")])
 def test_the_schema_by_python_name_fits_custom_data_too(version, name):
     schema = model_of(version, name).model_json_schema(by_alias=False)

@@ -44,6 +44,7 @@ def assert_same(model, payload, tolerance):
     assert outcome(tuned, model, text, tolerance) == outcome(plain, model, text, tolerance), text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("version", "message"), SOME)
 def test_one_oddity_at_every_place(version, message):
     for place in places(schema_of(version, message)):
@@ -52,6 +53,7 @@ def test_one_oddity_at_every_place(version, message):
                 assert_same(model_of(version, message), place.holding(value), tolerance)
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(st.data(), st.integers(0, Tolerance.ALL.value).map(Tolerance))
 def test_several_oddities_under_any_tolerance(data, tolerance):

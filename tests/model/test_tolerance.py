@@ -71,6 +71,7 @@ def assert_exactly(model, place, kind, deviant, expected):
         assert (deviation.path, deviation.original) == (place.text, deviant)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("version", "message"), MESSAGES)
 def test_each_kind_on_every_field(version, message):
     for place in places(schema_of(version, message)):
@@ -87,6 +88,7 @@ def present(node, payload, value, path=(), is_optional=False):
         yield from present(node["items"], payload, item, (*path, index))
 
 
+@pytest.mark.slow
 @settings(max_examples=500)
 @given(st.data())
 def test_a_deviation_anywhere_in_any_message_needs_exactly_its_tolerance(data):
@@ -97,6 +99,7 @@ def test_a_deviation_anywhere_in_any_message_needs_exactly_its_tolerance(data):
     assert_exactly(model_of(version, message), *cases[data.draw(st.integers(0, len(cases) - 1))])
 
 
+@pytest.mark.slow
 @settings(max_examples=500)
 @given(st.data(), JSON)
 def test_a_refusals_hint_is_true(data, value):

@@ -230,6 +230,7 @@ async def test_a_csms_that_ignores_heartbeats_still_gets_a_message_after_ten_los
     assert seen[1:] == [*["StartTransaction"] * 10, "Heartbeat", "StartTransaction"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["memory", "plain", "compressed", "relayed"])
 async def test_a_close_for_a_message_that_the_csms_sent_is_no_try(path, route):
     pushes, small = [], Limits(message_size=2000)

@@ -178,6 +178,7 @@ class Yard:
         await self.deliver_all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 async def test_the_cars_never_may_draw_more_than_the_site_has_and_all_of_it_is_used_once_the_trouble_ends(seed):
     yard = Yard(seed)

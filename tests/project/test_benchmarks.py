@@ -9,6 +9,7 @@ from benchmarks.shapes import COMPRESSED
 from tests.support.processes import run_python
 
 
+@pytest.mark.slow
 def test_every_benchmark_runs(tmp_path, untraced):
     result = run_python("-m", "benchmarks", "--quick", "--chart", tmp_path / "chart.svg")
     assert (result.returncode, result.stderr, result.stdout.count("\n| --- |")) == (0, "", 16)
@@ -21,6 +22,7 @@ async def test_a_reply_that_is_not_a_result_spoils_the_run():
             await server.under(Load(chargers, INVALID, 2), 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ocppj, default", "ocpp, tuned"])
 async def test_the_load_can_be_compressed(name):
     async with running(COMMANDS[name], COMPRESSED) as server, fleet(server.port, 1, BOOT, shape=COMPRESSED) as chargers:

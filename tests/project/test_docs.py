@@ -46,6 +46,7 @@ def test_python_blocks_keep_to_88_columns(page):
     assert [line for line in lines if len(line) > 88] == []
 
 
+@pytest.mark.slow
 def test_mypy_finds_only_the_error_that_the_readme_shows(tmp_path):
     paths = [saved(name, tmp_path) for name in BLOCKS]
     output = run_python("-m", "mypy", "--strict", "--cache-dir", tmp_path / "cache", *paths).stdout
@@ -73,6 +74,7 @@ def test_every_link_leads_somewhere_and_the_readme_lists_every_page():
         assert page.name == "README.md" or f"({page.relative_to(ROOT)})" in PAGES[ROOT / "README.md"]
 
 
+@pytest.mark.slow
 def test_the_site_has_every_page_in_its_navigation_and_every_public_name_in_its_reference(tmp_path):
     build.stage(tmp_path)
     navigation = re.findall(r"^docs/.*\.md$", (tmp_path / "index.md").read_text("utf-8"), re.M)

@@ -55,6 +55,7 @@ def test_the_released_api_is_contained_in_todays(release):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["v16", "v201", "v21"])
 async def test_bindings_that_a_release_generated_still_run(release, name, tmp_path, monkeypatch):
     package = f"bindings_{release.commit}"
@@ -84,6 +85,7 @@ print(variables.OCPPCommCtrlr.HEARTBEAT_INTERVAL.set(60).attribute_value)
 """
 
 
+@pytest.mark.slow
 @only_release("4a07978")
 def test_a_project_with_vendors_and_patches_runs_on_its_old_bindings_and_generates_anew(release, tmp_path):
     project = shutil.copytree(release.folder / "examples" / "own-bindings", tmp_path / "project") / "src"

@@ -8,6 +8,7 @@ import subprocess
 from contextlib import AsyncExitStack
 
 import anyio
+import pytest
 
 from tests.support.places import ROOT, SOURCE_ROOTS
 from tests.support.processes import python
@@ -72,6 +73,7 @@ class Reader:
                 await self.see(shown.splitlines())
 
 
+@pytest.mark.slow
 async def test_the_tutorial_works_as_written(tmp_path):
     async with AsyncExitStack() as stack:
         reader = Reader(tmp_path, stack)

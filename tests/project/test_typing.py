@@ -5,6 +5,8 @@ import re
 import shutil
 import sys
 
+import pytest
+
 from tests.support.places import ROOT, SOURCE_ROOTS
 from tests.support.processes import run_python
 
@@ -18,12 +20,14 @@ def unmasked(folder):
     return folder / "mistakes.py"
 
 
+@pytest.mark.slow
 def test_mypy(tmp_path):
     output = run_python("-m", "mypy", "--strict", "--cache-dir", tmp_path / "cache", unmasked(tmp_path)).stdout
     assert {int(line): code for line, code in re.findall(r"py:(\d+): error: .*\[(.*)\]\n", output)} == EXPECTED
     assert len(EXPECTED) > 20
 
 
+@pytest.mark.slow
 def test_pyright(tmp_path):
     for root in SOURCE_ROOTS:  # pyright wants the package in one piece
         shutil.copytree(root / "ocppj", tmp_path / "ocppj", dirs_exist_ok=True)

@@ -227,6 +227,7 @@ DAMAGED = st.builds(
 NOISE = st.one_of(FRAMES, DAMAGED, DAMAGED.map(str.encode), st.text(), st.binary())
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(st.sampled_from(VERSIONS), st.sampled_from([Tolerance.NONE, Tolerance.ALL]), st.lists(NOISE, max_size=10))
 async def test_no_text_or_bytes_crash_a_session_or_make_it_send_an_invalid_frame(v, tolerance, messages):

@@ -168,12 +168,14 @@ def repeatable_trio(monkeypatch):
     return trio._core._run._r
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(sequences(MOVES))
 def test_on_asyncio(moves):
     anyio.run(run, moves)
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(moves=sequences([*MOVES, "wait"]), seed=st.integers())
 def test_on_trio_with_the_grace_time_running_out(repeatable_trio, moves, seed):

@@ -97,6 +97,7 @@ async def test_a_value_is_repeated_only_if_the_response_can_hold_it(number, answ
     assert reply == [3, "1", {"status": "Accepted", "vatNumber": answer}]
 
 
+@pytest.mark.slow
 async def test_a_users_own_action_and_vendor_message(tmp_path):
     files = {
         "in/BlinkResponse.json": closed(["code"], code={"type": "string", "pattern": "^B-[0-9]{2}$"}),
@@ -143,12 +144,14 @@ Station("ws://test", "CP1", accepting(v16.VERSION, "csms"))
 """
 
 
+@pytest.mark.slow
 def test_mypy_takes_them_on_their_own_side_only(tmp_path):
     (tmp_path / "program.py").write_text(PROGRAM)
     output = run_python("-m", "mypy", "--strict", "--cache-dir", tmp_path / "cache", tmp_path / "program.py").stdout
     assert [line.split(":")[1] for line in output.splitlines() if ": error:" in line] == ["7", "8"]
 
 
+@pytest.mark.slow
 def test_pyright_does_too(tmp_path):
     for root in SOURCE_ROOTS:  # pyright wants the package in one piece
         shutil.copytree(root / "ocppj", tmp_path / "ocppj", dirs_exist_ok=True)

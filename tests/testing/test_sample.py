@@ -123,6 +123,7 @@ def project(tmp_path_factory):
     return Project(tmp_path_factory.mktemp("samples"), ONLY_RESET, RESET | BLINK | files).generate()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [sample, full_sample])
 def test_a_users_own_bindings_with_every_keyword(project, make):
     payload = make(project.load("v201").BlinkRequest).to_dict()
