@@ -5,18 +5,7 @@ import errno
 import pytest
 
 from ocppj.cli.check import order
-from tests.cli.log_forms import (
-    FAULTS,
-    FAULTY,
-    LAYOUTS,
-    QUOTINGS,
-    VALID,
-    checked,
-    counts,
-    faults,
-    recorded,
-    wire,
-)
+from tests.cli.log_forms import FAULTS, FAULTY, LAYOUTS, QUOTINGS, VALID, checked, counts, faults, recorded, wire
 from tests.support.command import ocppj
 from tests.support.parties import TIME
 

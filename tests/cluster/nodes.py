@@ -4,19 +4,10 @@ from contextlib import asynccontextmanager
 
 import anyio
 
-from ocppj import (
-    v16,
-)
+from ocppj import v16
 from ocppj.cluster import NatsCluster
 from ocppj.testing import connect_raw
-from tests.support.parties import (
-    RESET,
-    ask,
-    call,
-    hear,
-    open_csms,
-    outcome,
-)
+from tests.support.parties import RESET, ask, call, hear, open_csms, outcome
 from tests.support.processes import line_from, python
 
 

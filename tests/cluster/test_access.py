@@ -9,20 +9,12 @@ import nats
 import nkeys
 import pytest
 
-from ocppj import (
-    NotConnected,
-    Unauthorized,
-    v16,
-)
+from ocppj import NotConnected, Unauthorized, v16
 from ocppj.cluster import NatsCluster
 from tests.cluster.nodes import ACCEPTED, answered, charger_on, node
 from tests.support.broker import Broker
 from tests.support.logs import warnings
-from tests.support.parties import (
-    RESET,
-    open_csms,
-    until,
-)
+from tests.support.parties import RESET, open_csms, until
 from tests.support.pki import Pki
 
 NARROW = ["ocppj.v1.call.>", "ocppj.v1.news"]

@@ -5,22 +5,9 @@ from pathlib import Path
 import anyio
 import pytest
 
-from ocppj import (
-    Admission,
-    CallError,
-    Station,
-    Unauthorized,
-    v16,
-)
+from ocppj import Admission, CallError, Station, Unauthorized, v16
 from ocppj.testing import connect
-from tests.support.parties import (
-    NOW,
-    QUICK,
-    booting,
-    handler,
-    heartbeat,
-    open_csms,
-)
+from tests.support.parties import NOW, QUICK, booting, handler, heartbeat, open_csms
 
 HERE = Path(__file__).parent
 

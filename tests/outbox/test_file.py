@@ -16,9 +16,7 @@ from ocppj.outbox import Outbox, OutboxError, delivery
 from ocppj.outbox.store import Store, file_uri
 from ocppj.testing import connect
 from tests.outbox.parties import HERE, READING, Backend, idle, start, station, stop
-from tests.support.parties import (
-    boot_request,
-)
+from tests.support.parties import boot_request
 from tests.support.processes import run_python
 from tests.support.releases import only_release
 

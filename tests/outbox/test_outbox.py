@@ -7,30 +7,12 @@ from contextlib import closing
 import anyio
 import pytest
 
-from ocppj import (
-    CallError,
-    CallTimeout,
-    ConnectionLost,
-    QueueFull,
-    Tolerance,
-    WrongVersion,
-    v16,
-    v201,
-)
+from ocppj import CallError, CallTimeout, ConnectionLost, QueueFull, Tolerance, WrongVersion, v16, v201
 from ocppj.outbox import Outbox
 from ocppj.testing import connect
 from tests.outbox.parties import HERE, READING, Backend, both_backends, idle, start, station, stop
 from tests.support.network import flaky, serving
-from tests.support.parties import (
-    boot_request,
-    booting,
-    echo,
-    hang_up,
-    heartbeat,
-    open_csms,
-    transfer,
-    virtual_clock,
-)
+from tests.support.parties import boot_request, booting, echo, hang_up, heartbeat, open_csms, transfer, virtual_clock
 from tests.support.processes import line_from, python
 
 

@@ -9,28 +9,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ocppj import (
-    InvalidPayload,
-    Limits,
-    LocalController,
-    OcppError,
-    allow_anyone,
-    v16,
-)
+from ocppj import InvalidPayload, Limits, LocalController, OcppError, allow_anyone, v16
 from ocppj.outbox import Outbox
 from ocppj.outbox.retries import RULES, DeliveryFailure, RetryState, after_failure
 from ocppj.testing import connect
 from tests.outbox.parties import Backend, start, station, stop
 from tests.support.network import serving
-from tests.support.parties import (
-    boot_request,
-    booting,
-    hang_up,
-    heartbeat,
-    open_csms,
-    transfer,
-    virtual_clock,
-)
+from tests.support.parties import boot_request, booting, hang_up, heartbeat, open_csms, transfer, virtual_clock
 from tests.support.places import ROOT
 
 TIMEOUT = Limits().call_timeout
