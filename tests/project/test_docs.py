@@ -110,7 +110,8 @@ def test_every_limit_and_tolerance_has_its_row():
 @pytest.mark.slow
 async def test_ctrl_c_ends_the_readmes_csms_quietly(tmp_path):
     port, program = free_port(), tmp_path / "csms.py"
-    program.write_text(BLOCKS["readme_block_1"].replace("9000", str(port)))
+    as_in_a_terminal = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+    program.write_text(as_in_a_terminal + BLOCKS["readme_block_1"].replace("9000", str(port)))
     async with python(program, stderr=subprocess.PIPE) as child:
         await until_it_listens(port)
         child.send_signal(signal.SIGINT)
