@@ -43,16 +43,17 @@ def drift(session: nox.Session) -> None:
 
 @nox.session
 def tests(session: nox.Session) -> None:
-    """pytest, with branch coverage. Arguments after `--` go to pytest, and turn coverage off."""
+    """pytest, with branch coverage from the quick tests. Arguments after `--` go to pytest, and turn coverage off."""
     _install_checkout(session)
     _install_node_peer(session)
     if session.posargs:
         session.run("pytest", WORKERS, *session.posargs)
         return
     session.run("coverage", "erase")
-    session.run("coverage", "run", "-m", "pytest", "--quiet", WORKERS)
+    session.run("coverage", "run", "-m", "pytest", "--quiet", WORKERS, "-m", "not slow")
     session.run("coverage", "combine", "--quiet")
     session.run("coverage", "report")
+    session.run("pytest", "--quiet", WORKERS, "-m", "slow")  # tracing would double their time
 
 
 @nox.session

@@ -26,9 +26,3 @@ def anyio_backend(request):
 def host(request):
     """Each way to serve a CSMS."""
     return request.param
-
-
-@pytest.fixture
-def untraced(monkeypatch):
-    """For a test that starts many processes and kills them: they would be slow to start, and report no coverage."""
-    monkeypatch.delenv("COVERAGE_PROCESS_CONFIG", raising=False)

@@ -107,7 +107,7 @@ for lines in range(1, 500):
 
 
 @pytest.mark.slow
-def test_a_kill_at_any_line_leaves_the_old_value_or_the_new(file, untraced):
+def test_a_kill_at_any_line_leaves_the_old_value_or_the_new(file):
     result = run_python("-c", KILLED_AT_EACH_LINE, file)
     assert (result.stderr, result.stdout[:10], result.stdout[-3:]) == ("", "1" * 10, "222")
     assert result.stdout.lstrip("1").strip("2") == ""

@@ -98,7 +98,7 @@ async def assert_torn_commits_are_undone(folder, *arguments, env):
 
 
 @pytest.mark.slow
-async def test_a_commit_that_was_killed_between_two_pages_is_undone(tmp_path, untraced):
+async def test_a_commit_that_was_killed_between_two_pages_is_undone(tmp_path):
     await assert_torn_commits_are_undone(tmp_path, env=None)
 
 

@@ -161,7 +161,7 @@ async def test_mistakes_and_a_full_queue_store_nothing(path):
 
 
 @pytest.mark.slow
-async def test_nothing_is_lost_to_50_kills_and_a_flaky_link(path, untraced):
+async def test_nothing_is_lost_to_50_kills_and_a_flaky_link(path):
     backend, chance, accepted = Backend(), random.Random(1), []
     async with serving(backend.csms) as url:
         async with flaky(url, seed=1, cut=0.04, stall=0.05, fragment=0.2) as through:

@@ -10,7 +10,7 @@ from tests.support.processes import run_python
 
 
 @pytest.mark.slow
-def test_every_benchmark_runs(tmp_path, untraced):
+def test_every_benchmark_runs(tmp_path):
     result = run_python("-m", "benchmarks", "--quick", "--chart", tmp_path / "chart.svg")
     assert (result.returncode, result.stderr, result.stdout.count("\n| --- |")) == (0, "", 16)
     assert {"ocpp", "ocppj, fast"} <= set(ElementTree.parse(tmp_path / "chart.svg").getroot().itertext())

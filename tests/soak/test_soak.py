@@ -8,7 +8,7 @@ START, STOP = ["handled", "A", 1, "start", 1, 70], ["handled", "A", 2, "stop", 1
 
 @pytest.mark.slow
 @pytest.mark.timeout(900)
-async def test_a_short_soak(tmp_path, untraced):
+async def test_a_short_soak(tmp_path):
     counts, faults = await soak(tmp_path, stations=20, seconds=15, seed=1)
     assert faults == []
     assert counts["messages enqueued"] > 40
