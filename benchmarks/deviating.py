@@ -75,7 +75,7 @@ async def tolerated(effort: Effort) -> Table:
     header = ["It has", "A whole call", "Reading the frame", "`from_json`"]
     columns = []
     for measure in (_reading, _from_json):
-        rounds = [list(map(measure, works.values())) for _ in range(3 * effort.rounds)]
+        rounds = [list(map(measure, works.values())) for _ in range(2 * effort.rounds)]
         columns.append(list(map(median, zip(*rounds, strict=True))))
     table = Table("Microseconds of CPU for a MeterValues", header)
     table.rows += [[name, cpu(served[name]), *times] for name, *times in zip(works, *columns, strict=True)]
@@ -115,7 +115,7 @@ async def loud(effort: Effort) -> Table:
     Other stations send a Heartbeat on a fixed schedule, whether or not the earlier ones have been answered.
     """
     table = Table("One loud station", ["Its budget", "Its messages", "Median wait of the others, ms", "Longest wait"])
-    frame, seconds = _meter_values(SAMPLES["valid"], effort.large[-1]), 40 * effort.seconds
+    frame, seconds = _meter_values(SAMPLES["valid"], effort.large[-1]), 90 * effort.seconds
     for name, command in (("none", ours("fast")), ("the default", ours("limited"))):
         async with running(command) as server, fleet(server.port, 1 + CALLING, BOOT) as (big, *others):
             waits: list[float] = []

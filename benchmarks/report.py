@@ -11,8 +11,8 @@ from benchmarks.shapes import SHAPES, Shape
 class Effort:
     stations: int = 1000
     crowd: int = 10_000
-    rounds: int = 7
-    seconds: float = 0.7
+    rounds: int = 13
+    seconds: float = 0.3
     """Of each round."""
     large: tuple[int, ...] = (2**20, 2**22)
     """Bytes of one message."""

@@ -88,7 +88,7 @@ async def _per_station(command: list[str], shape: Shape, effort: Effort) -> floa
 async def arrival(effort: Effort) -> Table:
     """Each round has new servers, since what an arrival costs depends on the heap that it finds."""
     costs: dict[str, list[float]] = {name: [] for name in RIVALS}
-    for _ in range((effort.rounds + 1) // 2):
+    for _ in range((effort.rounds + 5) // 6):
         for name, command in RIVALS.items():
             async with running(command) as server, fleet(server.port, 1, BOOT, name="first"):
                 before = server.cpu_seconds
