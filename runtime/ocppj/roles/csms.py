@@ -252,6 +252,7 @@ class Csms:
             InvalidPayload: The reply is invalid.
             NotConnected: The station is not connected, or speaks another version (`WrongVersion`). Nothing was sent.
             QueueFull: Too many calls to this station are waiting. Nothing was sent.
+            TransferRefused: A vendor's message got another status than Accepted.
         """
         return await call_through(partial(self._carry, identity), "csms", request, timeout, message_id)
 

@@ -271,7 +271,7 @@ class Station(anyio.AsyncContextManagerMixin):
     ) -> R:
         """Send a request to the CSMS and return its response.
 
-        Offline, it waits for a connection within its timeout. It is never sent twice: `enqueue` does that.
+        Offline, it waits for a connection within its timeout. It is never sent again; for that, use `enqueue`.
 
         Args:
             request: A request that a station may send, in the version of the connection.
@@ -288,6 +288,7 @@ class Station(anyio.AsyncContextManagerMixin):
             InvalidPayload: The reply is invalid.
             NotConnected: No connection came in time, or it speaks another version (`WrongVersion`). Nothing was sent.
             QueueFull: Too many calls are waiting. Nothing was sent.
+            TransferRefused: A vendor's message got another status than Accepted.
         """
         return await call_through(self._carry, "station", request, timeout, message_id)
 
